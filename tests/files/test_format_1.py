@@ -1,6 +1,8 @@
 """Files that the first release wrote. Every release must open them, so never write them anew.
 
-All are of the Kelvin-Voigt laminate (½; 1, 2), (½; 10, 0.1). The run is case.toml's, with its checkpoint.
+law.toml, learned.pt, rnn.pt and data.npz are of the Kelvin-Voigt laminate (½; 1, 2), (½; 10, 0.1), and run/ is
+case.toml's. network.pt is of materials/viscoplastic.toml. The files named solid are of solid.toml: the checkpoint is
+from the training that ended in solid-network.pt. flow-run/ is flow.toml's, on two ranks.
 """
 
 import json
@@ -52,6 +54,34 @@ def test_checkpoint(stored):
     resumed = fv.run(case, stored / "run", resume=True, report=False).probes
     assert resumed["t"][0] == 9
     assert_allclose(resumed["tip.u"], fv.run(case).probes["tip.u"], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::femvisco.FemviscoWarning")
+@pytest.mark.parametrize(
+    ("name", "suffix", "released"),
+    [
+        ("network.pt", "", [0.1049194789, 0.0641067242, -0.0987877080]),
+        ("rnn.pt", "", [1.2886453587, 0.3918822251, -0.9996316265]),
+        ("solid-network.pt", "_xy", [0.0510584755, 0.0291735469, -0.0465887328]),
+    ],
+)
+def test_networks_give_the_stress_that_they_gave_in_the_release(stored, name, suffix, released):
+    response = fv.respond(stored / name, {"t": [0, 0.2, 0.5, 1], f"strain{suffix}": [0, 0.1, 0.1, -0.05]})
+    assert response[f"stress{suffix}"][1:] == pytest.approx(released, rel=1e-5)
+
+
+def test_a_training_resumes_to_the_law_that_the_release_reached(stored, capsys):
+    law = fv.train(stored / "solid.npz", stored / "solid.pt", states=6, resume=True)
+    assert "Resuming" in capsys.readouterr().out
+    released = fv.read_material(stored / "solid-network.pt").metadata["curves"]["flow, 6 states"]
+    assert_allclose(law.metadata["curves"]["flow, 6 states"][:8], released[:8], rtol=1e-3)
+
+
+def test_a_nonlinear_checkpoint_of_two_ranks(stored, capsys):
+    case = fv.read_case(stored / "flow.toml", time={"end": 0.5})
+    resumed = fv.run(case, stored / "flow-run", resume=True, report=False).probes
+    assert "Resuming from t = 0.3" in capsys.readouterr().out
+    assert_allclose(resumed["right.reaction_y"], fv.run(case).probes["right.reaction_y"], rtol=1e-7)
 
 
 def test_a_newer_format_is_refused(stored, cli):
