@@ -1,15 +1,51 @@
-"""Loops compiled by numba."""
+"""Loops compiled by numba, and the two functions that let them use vector instructions."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numba import njit
+
+# Reordering sums lets loops vectorize; infinities and NaN keep their meaning.
+_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_LN2 = math.log(2)
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
-    """Compile on first use. Reordering sums lets loops vectorize; infinities and NaN keep their meaning."""
-    options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    """Compile on first use, and keep the result on disk."""
     try:
-        return njit(function, cache=True, **options)
+        return njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # no folder can be written, as in a container
-        return njit(function, **options)
+        return njit(function, **_OPTIONS)
+
+
+def inlined[F: Callable[..., Any]](function: F) -> F:
+    """Compile a function into the kernels that call it."""
+    return njit(function, inline="always", **_OPTIONS)
+
+
+@inlined
+def exp(x: float) -> float:
+    """eˣ, for x held to ±700. A loop that calls the C library's function instead cannot be vectorized."""
+    x = min(max(x, -700.0), 700.0)
+    power = np.floor(x * (1 / _LN2) + 0.5)
+    rest, total = x - power * _LN2, 0.0
+    for coefficient in _EXP_SERIES:
+        total = total * rest + coefficient
+    return total * np.int64((np.int64(power) + 1023) << 52).view(np.float64)
+
+
+@inlined
+def log(x: float) -> float:
+    """ln x, for a positive and finite x of at least 1e-307. It vectorizes, like `exp`."""
+    bits = np.float64(x).view(np.int64)
+    power = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (power << 52)).view(np.float64)  # from √½ to √2
+    ratio, total = (mantissa - 1) / (mantissa + 1), 0.0
+    for coefficient in _ATANH_SERIES:
+        total = total * (ratio * ratio) + coefficient
+    return power * _LN2 + ratio * total

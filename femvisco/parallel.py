@@ -35,6 +35,11 @@ def is_parallel() -> bool:
     return launched and world().size > 1
 
 
+def rank_count() -> int:
+    """How many ranks work together."""
+    return world().size if is_parallel() else 1
+
+
 def is_root() -> bool:
     """Whether this rank is the one that writes and prints."""
     return not is_parallel() or world().rank == 0

@@ -10,7 +10,6 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.console import format_table
-from femvisco.errors import show_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,14 +100,3 @@ class ComparisonResult:
 
     def __str__(self) -> str:
         return format_table(*self.table())
-
-
-def describe_extrapolation(records: Mapping[str, Mapping[str, Any]]) -> str:
-    """One sentence on how far a learned law left its training range, where and when."""
-    parts = [
-        f"{record['quantity']} reached {record['value']:.3g} at x = {show_point(record['where'])}, "
-        f"t = {record['time']:.4g}, outside [{record['training_range'][0]:.3g}, {record['training_range'][1]:.3g}] "
-        f"by {100 * record['excess']:.3g} % of its width (first outside at t = {record['first_time']:.4g})"
-        for record in records.values()
-    ]
-    return f"the law left its training range: {'; '.join(parts)}. Train on wider histories, or check the result."

@@ -1,8 +1,10 @@
 """Make the meshes in this folder with Gmsh: python meshes/make.py"""
 
+import itertools
 from pathlib import Path
 
 import gmsh
+import numpy as np
 
 HERE = Path(__file__).parent
 
@@ -37,6 +39,33 @@ def round_inclusion() -> None:
     gmsh.model.mesh.setOrder(2)
 
 
+def random_fibres() -> None:
+    """A periodic unit square with six fibres at random places, which fill 40 % of it, in curved triangles."""
+    shapes, radius, random = gmsh.model.occ, (0.4 / 6 / np.pi) ** 0.5, np.random.default_rng(0)
+    centres = np.empty((0, 2))
+    while len(centres) < 6:
+        centre = random.random(2)
+        apart = np.linalg.norm((centres - centre + 0.5) % 1 - 0.5, axis=1).min(initial=1.0) > 2.15 * radius
+        grazing = np.abs(np.minimum(centre, 1 - centre) - radius).min() < 0.2 * radius  # would leave a sliver
+        if apart and not grazing:
+            centres = np.vstack([centres, centre])
+    copies = (centres[:, None] + [*itertools.product((-1, 0, 1), repeat=2)]).reshape(-1, 2)
+    disks = [(2, shapes.addDisk(x, y, 0, radius, radius)) for x, y in copies]
+    _, (whole, *parts) = shapes.fragment([(2, shapes.addRectangle(0, 0, 0, 1, 1))], disks)
+    in_disks = [piece for part in parts for piece in part]
+    shapes.remove([piece for piece in in_disks if piece not in whole], recursive=True)
+    shapes.synchronize()
+    gmsh.model.addPhysicalGroup(2, [tag for dim, tag in whole if (dim, tag) not in in_disks], name="matrix")
+    gmsh.model.addPhysicalGroup(2, [tag for dim, tag in whole if (dim, tag) in in_disks], name="fibre")
+    middles = {tag: np.array(shapes.getCenterOfMass(1, tag)[:2]) for _, tag in gmsh.model.getEntities(1)}
+    for (dx, dy), (source, copy) in itertools.product(((1, 0), (0, 1)), itertools.permutations(middles, 2)):
+        if np.allclose(middles[copy] - middles[source], (dx, dy), atol=1e-9):
+            gmsh.model.mesh.setPeriodic(1, [copy], [source], [1, 0, 0, dx, 0, 1, 0, dy, 0, 0, 1, 0, 0, 0, 0, 1])
+    gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, size: 0.05)
+    gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.setOrder(2)
+
+
 def edge_in(x0: float, y0: float, x1: float, y1: float) -> int:
     """The curve that lies within a rectangle."""
     ((_, tag),) = gmsh.model.getEntitiesInBoundingBox(x0 - 1e-3, y0 - 1e-3, -1, x1 + 1e-3, y1 + 1e-3, 1, dim=1)
@@ -44,7 +73,7 @@ def edge_in(x0: float, y0: float, x1: float, y1: float) -> int:
 
 
 if __name__ == "__main__":
-    for build in (plate_with_hole, round_inclusion):
+    for build in (plate_with_hole, round_inclusion, random_fibres):
         gmsh.initialize()
         for option in ("General.Terminal", "Mesh.MeshSizeExtendFromBoundary", "Mesh.MeshSizeFromPoints"):
             gmsh.option.setNumber(option, 0)

@@ -1,5 +1,6 @@
 """``femvisco check``."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +14,11 @@ def check(
     against: Annotated[
         Path | None, Option(metavar="MICRO", help="A microstructure whose stress the law should reproduce.")
     ] = None,
-    tolerance: Annotated[float, Option(help="The relative error allowed against it.")] = 0.05,
+    output: Annotated[
+        Path | None,
+        Option("-o", "--output", metavar="PLOT.png", help="The plot against it.", show_default="LAW-against.png"),
+    ] = None,
+    tolerance: Annotated[float, Option(help="The relative error allowed in any test against it.")] = 0.05,
     strain: Annotated[
         float | None, Option(help="The largest strain to try.", show_default="the training range, or 0.1")
     ] = None,
@@ -27,5 +32,7 @@ def check(
     Example:
       femvisco check law.pt --against materials/viscoplastic.toml
     """
-    if not femvisco.check(law, against=against, tolerance=tolerance, strain=strain, rate=rate):
+    if against is not None and output is None and os.access(law.parent, os.W_OK):
+        output = law.with_name(f"{law.stem}-against.png")
+    if not femvisco.check(law, output, against=against, tolerance=tolerance, strain=strain, rate=rate):
         raise Exit(1)

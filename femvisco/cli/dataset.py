@@ -16,11 +16,18 @@ def dataset(
     step: Annotated[float, Option(help="The time between rows.")] = 0.004,
     rate: Annotated[float, Option(help="The mean strain rate between knots.")] = 2.0,
     seed: Annotated[int, Option(help="Another seed gives other histories.")] = 0,
+    amplitude: Annotated[float | None, Option(help="The largest strain of each history, in place of --rate.")] = None,
+    decades: Annotated[
+        bool, Option("--decades", help="Move and hold still at all time scales from --step to --end.")
+    ] = False,
 ) -> None:
     """Solve a cell under random strain histories, for training.
 
     \b
-    Example:
+    Examples:
       femvisco dataset materials/strong-memory.toml -o data.npz --count 200
+      femvisco dataset materials/polymer.toml -o data.npz --decades --step 0.2 --end 1e5
     """
-    femvisco.dataset(micro, output, count=count, end=end, step=step, rate=rate, seed=seed)
+    femvisco.dataset(
+        micro, output, count=count, end=end, step=step, rate=rate, seed=seed, amplitude=amplitude, decades=decades
+    )

@@ -10,9 +10,15 @@ import femvisco
 
 def train(
     data: Annotated[
-        list[Path], Argument(metavar="DATA...", help="Datasets (.npz), or tables of one measured test each.")
+        list[Path], Argument(metavar="CELL|DATA...", help="A microstructure's card; or datasets, or tables of tests.")
     ],
     output: Annotated[Path, Option("-o", "--output", metavar="LAW.pt", help="The law to write.")],
+    tolerance: Annotated[
+        float | None, Option(help="The largest error allowed in any test.", show_default="0.02 for a cell")
+    ] = None,
+    case: Annotated[
+        Path | None, Option("--case", metavar="CASE", help="For a cell: cover the strains and times of this case.")
+    ] = None,
     model: Annotated[
         str, Option(metavar="passive|rnn", help="Stable for any weights, or the paper's networks.")
     ] = "passive",
@@ -34,10 +40,11 @@ def train(
     ] = "fast",
     batches: Annotated[int | None, Option(help="rnn: batches for each loss, to train shorter or longer.")] = None,
 ) -> None:
-    """Learn a law from histories of strain and stress.
+    """Learn a law from a microstructure, or from histories of strain and stress.
 
     \b
     Examples:
+      femvisco train materials/glass-epoxy.toml -o law.pt
       femvisco train data.npz -o law.pt
       femvisco train slow.csv fast.csv -o law.pt --states 3
       femvisco train data.npz -o rnn.pt --model rnn
@@ -45,6 +52,8 @@ def train(
     law = femvisco.train(
         data,
         output,
+        tolerance=tolerance,
+        case=case,
         model=model,
         states=states,
         seed=seed,
@@ -56,5 +65,5 @@ def train(
         schedule=schedule,
         batches=batches,
     )
-    if law.metadata["diverged"]:
+    if law.metadata["diverged"] or not law.metadata["passed"]:
         raise Exit(1)

@@ -77,7 +77,7 @@ class Balance:
         self.increment = self.operators.displacement.x.array
         self._increment = self.increment[: self.operators.owned]
 
-        self.options, self.system = _linear_system(self.operators, self.supports, problem, linear=self.linear)
+        self.options, self.system = _linear_system(self.operators, self.supports, problem, [law for law, _ in laws])
         self._mass = self._assemble_mass(domain) if self.inertial else None
         self._acceleration, self._inertia, self._applied = np.zeros((3, self.operators.owned))
         self._inertia_vectors = [
@@ -135,7 +135,7 @@ class Balance:
         self._applied.fill(0.0)
         self.forces.add_to(self._applied, t)
         np.multiply(guess, step.dt, out=increment)
-        misfit, allowed = self._residual(step.dt, base_velocity)
+        misfit, allowed = self._residual(step.dt, base_velocity, rough=True)
         for iteration in range(_ITERATIONS):
             if iteration and misfit <= allowed:
                 self.points.commit()
@@ -158,14 +158,14 @@ class Balance:
                 break
         raise ConvergenceError("Newton's method did not converge")
 
-    def _residual(self, dt: float, base_velocity: Array) -> tuple[float, float]:
+    def _residual(self, dt: float, base_velocity: Array, *, rough: bool = False) -> tuple[float, float]:
         """Put the unbalanced force into the system's load; return its norm and the norm that may remain."""
         assert isinstance(self.points, LawPoints)
         operators, load = self.operators, self.system.load
         failure, strain = "", operators.compute_strain()
         try:
             with np.errstate(all="ignore"):
-                self.points.trial(strain, operators.stress, operators.tangent)
+                self.points.trial(strain, operators.stress, operators.tangent, rough=rough)
         except ComputationError as error:
             failure = str(error)
         np.subtract(self._applied, operators.compute_force(), out=load)
@@ -215,13 +215,14 @@ class Balance:
 
 
 def _linear_system(
-    operators: Operators, supports: Supports, problem: Problem, *, linear: bool
+    operators: Operators, supports: Supports, problem: Problem, laws: Sequence[Law]
 ) -> tuple[Options, ConstrainedSystem]:
     """The solver's options, and a system whose matrix is still empty."""
     space, matrix = operators.space, dolfinx.fem.petsc.create_matrix(operators.stiffness_form)
     comm, dimension, nodes = space.mesh.comm, space.dofmap.bs, space.dofmap.index_map
+    linear, symmetric = all(law.linear for law in laws), all(law.symmetric for law in laws)
     solves = problem.time.count if linear and problem.time.step else 1
-    options = choose_options(dimension, nodes.size_global * dimension, comm.size, symmetric=linear, solves=solves)
+    options = choose_options(dimension, nodes.size_global * dimension, comm.size, symmetric=symmetric, solves=solves)
     if problem.solver.keys() & {"ksp_type", "pc_type"}:
         options = {"ksp_rtol": 1e-10}
     options = {**options, **problem.solver}
@@ -230,7 +231,7 @@ def _linear_system(
         split_at_shared_nodes(solver, nodes)
     if dimension > 1 and options.get("pc_type") not in ("cholesky", "lu", "python"):
         attach_near_null_space(matrix, space.tabulate_dof_coordinates()[: nodes.size_local], dimension)
-    if linear:
+    if symmetric:
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     return options, ConstrainedSystem(matrix, supports.dofs, solver)

@@ -1,56 +1,56 @@
-"""Watching whether learned laws stay within the range that they were trained on."""
-
-from typing import Any
+"""Watching whether the learned laws of a simulation stay within the range that they were trained on."""
 
 import numpy as np
 
+from femvisco.arrays import Array
 from femvisco.fem.simulation import Simulation
-from femvisco.laws import mandel
+from femvisco.laws.ranges import RangeRecorder, Records, merged
 from femvisco.laws.rotated import Rotated
 
 
 class RangeWatch:
-    """Keeps, for strain and for strain rate, the first time outside the range and the worst excursion."""
+    """Keeps the worst excursion of each kind on this rank.
+
+    Attributes:
+        records: The excursions.
+        peaks: The largest strain and strain rate of each watched law, (laws, 2).
+    """
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
-        self.records: dict[str, dict[str, Any]] = {}
+        self.records: Records = {}
         self._watched = []
         for law, points in simulation.points.regions:
-            inner, turn = (law.law, law.turn) if isinstance(law, Rotated) else (law, np.eye(law.components))
+            inner, turn = (law.law, law.turn) if isinstance(law, Rotated) else (law, None)
             if inner.training_range is not None:
-                self._watched.append((inner.training_range, turn, points))
-        self._x = simulation.quadrature.coordinates if self._watched else np.empty((0, 0))
+                x = simulation.quadrature.coordinates[points]
+                own = slice(None) if len(points) == simulation.points.count else points
+                self._watched.append((RangeRecorder(inner.training_range, self.records), turn, own, x))
+        self.peaks = np.zeros((len(self._watched), 2))
 
     def observe(self) -> None:
         """Look at the present state."""
-        store = self.simulation.points
-        for trained, turn, points in self._watched:
-            for quantity, field in (("strain", store.strain()), ("strain_rate", store.strain_rate())):
-                low, high = getattr(trained, quantity)
-                values = field[points] @ turn
-                # Measured against the range's width; a component that was never moved takes the widest.
-                width = np.where(high > low, high - low, np.max(high - low) or 1.0)
-                excess = np.maximum(values - high, low - values) / width
-                known = self.records.get(quantity, {"excess": 1e-6, "first_time": self.simulation.t})
-                if excess.max(initial=0.0) > known["excess"]:
-                    point, component = np.unravel_index(excess.argmax(), excess.shape)
-                    weight = mandel.WEIGHTS[component]
-                    self.records[quantity] = {
-                        "quantity": mandel.column_names(quantity, len(low))[component],
-                        "value": values[point, component] / weight,
-                        "training_range": [low[component] / weight, high[component] / weight],
-                        "excess": excess[point, component],
-                        "where": self._x[points[point]].tolist(),
-                        "time": self.simulation.t,
-                        "first_time": known["first_time"],
-                    }
+        if not self._watched:
+            return
+        t, fields = self.simulation.t, (self.simulation.points.strain(), self.simulation.points.strain_rate())
+        for (recorder, turn, points, x), peaks in zip(self._watched, self.peaks, strict=True):
+            strain, rate = (field[points] if turn is None else field[points] @ turn for field in fields)
+            recorder.observe(t, strain, rate, x)
+            largest = np.abs(strain).max(initial=0.0)
+            # A strain that is there at t = 0 counts as applied within the first step.
+            fastest = np.abs(rate).max(initial=0.0) if t else largest / self.simulation.problem.time.first
+            np.maximum(peaks, (largest, fastest), out=peaks)
 
-    def collect(self) -> dict[str, dict[str, Any]]:
-        """The records of all ranks, merged. All ranks call this together."""
-        everyone, merged = self.simulation.domain.comm.allgather(self.records), {}
-        for quantity in ("strain", "strain_rate"):
-            if found := [records[quantity] for records in everyone if quantity in records]:
-                first = min(record["first_time"] for record in found)
-                merged[quantity] = {**max(found, key=lambda record: record["excess"]), "first_time": first}
-        return merged
+    def peaks_of_all(self) -> Array:
+        """`peaks` over all ranks, which call this together."""
+        return np.max(self.simulation.domain.comm.allgather(self.peaks), axis=0)
+
+    def collect(self, *, finished: bool = False) -> Records:
+        """The records of all ranks, merged. All ranks call this together.
+
+        The time scales are judged only once the run has `finished`, since every history starts with small strains.
+        """
+        if finished and self._watched:
+            for (recorder, *_), (strain, rate) in zip(self._watched, self.peaks_of_all(), strict=True):
+                recorder.observe_times(self.simulation.t, strain / rate if strain and rate else np.inf)
+        return merged(self.simulation.domain.comm.allgather(self.records))

@@ -10,9 +10,11 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.fem.timeline import Step
 from femvisco.laws import mandel
-from femvisco.laws.interface import Law
+from femvisco.laws.interface import Guess, Law
 from femvisco.laws.mixed import mixed_update
 from femvisco.laws.newton import stress_noise
+
+_ROUGH, _FINE = 3e-3, 1e-6  # tolerances of `Guess`; the square of the second is a hundredth of the solver's
 
 type Regions = Sequence[tuple[Law, Array]]
 """Each law, with the numbers of its points."""
@@ -93,39 +95,49 @@ class LawPoints(Points):
 
     def __init__(self, regions: Regions, restriction: Restriction) -> None:
         super().__init__(regions, restriction)
-        size = restriction.components
-        self._driven = list(restriction.driven)
+        size, driven = restriction.components, np.array(restriction.driven)
+        self._laws = [law.planar if restriction.driven == mandel.IN_PLANE else law for law, _ in regions]
+        self._spread = np.eye(size)[driven]
+        self._driven, self._driven_entries = driven, (size * driven[:, None] + driven).ravel()
         # A row holds a point's strain, then its state.
-        width = size + max(law.state_size for law, _ in regions)
+        width = size + max(law.state_size for law in self._laws)
         self._now, self._before, self._base, self._trial = np.zeros((4, self.count, width))
         self._stress, self._trial_stress, self._rate = np.zeros((3, self.count, size))
         self.noise = np.zeros(self.count)
         self._dt = 1.0
         self._occupied = [
-            (law, slice(None) if len(points) == self.count else points) for law, points in regions if len(points)
+            (law, slice(None) if len(points) == self.count else points)
+            for law, (_, points) in zip(self._laws, regions, strict=True)
+            if len(points)
         ]
 
     def begin(self, step: Step) -> None:
         """Begin a step, or begin it again with another length."""
         self._dt = step.dt
         step.blend(self._now, self._before, out=self._base)
+        step.extrapolate(self._now, self._before, out=self._trial)  # each trial starts its laws from the last
 
-    def trial(self, change: Array, stress: Array | None = None, tangent: Array | None = None) -> None:
-        """Try `change` of strain; write the stress and the tangent if given places for them."""
-        size, driven = self.restriction.components, self._driven
+    def trial(
+        self, change: Array, stress: Array | None = None, tangent: Array | None = None, *, rough: bool = False
+    ) -> None:
+        """Try `change` of strain; write the stress and the tangent if given places for them.
+
+        A `rough` trial only shows Newton's method its first direction, and must not be committed.
+        """
+        size, dt = self.restriction.components, self._dt
         for law, points in self._occupied:
-            base = self._base[points]
-            rate = np.zeros((len(base), size))
-            rate[:, driven] = change[points] / self._dt
-            full = base[:, :size] + self._dt * rate
-            full, rate, update = self._update(law, full, rate, base[:, size:], self._dt, tangent is not None)
-            self._trial[points, :size], self._trial[points, size : size + law.state_size] = full, update.state
+            own, moved = slice(size, size + law.state_size), change[points] @ self._spread
+            guess = Guess(self._trial[points, own], _ROUGH if rough else _FINE)
+            inputs = guess, self._base[points, :size] + moved, moved / dt, self._base[points, own]
+            strain, rate, update = self._update(law, *inputs, dt, tangent is not None)
+            self._trial[points, :size], self._trial[points, own] = strain, update.state
             self._trial_stress[points], self._rate[points] = update.stress, rate
             if stress is not None:
-                stress[points] = update.stress[:, driven]
+                stress[points] = update.stress.take(self._driven, axis=1)
             if tangent is not None:
-                tangent[points] = update.tangent[:, driven][:, :, driven]
-                self.noise[points] = stress_noise(law.precision, update.stress, update.tangent, full) + law.resolution
+                entries = update.tangent.reshape(len(strain), size * size).take(self._driven_entries, axis=1)
+                tangent[points] = entries.reshape(len(strain), *tangent.shape[1:])
+                self.noise[points] = stress_noise(law.precision, update.stress, update.tangent, strain) + law.resolution
 
     def commit(self) -> None:
         """Accept the last trial."""
@@ -142,7 +154,10 @@ class LawPoints(Points):
 
     def tangents(self, dt: float) -> list[Array]:
         rest = np.zeros((1, self.restriction.components))
-        updates = [self._update(law, rest, rest, np.zeros((1, law.state_size)), dt, True) for law, _ in self.regions]
+        states = [np.zeros((1, law.state_size)) for law in self._laws]
+        updates = [
+            self._update(law, Guess(x), rest, rest, x, dt, True) for law, x in zip(self._laws, states, strict=True)
+        ]
         return [update.tangent[0][np.ix_(self._driven, self._driven)] for _, _, update in updates]
 
     def stress(self, points: Array) -> Array:
@@ -165,9 +180,8 @@ class LawPoints(Points):
             values[:] = saved[name]
 
     def _update(
-        self, law: Law, strain: Array, rate: Array, state: Array, dt: float, tangent: bool
+        self, law: Law, guess: Guess, strain: Array, rate: Array, state: Array, dt: float, tangent: bool
     ) -> tuple[Array, Array, Any]:
-        state = state[:, : law.state_size]
         if free := self.restriction.free:
             return mixed_update(law, strain, rate, state, dt, free, np.zeros(len(free)))
-        return strain, rate, law.update(strain, rate, state, dt, tangent=tangent)
+        return strain, rate, law.update_near(guess, strain, rate, state, dt, tangent)

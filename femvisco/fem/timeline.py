@@ -37,6 +37,11 @@ class Step(NamedTuple):
         base += now
         return base
 
+    def extrapolate(self, now: Array, before: Array, out: Array | None = None) -> Array:
+        """The value at the end of the step, if it went on at the rate of the last one."""
+        ratio = self.carry + math.sqrt(max(0.0, self.carry * (1 + self.carry)))  # of the two steps' lengths
+        return Step(ratio, self.dt).blend(now, before, out)
+
 
 @dataclass(frozen=True)
 class Timeline:

@@ -55,7 +55,9 @@ class _PoleResidue(_Scalar):
     beta: list[float] | list[Matrix] = Field(description="a list of finite numbers or of 6×6 matrices")
 
 
-class _Viscoplastic(_Elastic):
+class _Viscoplastic(_Scalar):
+    modulus: float | None = None
+    viscoelastic: Any = None
     yield_stress: float
     exponent: float
     reference_rate: float
@@ -131,7 +133,11 @@ def _table(law: Any) -> dict[str, Any]:
     for model, (_, kind) in _LAWS.items():
         if isinstance(law, kind):
             values = {field.name: getattr(law, field.name) for field in dataclasses.fields(law)}
-            return {"model": model} | {k: np.asarray(v, float).tolist() for k, v in values.items() if v is not None}
+            return {"model": model} | {
+                name: _table(value) if isinstance(value, Law) else np.asarray(value, float).tolist()
+                for name, value in values.items()
+                if value is not None
+            }
     raise InputError(f"a {type(law).__name__} has no card. Homogenize it, or train a law on it.")
 
 
@@ -188,7 +194,10 @@ class CardReader:
         model = re.sub(r"[\s_]+", "-", str(typed))
         if model in _LAWS:
             schema, kind = _LAWS[model]
-            return kind(**dict(schema.check(table)))
+            values = dict(schema.check(table))
+            if values.get("viscoelastic") is not None:
+                values["viscoelastic"] = self.material(values["viscoelastic"], "viscoelastic")
+            return kind(**values)
         match model:
             case "isotropic":
                 parts = _Isotropic.check(table)
@@ -253,7 +262,7 @@ def _with_formulas(entry: Any, key: str) -> Any:
         return {name: _with_formulas(value, name) for name, value in entry.items()}
     if isinstance(entry, list):
         return [_with_formulas(value, key) for value in entry]
-    if isinstance(entry, str) and key not in ("model", "bulk", "shear"):
+    if isinstance(entry, str) and key not in ("model", "bulk", "shear", "viscoelastic"):
         with located(key):
             return Formula(entry, ["y"])
     return entry

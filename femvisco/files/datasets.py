@@ -24,6 +24,7 @@ def read_dataset(path: Path) -> Dataset:
                     require_format(archive["format"].tolist())
                 arrays = {name: archive[name] for name in _ARRAYS if name in archive}
                 origin = str(archive["origin"]) if "origin" in archive else ""
+                linear = "linear" in archive and archive["linear"].tolist() is True
         except InputError:
             raise
         except Exception:  # zipfile and its decoders let through whatever a damaged file provokes
@@ -31,7 +32,7 @@ def read_dataset(path: Path) -> Dataset:
         for name in _ARRAYS:
             if name not in arrays or arrays[name].dtype.kind not in "fiu":
                 raise InputError(f"it has no array of real numbers named {name}. Give {', '.join(_ARRAYS)}.")
-        return Dataset(*(arrays[name].astype(float) for name in _ARRAYS), origin=origin)
+        return Dataset(*(arrays[name].astype(float) for name in _ARRAYS), origin=origin, linear=linear)
 
 
 def write_dataset(data: Dataset, path: Path) -> None:
@@ -39,6 +40,6 @@ def write_dataset(data: Dataset, path: Path) -> None:
 
     def write() -> None:
         with replacing(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, format=FORMAT, origin=data.origin, **{name: getattr(data, name) for name in _ARRAYS})
+            np.savez(file, format=FORMAT, **{name: getattr(data, name) for name in ("origin", "linear", *_ARRAYS)})
 
     on_root(write)

@@ -29,10 +29,12 @@ def identify(case: Case, *, resolved: bool, until: float | None = None) -> dict[
         "probes": list(case.output.probes.items()),
         "end": [time.end, time.steps],
     }
-    return {
-        name: hashlib.sha256(json.dumps(_plain(value), sort_keys=True).encode()).hexdigest()[:16]
-        for name, value in aspects.items()
-    }
+    return {name: digest(value) for name, value in aspects.items()}
+
+
+def digest(value: Any) -> str:
+    """A hash of a material, or of any other part of a case."""
+    return hashlib.sha256(json.dumps(_plain(value), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def differences(stored: Mapping[str, Any], present: Mapping[str, Any], *, resuming: bool) -> list[str]:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from femvisco import __version__, limits
+from femvisco.console import say, warn
 from femvisco.errors import InputError, located
 from femvisco.files.schema import FORMAT, require_format
 from femvisco.files.storage import read_bytes, write_file
@@ -39,8 +40,8 @@ def write_checkpoint(path: Path, settings: Mapping[str, Any], stages: Mapping[st
     write_file(path, content.getvalue())
 
 
-def read_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The stages in a checkpoint, if it was made with the same data and settings. No code in it is run."""
+def read_checkpoint(path: Path, settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The stages in a checkpoint and all its settings, if those include `settings`. No code in it is run."""
     with located(path):
         content = read_bytes(path, limits.DATASET_BYTES)
         try:
@@ -53,6 +54,36 @@ def read_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"this is not a whole checkpoint of a training. {_AFRESH}") from None
         for key, value in settings.items():
             if before.get(key) != value:
-                cause = "other data" if key == "data" else f"the {key} {before.get(key)}"
+                cause = "other data or another material" if key == "data" else f"the {key} {before.get(key)}"
                 raise InputError(f"that training had {cause}. Repeat its command to resume it. {_AFRESH}")
-        return stages
+        return stages, before
+
+
+def open_checkpoint(output: Path, settings: Mapping[str, Any], resume: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What `read_checkpoint` gives for the training of `output`, or nothing if that starts afresh."""
+    if output.suffix != ".pt":
+        raise InputError(f"{output}: a learned law is a .pt file. Give a name such as {output.stem}.pt.")
+    checkpoint = checkpoint_of(output)
+    if resume and checkpoint.exists():
+        found = read_checkpoint(checkpoint, settings)
+        say(f"Resuming from {checkpoint}.")
+        return found
+    if resume:  # so that a queued job can carry the flag from its first start
+        say(f"There is no checkpoint {checkpoint}, so training starts afresh.")
+    elif checkpoint.exists():  # a forgotten flag must not cost hours of work
+        checkpoint.replace(_set_aside(checkpoint))
+        warn(
+            f"starting afresh. To go on with the interrupted training, stop this one, rename "
+            f"{_set_aside(checkpoint)} to {checkpoint.name} and add --resume."
+        )
+    return {}, {}
+
+
+def remove_checkpoints(output: Path) -> None:
+    """Once the law is written."""
+    for checkpoint in (checkpoint_of(output), _set_aside(checkpoint_of(output))):
+        checkpoint.unlink(missing_ok=True)
+
+
+def _set_aside(checkpoint: Path) -> Path:
+    return checkpoint.with_name(f"{checkpoint.name}.old")

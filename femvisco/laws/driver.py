@@ -26,6 +26,7 @@ _FOURTH_ORDER = np.array(  # Hairer and Wanner, Solving Ordinary Differential Eq
 )
 _ERROR_WEIGHTS = _FOURTH_ORDER[-1] - np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0])
 _INSTANT = 1e-11  # the length of a sudden step, as a share of the first row's
+_SOON = 1e-6  # the same for the step that finds the first rates under stress control
 _SHORTEST = 2.0**-36  # the shortest substep, as a share of its row's
 
 
@@ -121,7 +122,11 @@ class _Stepper:
         """Jump from rest to `value`, then find the stress and rates just after."""
         rest = np.zeros((len(value), self.law.state_size))
         jump = self._stage(value, value / instant, np.zeros_like(value), rest, instant)
-        return self._stage(value, rate, jump.strain, jump.state, instant)
+        point = self._stage(value, rate, jump.strain, jump.state, instant)
+        if self.stressed and not value.any():  # the free strains start to move only as the others do
+            soon = _SOON / _INSTANT * instant
+            return point._replace(strain_rate=self._stage(soon * rate, rate, value, rest, soon).strain_rate)
+        return point
 
     def cross(self, point: _Point, polynomial: Array, length: float) -> _Point:
         """Advance by `length`; the controlled values are a polynomial in the time since `point`."""

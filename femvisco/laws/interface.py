@@ -25,6 +25,18 @@ class Update(NamedTuple):
     tangent: Array | None = None
 
 
+class Guess(NamedTuple):
+    """Where a law may start to look for the end of a step.
+
+    Attributes:
+        state: (points, state_size).
+        tolerance: The relative size of the last correction. It is applied unchecked, which leaves about its square.
+    """
+
+    state: Array
+    tolerance: float = 1e-7
+
+
 @dataclass(frozen=True, eq=False)
 class StateSpace:
     """The linear law σ = Eε + νε' − Cξ, ξ' = Bε − αξ, which a solver may integrate in place.
@@ -58,10 +70,19 @@ class StateSpace:
 
 @dataclass(frozen=True, eq=False)
 class TrainingRange:
-    """The smallest and largest inputs that a learned law saw, each (2, components)."""
+    """What a learned law saw.
+
+    Attributes:
+        strain: The smallest and the largest, (2, components).
+        strain_rate: The same.
+        times: The shortest time in which the strain changed, and the longest history, if they are known.
+        sound_beyond: Those of "strain" and "strain_rate" outside whose range the law is known to hold too.
+    """
 
     strain: Array
     strain_rate: Array
+    times: tuple[float, float] | None = None
+    sound_beyond: tuple[str, ...] = ()
 
 
 class Law(ABC):
@@ -89,6 +110,11 @@ class Law(ABC):
         return False
 
     @property
+    def symmetric(self) -> bool:
+        """Whether the tangent is always symmetric and positive semidefinite, which halves a solver's work."""
+        return self.linear
+
+    @property
     def flows_at_constant_volume(self) -> bool:
         """Whether it turns nearly incompressible under load, as in plastic flow, so that linear elements lock."""
         return False
@@ -113,6 +139,11 @@ class Law(ABC):
         """Where a learned law can be trusted, if it says."""
         return None
 
+    @property
+    def planar(self) -> "Law":
+        """A law that does the same while the strains yz and xz are zero, at less cost and with a state of its own."""
+        return self
+
     @abstractmethod
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
         """Solve ξ = state + dt G(ξ, strain) and evaluate the stress. No argument is changed.
@@ -128,12 +159,31 @@ class Law(ABC):
             ConvergenceError: If the step has no solution that the law can find.
         """
 
+    def update_near(
+        self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
+    ) -> Update:
+        """`update`, for a caller that has a guess of the result. A law that iterates may start from it."""
+        return self.update(strain, strain_rate, state, dt, tangent=tangent)
+
     def tangent_at_rest(self, dt: float) -> Array:
         """The tangent of a first step, (components, components)."""
         rest = np.zeros((1, self.components))
         tangent = self.update(rest, rest, np.zeros((1, self.state_size)), dt, tangent=True).tangent
         assert tangent is not None
         return tangent[0]
+
+
+class IteratingLaw(Law):
+    """A law whose step is an iteration. Without a guess it starts from the old state."""
+
+    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
+        return self.update_near(Guess(state), strain, strain_rate, state, dt, tangent)
+
+    @abstractmethod
+    def update_near(
+        self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
+    ) -> Update:
+        """`update`, from `guess`."""
 
 
 def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:

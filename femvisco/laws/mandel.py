@@ -14,6 +14,10 @@ OUT_OF_PLANE = (2, 3, 4)
 IDENTITY = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
 VOLUMETRIC = np.outer(IDENTITY, IDENTITY) / 3
 DEVIATORIC = np.eye(6) - VOLUMETRIC
+DEVIATORS = np.vstack(
+    [np.array([[1, -1, 0, 0, 0, 0], [1, 1, -2, 0, 0, 0]]) / np.sqrt([[2], [6]]), np.eye(6)[[5, 3, 4]]]
+)
+"""An orthonormal basis of the deviatoric tensors, (5, 6). A plane problem moves only the first three."""
 
 
 def to_plain(vectors: Array) -> Array:

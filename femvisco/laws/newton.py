@@ -1,5 +1,6 @@
 """Newton's method for many small, independent systems at once."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 
 _ITERATIONS = 60
+_TINY = np.finfo(float).tiny
 
 
 class Iterate[T](NamedTuple):
@@ -65,7 +67,8 @@ def stress_noise(precision: float, stress: Array, tangent: Array, strain: Array)
     """The stress error that rounding explains at each point; the first axis of all arguments is points."""
 
     def largest(values: Array) -> Array:
-        return np.abs(values).max(axis=tuple(range(1, values.ndim)))
+        rows = values.reshape(len(values), math.prod(values.shape[1:]))
+        return np.abs(rows.T, order="C").max(axis=0) if rows.shape[1] < 64 else np.abs(rows).max(axis=1)  # the quicker
 
-    scale = largest(stress) + largest(tangent) * largest(strain)
-    return 1e-11 * largest(stress) + 30 * precision * scale + np.finfo(float).tiny
+    size = largest(stress)
+    return 1e-11 * size + 30 * precision * (size + largest(tangent) * largest(strain)) + _TINY

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from femvisco.arrays import Array
 from femvisco.laws import mandel
-from femvisco.laws.interface import Law, Update
+from femvisco.laws.interface import Guess, IteratingLaw, Law, Update
 from femvisco.laws.linear import LinearLaw, PoleResidue
 
 
 @dataclass(frozen=True, eq=False)
-class Rotated(Law):
+class Rotated(IteratingLaw):
     """`law`, seen from global axes; `turn` (6, 6) takes its Mandel components to global ones."""
 
     law: Law
@@ -18,6 +20,10 @@ class Rotated(Law):
     @property
     def components(self) -> int:
         return self.law.components
+
+    @property
+    def symmetric(self) -> bool:
+        return self.law.symmetric
 
     @property
     def flows_at_constant_volume(self) -> bool:
@@ -39,8 +45,15 @@ class Rotated(Law):
     def resolution(self) -> float:
         return self.law.resolution
 
-    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
-        local = self.law.update(strain @ self.turn, strain_rate @ self.turn, state, dt, tangent=tangent)
+    @property
+    def planar(self) -> Law:
+        tilted = np.abs(np.delete(self.turn[3:5], [3, 4], axis=1)).max() > 1e-14
+        return self if tilted else Rotated(self.law.planar, self.turn)
+
+    def update_near(
+        self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
+    ) -> Update:
+        local = self.law.update_near(guess, strain @ self.turn, strain_rate @ self.turn, state, dt, tangent)
         turned = None if local.tangent is None else self.turn @ local.tangent @ self.turn.T
         return Update(local.stress @ self.turn.T, local.state, turned)
 

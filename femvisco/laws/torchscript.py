@@ -3,9 +3,10 @@
 import hashlib
 import io
 import json
+import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,19 +14,13 @@ import numpy as np
 import torch
 
 from femvisco.arrays import Array
-from femvisco.errors import ComputationError, ConvergenceError, InputError
-from femvisco.laws.interface import Law, StateSpace, TrainingRange, Update
-from femvisco.laws.newton import apply, invert
+from femvisco.errors import ComputationError, InputError
+from femvisco.laws.autograd import AutogradLaw
+from femvisco.laws.interface import Guess, IteratingLaw, Law, StateSpace, TrainingRange, Update
+from femvisco.laws.learned import compiled_law
 
 FORMAT = 1
 METADATA = "femvisco.json"  # the plain-data entry of the archive
-
-_CHUNK = 1024  # points at a time, so that hidden layers stay in the cache
-_ITERATIONS = 150  # halved steps count too
-_CONTRACT = (
-    "A law has the integer attributes components (1 or 6) and state_size, and the exported methods "
-    "stress(strain, strain_rate, state) and rate(state, strain)."
-)
 
 
 @contextmanager
@@ -37,14 +32,12 @@ def quiet_torchscript() -> Iterator[None]:
         yield
 
 
-class TorchScriptLaw(Law):
+class TorchScriptLaw(IteratingLaw):
     """A module with ``stress(strain, strain_rate, state)`` and ``rate(state, strain)``.
 
-    The step solves ξ = ξ_old + dt G(ξ, ε) by Newton's method. Automatic differentiation gives the tangent
-
-        F_ε + F_ε' / dt + F_ξ (I − dt G_ξ)⁻¹ dt G_ε.
-
-    A module with the attribute ``linear = True`` is differentiated once, and then runs as its matrices.
+    A module with the attribute ``linear = True`` is differentiated once, and then runs as its matrices. One that
+    femvisco trained runs as compiled code, and any other by automatic differentiation. The weights are read when
+    the law is first used, so make a new law after changing them.
 
     Attributes:
         module: The scripted module. An unscripted one is scripted here.
@@ -55,16 +48,8 @@ class TorchScriptLaw(Law):
         with quiet_torchscript():
             self.module: Any = torch.jit.script(module).eval()
         self.metadata = dict(metadata or {})
-        for name in ("components", "state_size", "stress", "rate"):
-            if not hasattr(self.module, name):
-                raise InputError(f"the module has no {name}. {_CONTRACT}")
-        self._components, self._state_size = self.module.components, self.module.state_size
-        if not (type(self._components) is type(self._state_size) is int and self._components in (1, 6)) or (
-            self._state_size < 0
-        ):
-            raise InputError(f"components = {self._components}, state_size = {self._state_size}. {_CONTRACT}")
-        self._dtype = self._working_dtype()
-        self._system = self._matrices() if getattr(self.module, "linear", False) is True else None
+        self.autograd = AutogradLaw(self.module)
+        self._system = self.autograd.matrices() if getattr(self.module, "linear", False) is True else None
 
     @classmethod
     def from_bytes(cls, archive: bytes) -> Self:
@@ -107,11 +92,11 @@ class TorchScriptLaw(Law):
 
     @property
     def components(self) -> int:
-        return self._components
+        return self.autograd.components
 
     @property
     def state_size(self) -> int:
-        return self._state_size
+        return self.autograd.state_size
 
     @property
     def linear(self) -> bool:
@@ -123,140 +108,59 @@ class TorchScriptLaw(Law):
 
     @property
     def precision(self) -> float:
-        return torch.finfo(self._dtype).eps
+        return self.autograd.precision
 
     @cached_property
     def training_range(self) -> TrainingRange | None:
         bounds = self.metadata.get("training_range")
-        return TrainingRange(np.array(bounds["strain"]), np.array(bounds["strain_rate"])) if bounds else None
+        if not bounds:
+            return None
+        times = bounds.get("times") or _times_of(self.metadata.get("dataset_commands", []))
+        strain, strain_rate = np.array(bounds["strain"]), np.array(bounds["strain_rate"])
+        return TrainingRange(strain, strain_rate, times and tuple(times), tuple(bounds.get("sound_beyond", ())))
 
-    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
+    @property
+    def symmetric(self) -> bool:
+        return self.linear or self.step.symmetric
+
+    @property
+    def flows_at_constant_volume(self) -> bool:
+        return self.step.flows_at_constant_volume
+
+    @property
+    def resolution(self) -> float:
+        return self.step.resolution
+
+    @property
+    def planar(self) -> Law:
+        return self if self.step.planar is self.step else self.step.planar
+
+    @cached_property
+    def step(self) -> Law:
+        """What takes the steps: compiled code if femvisco trained this very module, or else automatic differentiation."""
+        trained, architecture = self.training_range, self.metadata.get("architecture")
+        if self.linear or trained is None or not isinstance(architecture, Mapping) or self.precision > 1e-15:
+            return self.autograd
+        strain, rate = (float(np.abs(bounds).max()) or 1.0 for bounds in (trained.strain, trained.strain_rate))
+        weights = {name: tensor.numpy() for name, tensor in self.module.state_dict().items()}
+        with suppress(LookupError, TypeError, ValueError, ComputationError):  # the description is of another module
+            law = compiled_law(architecture, weights)
+            if law is not None and self.autograd.agrees_with(law, strain / 3, strain / rate / 30):
+                return law
+        return self.autograd
+
+    def update_near(
+        self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
+    ) -> Update:
         if self._system:
             return self._system.update(strain, strain_rate, state, dt, tangent=tangent)
-        stress, new_state = np.empty(strain.shape), np.empty(state.shape)
-        stiffness = np.empty((*strain.shape, self.components)) if tangent else None
-        # The profiling executor would recompile for each new batch size, and gains nothing on a CPU.
-        with torch.jit.optimized_execution(False), np.errstate(over="ignore", invalid="ignore"):
-            for start in range(0, len(strain), _CHUNK):
-                part = slice(start, start + _CHUNK)
-                new_state[part], sensitivity = self._evolve(strain[part], state[part], dt)
-                inputs = strain[part], strain_rate[part], new_state[part]
-                stress[part], slopes = self._call(self.module.stress, inputs, self.components * tangent)
-                if stiffness is not None:
-                    stiffness[part] = slopes[0] + slopes[1] / dt + slopes[2] @ sensitivity
-        return Update(stress, new_state, stiffness)
-
-    def _evolve(self, strain: Array, old: Array, dt: float) -> tuple[Array, Array]:
-        """The new state, and its derivative by the strain, (points, state_size, components)."""
-        state = old.copy()
-        sensitivity = np.zeros((*old.shape, self.components))
-        if not self.state_size:
-            return state, sensitivity
-        # Newton's last correction is applied unchecked: the error it leaves is about its square.
-        tolerance = max(1e-7, 100 * self.precision)
-        identity = np.eye(self.state_size)
-        active, step, misfit = np.arange(len(old)), np.zeros_like(old), np.full(len(old), np.inf)
-        for _ in range(_ITERATIONS):
-            inputs = state[active], strain[active]
-            rate, (by_state, by_strain) = self._call(self.module.rate, inputs, self.state_size)
-            residual = inputs[0] - old[active] - dt * rate
-            inverse = invert(identity - dt * by_state)
-            correction = -apply(inverse, residual)
-            sensitivity[active] = dt * inverse @ by_strain
-            size = np.linalg.norm(residual, axis=1)
-            scale = np.abs(inputs[0]) + np.abs(apply(sensitivity[active], inputs[1])) + np.abs(correction)
-            change = np.abs(correction).max(axis=1)
-            # Past the first iterate, a residual at the rounding level of G also ends the search.
-            settled = (change <= tolerance * scale.max(axis=1)) | (change <= self._state_noise * dt)
-            overshot = ~settled & ~(size < misfit[active])
-            if (overshot & np.isinf(misfit[active])).any():
-                raise ConvergenceError("the law's rate is not a finite number")
-            step[active] = np.where(overshot[:, None], step[active] / 2, correction)
-            state[active] += np.where(overshot[:, None], -step[active], step[active])
-            misfit[active] = np.where(overshot, misfit[active], size)
-            active = active[~settled]
-            if not len(active):
-                return state, sensitivity
-        raise ConvergenceError("the law's internal variables did not converge")
-
-    @cached_property
-    def resolution(self) -> float:
-        return self._noise(self.module.stress, self.components, self.components, self.state_size)
-
-    @cached_property
-    def _state_noise(self) -> float:
-        return self._noise(self.module.rate, self.state_size, self.components)
-
-    def _noise(self, method: Callable[..., torch.Tensor], *sizes: int) -> float:
-        """The rounding error near rest, where a network sums terms much larger than its output."""
-        random = np.random.default_rng(0)
-        inputs = tuple(10 * self.precision * random.uniform(-1, 1, (64, size)) for size in sizes)
-        values, slopes = self._call(method, inputs, sizes[0])
-        rounding = values - sum(map(apply, slopes, inputs))
-        return 4 * float(np.nan_to_num(np.ptp(rounding, axis=0).max()))
-
-    def _call(
-        self, method: Callable[..., torch.Tensor], inputs: tuple[Array, ...], outputs: int
-    ) -> tuple[Array, list[Array]]:
-        """Evaluate a method, and the Jacobians (points, outputs, inputs) of its first `outputs` columns."""
-        points = len(inputs[0])
-        # Few points are repeated once for each output, so that a single backward pass serves all.
-        copies = outputs if 0 < outputs * points <= 4 * _CHUNK else 1
-        tensors = [torch.tensor(np.tile(x, (copies, 1)), dtype=self._dtype) for x in inputs]
-        try:
-            with torch.set_grad_enabled(outputs > 0):
-                result = method(*(tensor.requires_grad_(outputs > 0) for tensor in tensors))
-            slopes = [np.zeros((outputs, *x.shape)) for x in inputs]
-            for first in range(0, outputs if result.requires_grad else 0, copies):
-                rows = slice(first, first + copies)
-                seed = torch.from_numpy(np.repeat(np.eye(outputs)[rows], points, axis=0)).to(result.dtype)
-                gradients = torch.autograd.grad(result, tensors, seed, retain_graph=True, allow_unused=True)
-                for slope, gradient in zip(slopes, gradients, strict=True):
-                    if gradient is not None:
-                        slope[rows] = gradient.numpy().reshape(slope[rows].shape)
-        except (RuntimeError, torch.jit.Error) as error:
-            raise ComputationError(f"the TorchScript law failed: {_last_line(error)}") from None
-        return result.detach().numpy()[:points].astype(float), [slope.swapaxes(0, 1) for slope in slopes]
-
-    def _matrices(self) -> StateSpace | None:
-        """The matrices of a module that says it is linear, if they have the form that solvers step in place."""
-        sizes, random = (self.components, self.components, self.state_size), np.random.default_rng(0)
-        strain, strain_rate, state = (np.logspace(-3, 3, 7)[:, None] * random.standard_normal((7, n)) for n in sizes)
-        matrices = []
-        for method, inputs in ((self.module.stress, (strain, strain_rate, state)), (self.module.rate, (state, strain))):
-            values, slopes = self._call(method, inputs, inputs[0].shape[1])
-            terms = [x @ slope[0].T for x, slope in zip(inputs, slopes, strict=True)]
-            scale = sum(np.abs(x) @ np.abs(slope[0].T) for x, slope in zip(inputs, slopes, strict=True))
-            if not (np.abs(values - sum(terms)) <= 1000 * self.precision * scale).all():
-                raise InputError("the module has linear = True, but is not linear. Remove that attribute.")
-            matrices += [slope[0] for slope in slopes]
-        modulus, viscosity, output, decay, drive = matrices
-        system = StateSpace(modulus, viscosity, -np.diag(decay), drive, -output)
-        tangents = [system.tangent(dt) for dt in (1e-3, 1.0, 1e3)]
-        symmetric = all(np.abs(t - t.T).max() <= 1e-10 * np.abs(t).max() for t in tangents)
-        return system if symmetric and (decay == -np.diag(system.rates)).all() and (system.rates >= 0).all() else None
-
-    def _working_dtype(self) -> torch.dtype:
-        """Try the contract on three points, in the module's own precision first."""
-        own = {tensor.dtype for tensor in self.module.state_dict().values()}
-        order = [torch.float64, torch.float32]
-        for dtype in order[::-1] if torch.float32 in own and torch.float64 not in own else order:
-            strain, state = (torch.zeros(3, size, dtype=dtype) for size in (self.components, self.state_size))
-            try:
-                with torch.no_grad(), torch.jit.optimized_execution(False):
-                    stress, rate = self.module.stress(strain, strain, state), self.module.rate(state, strain)
-            except (RuntimeError, torch.jit.Error) as error:
-                reason = _last_line(error)
-                continue
-            for name, result, like in (("stress", stress, strain), ("rate", rate, state)):
-                if getattr(result, "shape", None) != like.shape:
-                    raise InputError(
-                        f"for 3 points, {name} returns the shape {tuple(getattr(result, 'shape', ()))}. "
-                        f"Make it return {tuple(like.shape)}."
-                    )
-            return torch.float32 if stress.dtype == torch.float32 else dtype
-        raise InputError(f"the module fails on three points at rest: {reason} {_CONTRACT}")
+        return self.step.update_near(guess, strain, strain_rate, state, dt, tangent)
 
 
-def _last_line(error: Exception) -> str:
-    return str(error).strip().splitlines()[-1]
+def _times_of(commands: list[str]) -> tuple[float, float] | None:
+    """The time scales of a law of the first release, which recorded only the commands that made its datasets."""
+    found = [re.search(r"--end (\S+) --step (\S+)", command) for command in commands]
+    if not found or not all(found):
+        return None
+    ends, steps = zip(*(map(float, match.groups()) for match in found if match), strict=True)
+    return min(steps), max(ends)

@@ -1,7 +1,8 @@
-"""Power-law viscoplasticity."""
+"""Power-law viscoplasticity: a spring, or a linear viscoelastic law, in series with von Mises flow."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError, InputError
 from femvisco.laws import mandel
-from femvisco.laws.interface import Law, Update, require_positive
+from femvisco.laws.interface import Law, StateSpace, Update, require_positive
+from femvisco.laws.linear import Elastic, LinearLaw
+from femvisco.laws.relaxation import Relaxation
 
 _ITERATIONS = 100
 
@@ -18,82 +21,167 @@ _ITERATIONS = 100
 class Viscoplastic(Law):
     """σ = E(ε − p), with p' = reference_rate · sign σ · (|σ| / yield_stress)^exponent.
 
-    With `poisson`, p flows along the deviatoric stress and |σ| is the von Mises stress. The step is a
-    radial return: x = |σ| / yield_stress solves x + k xⁿ = x_trial, where k = dt · reference_rate · H /
-    yield_stress and H is E in a bar and 3G in a solid. The state is p.
+    In a solid, p flows along the deviatoric stress and |σ| is the von Mises stress. With `viscoelastic` in place
+    of `modulus`, that linear law acts on ε − p. It is a solid's law, or a scalar one that `poisson` makes a solid.
+
+    The state is p, and then the state of the viscoelastic law.
     """
 
-    modulus: float
-    yield_stress: float
-    exponent: float
-    reference_rate: float
+    modulus: float | None = None
+    yield_stress: float = math.nan  # these three are required; they have a default because `modulus` has one
+    exponent: float = math.nan
+    reference_rate: float = math.nan
     poisson: float | None = None
+    viscoelastic: LinearLaw | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        for name in ("modulus", "yield_stress", "exponent", "reference_rate"):
+        if (self.modulus is None) == (self.viscoelastic is None):
+            raise InputError("give either modulus, or a linear material as viscoelastic.")
+        for name in ("yield_stress", "exponent", "reference_rate"):
             require_positive(name, getattr(self, name))
         if self.exponent < 1:
             raise InputError(f"exponent = {self.exponent:g} is not allowed. Give 1 or more.")
-        mandel.unit_stiffness(self.poisson)
+        if self.viscoelastic is not None:
+            if not isinstance(self.viscoelastic, LinearLaw):
+                raise InputError("viscoelastic must be a linear law, such as prony. Homogenize a microstructure first.")
+            if self.viscoelastic.components == 6 and self.poisson is not None:
+                raise InputError("poisson is given, but viscoelastic is a solid's law already. Remove poisson.")
+        self.relaxation  # noqa: B018  (checks modulus and poisson)
 
     @property
     def components(self) -> int:
-        return 1 if self.poisson is None else 6
+        return self.relaxation.components
+
+    @property
+    def symmetric(self) -> bool:
+        return True
 
     @property
     def flows_at_constant_volume(self) -> bool:
-        return self.poisson is not None
+        return self.components == 6
 
     @property
     def state_size(self) -> int:
-        return self.components
+        return self.components + len(self._series.rates)
 
     @cached_property
-    def stiffness(self) -> Array:
-        """The elastic stiffness, (components, components)."""
-        return self.modulus * mandel.unit_stiffness(self.poisson)
+    def relaxation(self) -> Relaxation:
+        """The linear law that is in series with the flow."""
+        law = (self.viscoelastic or Elastic(self.modulus or 0.0)).relaxation
+        return law if law.components == 6 else law.times(mandel.unit_stiffness(self.poisson))
 
     @cached_property
-    def _alone(self) -> "ViscoplasticLayers":
-        return ViscoplasticLayers([self])
+    def log_fluidity(self) -> float:
+        """ln c, where p' = c |s|ⁿ⁻¹ s and |s| is the Euclidean norm of the deviatoric stress."""
+        gauge = 1.5 if self.components == 6 else 1.0
+        strength = self.exponent * math.log(self.yield_stress)
+        return math.log(self.reference_rate) + (self.exponent + 1) / 2 * math.log(gauge) - strength
+
+    @cached_property
+    def _series(self) -> StateSpace:
+        return self.relaxation.state_space()
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
-        step = self._alone.update(strain[:, None], strain_rate[:, None], state, dt, tangent=tangent)
-        return Update(step.stress[:, 0], step.state, None if step.tangent is None else step.tangent[:, 0])
+        """A trial step without flow, and then the return to the flow rule."""
+        series, (plastic, memory) = self._series, np.hsplit(state, [self.components])
+        trial, stiffness = series.update(strain - plastic, strain_rate, memory, dt, tangent=False), series.tangent(dt)
+        flow, slope = _plastic_flow(trial.stress, stiffness, math.log(dt) + self.log_fluidity, self.exponent, tangent)
+        memory = trial.state - flow @ (series.drive.T * (dt / (1 + dt * series.rates)))
+        return Update(trial.stress - flow @ stiffness, np.hstack([plastic + flow, memory]), slope)
+
+
+def _plastic_flow(
+    trial: Array, stiffness: Array, log_factor: float, exponent: float, tangent: bool
+) -> tuple[Array, Array | None]:
+    """Solve Δp = factor |s|ⁿ⁻¹ s, where s is the deviator of the stress trial − stiffness Δp.
+
+    Returns:
+        Δp, shaped like `trial`, and the consistent tangent if it was asked for.
+    """
+    deviators = mandel.DEVIATORS if len(stiffness) == 6 else np.ones((1, 1))
+    moduli = deviators @ stiffness @ deviators.T
+    shear = np.trace(moduli) / len(moduli)
+    if np.abs(stiffness @ deviators.T - shear * deviators.T).max() > 1e-12 * np.abs(stiffness).max():
+        return _anisotropic_flow(trial, stiffness, log_factor, exponent, tangent)
+    projector = deviators.T @ deviators
+    elastic = trial @ (projector / shear)
+    flow, softening = _isotropic_flow(elastic, projector, shear, log_factor, exponent, tangent)
+    return flow, None if softening is None else np.subtract(stiffness, softening, out=softening)
+
+
+def _isotropic_flow(
+    elastic: Array, projector: Array, shear: Array | float, log_factor: Array | float, n: Array | float, tangent: bool
+) -> tuple[Array, Array | None]:
+    """The radial return from the `elastic` deviatoric strain: Δp, and what flow takes off the tangent.
+
+    `shear` is 2G in a solid and E in a bar. The parameters are broadcast against all but the last axis.
+    """
+    from femvisco.laws.flow import radial_return  # numba loads only if something flows
+
+    square = np.einsum("...i,...i->...", elastic, elastic)
+    work = np.empty((4, *square.shape))
+    work[0], work[1] = log_factor + n * np.log(shear), n
+    radial_return(square.ravel(), *work.reshape(4, -1))
+    kept, flowed = work[2:]
+    if not tangent:
+        return flowed[..., None] * elastic, None
+    along = shear * (n - 1) * kept * flowed / ((kept + n * flowed) * (square + 1e-300))
+    softening = np.einsum("...i,...j->...ij", along[..., None] * elastic, elastic)
+    softening += (shear * flowed)[..., None, None] * projector
+    return flowed[..., None] * elastic, softening
+
+
+def _anisotropic_flow(
+    trial: Array, stiffness: Array, log_factor: float, n: float, tangent: bool
+) -> tuple[Array, Array | None]:
+    """With Δp = γ s, each principal deviator of the stiffness, of modulus μ, keeps the share 1 / (1 + γμ).
+
+    That leaves one equation for u = ln γ, whose slope lies between 1 and n. Newton's method is kept in a bracket.
+    """
+    moduli, turn = np.linalg.eigh(mandel.DEVIATORS @ stiffness @ mandel.DEVIATORS.T)
+    axes = turn.T @ mandel.DEVIATORS
+    principal, u = trial @ axes.T, np.full((len(trial), 1), -math.log(moduli[-1]))
+    low, high = np.full_like(u, -np.inf), np.full_like(u, np.inf)
+    for _ in range(_ITERATIONS):
+        fluidity = np.exp(np.minimum(u, 300 - math.log(moduli[-1])))
+        kept = 1 / (1 + fluidity * moduli)
+        stress = kept * principal
+        square = np.sum(stress**2, axis=1, keepdims=True) + 1e-300
+        excess = u - log_factor - (n - 1) / 2 * np.log(square)
+        slope = 1 + (n - 1) * np.sum(stress**2 * (1 - kept), axis=1, keepdims=True) / square
+        if (np.abs(excess) <= 1e-14 * (n + np.abs(u) + abs(log_factor))).all():
+            break
+        low = np.maximum(low, u - np.maximum(excess, excess / n))
+        high = np.minimum(high, u - np.minimum(excess, excess / n))
+        newton = u - excess / slope
+        u = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
+    else:
+        raise ConvergenceError("the viscoplastic return found no stress")
+    if not tangent:
+        return fluidity * stress @ axes, None
+    coupling = axes @ stiffness
+    along = (kept * stress) @ coupling
+    softening = np.einsum("pk,ki,kj->pij", fluidity * kept, coupling, coupling)
+    softening += np.einsum("pi,pj->pij", (n - 1) * fluidity / (square * slope) * along, along)
+    return fluidity * stress @ axes, stiffness - softening
 
 
 class ViscoplasticLayers:
-    """Several such laws stepped in one call. The law is the second axis of strain, stress and tangent."""
+    """Several such laws with plain springs, stepped in one call. The law is the second axis of all arrays."""
 
     def __init__(self, laws: Sequence[Viscoplastic]) -> None:
-        self.stiffness = np.array([law.stiffness for law in laws])
-        self.shear, self.yield_stress, self.exponent, self.reference_rate = np.array(
-            [
-                (law.modulus / (1 + (law.poisson or 0)), law.yield_stress, law.exponent, law.reference_rate)
-                for law in laws
-            ]
-        ).T[..., None]  # each (laws, 1); `shear` is 2G in a solid and E in a bar
-        self.is_bar = laws[0].components == 1
+        self.stiffness = np.array([law.relaxation.long_term for law in laws])
+        self.shear = self.stiffness[:, -1, -1]  # 2G in a solid and E in a bar
+        self.exponent, self.log_fluidity = np.array([(law.exponent, law.log_fluidity) for law in laws]).T
+        self.projector = mandel.DEVIATORIC if laws[0].components == 6 else np.ones((1, 1))
 
-    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = True) -> Update:
-        flowing, gauge = (np.ones((1, 1)), 1.0) if self.is_bar else (mandel.DEVIATORIC, 1.5)
-        elastic = strain - state.reshape(strain.shape)
-        trial = (elastic.swapaxes(0, 1) @ self.stiffness).swapaxes(0, 1)
-        deviator = trial if self.is_bar else (trial.reshape(-1, 6) @ flowing).reshape(trial.shape)
-        norm = np.sqrt(np.einsum("pli,pli->pl", deviator, deviator))[..., None]
-        k = dt * gauge * self.reference_rate * self.shear / self.yield_stress
-        flow = _relative_flow(np.sqrt(gauge) * norm / self.yield_stress, k, self.exponent)
-        relaxed = flow / (1 + flow)  # the share of the trial deviator that flows away
-        stress = trial - relaxed * deviator
-        state = state + (relaxed / self.shear * deviator).reshape(state.shape)
-        if not tangent:
-            return Update(stress, state)
-        if self.is_bar:
-            return Update(stress, state, (self.shear / (1 + self.exponent * flow))[..., None])
-        normal = deviator / np.where(norm > 0, norm, 1.0)
-        along = self.shear * (1 / (1 + self.exponent * flow) - 1 / (1 + flow))
-        softening = (along * normal)[..., None] * normal[:, :, None] - (self.shear * relaxed)[..., None] * flowing
-        return Update(stress, state, self.stiffness + softening)
+    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float) -> Update:
+        elastic, log_factor = strain - state.reshape(strain.shape), math.log(dt) + self.log_fluidity
+        flow, softening = _isotropic_flow(
+            elastic @ self.projector, self.projector, self.shear, log_factor, self.exponent, True
+        )
+        stress = ((elastic - flow).swapaxes(0, 1) @ self.stiffness).swapaxes(0, 1)
+        return Update(stress, state + flow.reshape(state.shape), self.stiffness - softening)
 
     def in_series(self, fractions: Array, strain: Array, state: Array, dt: float) -> tuple[Array, Update]:
         """Step bars that share one stress, and whose strains have the mean `strain`, (points, 1).
@@ -104,29 +192,18 @@ class ViscoplasticLayers:
             The strain of each bar, (points, laws), and the update of the whole.
         """
         elastic = strain[:, 0] - state @ fractions
-        target, compliance = np.abs(elastic), fractions @ (1 / self.shear[:, 0])
-        exponent, strength, speed = self.exponent, self.yield_stress, dt * self.reference_rate
-        alone = strength * (target / (fractions[:, None] * speed)) ** (1 / exponent)
+        target, compliance = np.abs(elastic), fractions @ (1 / self.shear)
+        exponent = self.exponent[:, None]
+        strength = np.exp(-(math.log(dt) + self.log_fluidity[:, None]) / exponent)  # gives a unit flow in the step
+        alone = strength * (target / fractions[:, None]) ** (1 / exponent)
         stress = np.minimum(target / compliance, alone.min(axis=0))
         for _ in range(_ITERATIONS):
-            flow = speed / strength * (stress / strength) ** (exponent - 1)  # (laws, points)
+            flow = (stress / strength) ** (exponent - 1) / strength  # (laws, points)
             slope = compliance + fractions @ (exponent * flow)
             change = (stress * (compliance + fractions @ flow) - target) / slope
             if (change <= 1e-14 * stress).all():
                 stress = np.copysign(stress, elastic)
                 state = state + (stress * flow).T
-                return state + (stress / self.shear).T, Update(stress[:, None], state, 1 / slope[:, None, None])
+                return state + stress[:, None] / self.shear, Update(stress[:, None], state, 1 / slope[:, None, None])
             stress = stress - change
         raise ConvergenceError("the viscoplastic layers found no common stress")
-
-
-def _relative_flow(trial: Array, k: Array, n: Array) -> Array:
-    """k xⁿ⁻¹ at the root of x + k xⁿ = trial. Newton descends on it monotonically from above."""
-    x = np.minimum(trial, (trial / k) ** (1 / n))
-    for _ in range(_ITERATIONS):
-        flow = k * x ** (n - 1)
-        change = (x * (1 + flow) - trial) / (1 + n * flow)
-        if (change <= 1e-14 * x).all():
-            return flow
-        x = x - change
-    raise ConvergenceError("the viscoplastic return found no stress")

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from femvisco.arrays import Array
+from femvisco.laws.interface import TrainingRange
 from femvisco.laws.torchscript import TorchScriptLaw
 from femvisco.learn.data import Dataset
 
@@ -32,16 +33,23 @@ class Learned:
     remarks: Sequence[str] = ()
 
 
-def as_law(learned: Learned, training: Sequence[Dataset]) -> TorchScriptLaw:
+def as_law(learned: Learned, trained: TrainingRange | None) -> TorchScriptLaw:
     """Script the module, and describe it in plain data."""
     module = learned.module.cpu().requires_grad_(False)
     metadata = {
         "architecture": dict(learned.architecture),
-        "training_range": {name: _bounds(training, name) for name in ("strain", "strain_rate")},
+        "training_range": trained and {name: np.array(value).tolist() for name, value in vars(trained).items()},
         **learned.details,
         "weights": {name: _encode(tensor.numpy()) for name, tensor in module.state_dict().items()},
     }
     return TorchScriptLaw.from_bytes(_without_source_paths(TorchScriptLaw(module, metadata).to_bytes()))
+
+
+def range_of(training: Sequence[Dataset], *, linear: bool) -> TrainingRange:
+    """What a law saw in its data. A `linear` law of a material that is known to be linear holds at any amplitude."""
+    times = min(float(np.quantile(np.diff(data.t), 0.01)) for data in training), max(np.ptp(x.t) for x in training)
+    sound = ("strain", "strain_rate") if linear and all(data.linear for data in training) else ()
+    return TrainingRange(_bounds(training, "strain"), _bounds(training, "strain_rate"), times, sound)
 
 
 def weights(metadata: Mapping[str, Any]) -> dict[str, Array]:
@@ -60,13 +68,11 @@ def _encode(values: Array) -> dict[str, Any]:
     }
 
 
-def _bounds(datasets: Sequence[Dataset], name: str) -> list[list[float]]:
+def _bounds(datasets: Sequence[Dataset], name: str) -> Array:
     """The lowest and highest value of each component. Every history starts from rest, so 0 is inside."""
     values = [getattr(data, name) for data in datasets]
-    return [
-        np.min([x.min(axis=(0, 1), initial=0.0) for x in values], axis=0).tolist(),
-        np.max([x.max(axis=(0, 1), initial=0.0) for x in values], axis=0).tolist(),
-    ]
+    lowest = np.min([x.min(axis=(0, 1), initial=0.0) for x in values], axis=0)
+    return np.array([lowest, np.max([x.max(axis=(0, 1), initial=0.0) for x in values], axis=0)])
 
 
 def _without_source_paths(archive: bytes) -> bytes:

@@ -18,6 +18,7 @@ class Dataset:
         strain_rate: (count, times, components).
         stress: (count, times, components).
         origin: The command that makes them, if there is one.
+        linear: Whether they are known to be those of a linear material.
     """
 
     t: Array
@@ -25,6 +26,7 @@ class Dataset:
     strain_rate: Array
     stress: Array
     origin: str = field(default="", kw_only=True)
+    linear: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.t.ndim != 1 or len(self.t) < 2:
@@ -63,7 +65,8 @@ class Dataset:
 
     def select(self, trajectories: slice | Array) -> "Dataset":
         """Some of the trajectories."""
-        return Dataset(self.t, self.strain[trajectories], self.strain_rate[trajectories], self.stress[trajectories])
+        parts = (values[trajectories] for values in (self.strain, self.strain_rate, self.stress))
+        return Dataset(self.t, *parts, linear=self.linear)
 
 
 def _misfit(shape: tuple[int, ...], expected: tuple[int, ...]) -> str:

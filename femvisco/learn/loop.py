@@ -37,12 +37,14 @@ class Loop:
         device: Where the trainer should put its tensors.
         stages: The record of each stage so far, which is what a checkpoint holds.
         save: Writes the records; called every few seconds and on Ctrl-C.
+        paper_measure: Whether the stages are from the first release, whose passive training used the paper's error.
     """
 
     seed: int = 0
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     stages: dict[str, dict[str, Any]] = field(default_factory=dict)
     save: Callable[[Mapping[str, Any]], None] = lambda stages: None
+    paper_measure: bool = False
     _saved_at: float = field(default_factory=time.monotonic, init=False)
 
     @property

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from femvisco.arrays import Array
 from femvisco.laws.driver import drive
@@ -12,6 +13,7 @@ from femvisco.learn.data import Dataset
 
 _FEWEST_TO_SPLIT = 5
 _HELD_OUT = 0.1
+_OF_PEAK, _OF_LARGEST = 0.1, 0.25
 _FINE_ROWS = 500  # with this many rows, one second-order step a row is far below any law's error
 
 
@@ -56,18 +58,54 @@ def relative_errors(data: Dataset, stress: Array) -> Array:
     return norms(data.t, stress - data.stress) / norms(data.t, data.stress)
 
 
-def law_error(law: Law, datasets: Sequence[Dataset]) -> float:
-    """The mean relative L2 error of a law, integrated implicitly as a simulation would."""
-    errors = []
-    for data in datasets:
-        tolerance = None if len(data.t) >= _FINE_ROWS else 1e-4
-        response = drive(law, data.t, data.strain, data.strain_rate, tolerance=tolerance)
-        errors.append(relative_errors(data, response.stress))
-    return float(np.concatenate(errors).mean())
+def worst_error(values: Array, reference: Array, major: Array | None = None) -> float:
+    """The relative L2 error in the worst component, over the worst quarter of the rows; both are (rows, components).
+
+    So a stiff component cannot hide a soft one, nor a large value a small one at another time. Where a component
+    passes through zero it is judged against a floor: a tenth of its own peak, and a quarter of the largest
+    component at that time. For a `major` component, the second floor is at most a quarter of its own peak.
+    """
+    if not reference.size:
+        return 0.0
+    size = _in_windows(reference)
+    peak, largest = size.max(axis=0), size.max(axis=1, keepdims=True)
+    beside = largest if major is None else np.where(major, np.minimum(largest, peak), largest)
+    scale = np.maximum(size, np.maximum(_OF_PEAK * peak, _OF_LARGEST * beside))
+    scale = np.maximum(scale, 1e-9 * peak.max() + np.finfo(float).tiny)
+    return float(np.nan_to_num(_in_windows(values - reference) / scale, nan=np.inf, posinf=np.inf).max())
 
 
-def memoryless_error(training: Sequence[Dataset], test: Sequence[Dataset]) -> float:
-    """The same error for the least-squares line σ = Eε + νε', which a law with memory has to beat."""
+def local_norms(values: Array) -> Array:
+    """The root mean square of (count, rows, components) over the quarter of the rows around each: (count, rows)."""
+    squares = uniform_filter1d(np.sum(values**2, axis=2), max(2, values.shape[1] // 4), axis=1)
+    return np.sqrt(np.maximum(squares, 0.0))
+
+
+def whitening(datasets: Sequence[Dataset]) -> Array:
+    """The symmetric matrix that makes the data's stress equally large in all directions, (components, components).
+
+    Nothing says along which axes a material is soft, so these directions take the place of components. One in which
+    the data have no stress, or only noise, is not magnified.
+    """
+    scaled = [data.stress / norms(data.t, data.stress)[:, None, None] for data in datasets]
+    rows = np.vstack([x.reshape(-1, x.shape[2]) / np.sqrt(x.shape[1]) for x in scaled])
+    sizes, axes = np.linalg.svd(np.pad(rows, ((0, 6), (0, 0))), full_matrices=False)[1:]
+    rough = [np.median(np.abs(np.diff(x @ axes.T, 4, axis=1)), axis=1) for x in scaled if x.shape[1] > 20]
+    noise = np.sqrt(np.sum(np.vstack(rough) ** 2, axis=0)) / 5.6 if rough else 0.0  # 5.6 for white noise of size 1
+    moved = (sizes > 1e-6 * sizes[0]) & (sizes > 3 * noise)
+    return (axes.T * np.where(moved, sizes[0] / np.maximum(sizes, 1e-300), 1.0)) @ axes
+
+
+def predictions(law: Law, datasets: Sequence[Dataset]) -> list[Array]:
+    """The stress of a law along the histories, integrated implicitly as a simulation would."""
+    return [
+        drive(law, data.t, data.strain, data.strain_rate, tolerance=None if len(data.t) >= _FINE_ROWS else 1e-4).stress
+        for data in datasets
+    ]
+
+
+def memoryless_predictions(training: Sequence[Dataset], test: Sequence[Dataset]) -> list[Array]:
+    """The same for the least-squares line σ = Eε + νε', which a law with memory has to beat."""
 
     def inputs(data: Dataset) -> Array:
         return np.concatenate([data.strain, data.strain_rate], axis=2)
@@ -80,4 +118,37 @@ def memoryless_error(training: Sequence[Dataset], test: Sequence[Dataset]) -> fl
     left, right = np.split(np.vstack([weighted(data) for data in training]), [-training[0].components], axis=1)
     scale = np.linalg.norm(left, axis=0) + np.finfo(float).tiny  # strain and rate differ in their units
     line = np.linalg.lstsq(left / scale, right)[0] / scale[:, None]
-    return float(np.concatenate([relative_errors(data, inputs(data) @ line) for data in test]).mean())
+    return [inputs(data) @ line for data in test]
+
+
+def data_error(datasets: Sequence[Dataset], stresses: Sequence[Array], mixing: Array) -> float:
+    """`worst_error` in the worst history, along the directions of the `whitening` matrix `mixing`."""
+    magnified, axes = np.linalg.eigh(mixing)
+    channels = axes * magnified
+    return max(
+        worst_error(own @ channels, true @ channels)
+        for data, stress in zip(datasets, stresses, strict=True)
+        for own, true in zip(stress, data.stress, strict=True)
+    )
+
+
+def paper_error(datasets: Sequence[Dataset], stresses: Sequence[Array]) -> float:
+    """The paper's measure: the mean over the histories of the relative L2 error of the whole stress."""
+    return float(np.concatenate(list(map(relative_errors, datasets, stresses))).mean())
+
+
+def law_error(law: Law, datasets: Sequence[Dataset]) -> float:
+    """The error of a law in the paper's measure."""
+    return paper_error(datasets, predictions(law, datasets))
+
+
+def memoryless_error(training: Sequence[Dataset], test: Sequence[Dataset]) -> float:
+    """The error of the fit without memory in the paper's measure."""
+    return paper_error(test, memoryless_predictions(training, test))
+
+
+def _in_windows(values: Array) -> Array:
+    """The root mean square of each column over each stretch of a quarter of the rows."""
+    width = min(len(values), max(2, len(values) // 4))
+    starts = np.unique(np.linspace(0, len(values) - width, 40).round().astype(int))
+    return np.sqrt([np.mean(values[start : start + width] ** 2, axis=0) for start in starts])

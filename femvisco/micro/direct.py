@@ -1,5 +1,6 @@
-"""Solves of a meshed cell's full problem: with real moduli to build a law, and with complex ones to check it."""
+"""Linear solves of a meshed cell's full problem: with real moduli, complex moduli, or a tangent at each point."""
 
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
@@ -8,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from femvisco.arrays import Array
+from femvisco.errors import ConvergenceError
 from femvisco.fem.solvers import Options, choose_options, create_solver, solve
 from femvisco.micro.periodic import PeriodicCell
 
@@ -49,6 +51,25 @@ class CellSolver:
         """Free the matrix and its factor now, since PETSc would wait."""
         self._solver.destroy()
         self._matrix.destroy()
+
+
+class TangentSolver:
+    """The inverse of a cell's stiffness for a tangent at each point. Its ordering is found once, and kept."""
+
+    def __init__(self, cell: PeriodicCell, *, symmetric: bool, keep: bool = False) -> None:
+        """With `keep` it copies the matrix, which other solvers of this cell would otherwise overwrite."""
+        self._cell, self._symmetric, self._keep = cell, symmetric, keep
+        self._solver = create_solver(cell.comm, _options(cell, symmetric=symmetric))
+
+    def __call__(self, tangents: Array) -> Callable[[Array], Array]:
+        """Take up `tangents`, (points, 6, 6). The result solves for columns of forces, until the next call."""
+        if not np.isfinite(tangents.sum()):
+            raise ConvergenceError("a phase's tangent is not a finite number")
+        matrix = _steadied(self._cell, self._cell.tangent_stiffness(tangents))
+        matrix = matrix.copy() if self._keep else matrix
+        matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
+        self._solver.setOperators(matrix)
+        return lambda forces: _solve_columns(self._solver, forces)
 
 
 def is_small(cell: PeriodicCell) -> bool:
@@ -102,9 +123,9 @@ def direct_modulus(cell: PeriodicCell, moduli: Array, strains: Array, tolerance:
     return strains.T @ mean @ strains - comm.allreduce(forces.T @ fluctuation + fluctuation.T @ residual)
 
 
-def _options(cell: PeriodicCell) -> Options:
+def _options(cell: PeriodicCell, *, symmetric: bool = True) -> Options:
     unknowns = 3 * cell.space.dofmap.index_map.size_global
-    return choose_options(cell.cell.mesh.dimension, unknowns, cell.comm.size, symmetric=True, solves=1)
+    return choose_options(cell.cell.mesh.dimension, unknowns, cell.comm.size, symmetric=symmetric, solves=1)
 
 
 def _steadied(cell: PeriodicCell, matrix: Any) -> Any:

@@ -39,7 +39,7 @@ def exact_law(material: Material, tolerance: float | None = None, *, check: bool
     if not has_exact_law(material):
         raise InputError(
             "this material is not linear, so it has no pole-residue law. "
-            "Learn one instead: femvisco dataset, then femvisco train."
+            "Learn one instead: femvisco train CELL.toml -o law.pt"
         )
     if isinstance(material, Cell | Fibres):
         from femvisco.micro.fibres import converged_cell

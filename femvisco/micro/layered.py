@@ -31,15 +31,21 @@ class LayeredLaw(Law):
         self.fractions, self.laws = fractions, list(laws)
         self._across = np.eye(self.components)[ACROSS[self.components]]
         self.coordinates = len(self.laws) * len(self._across)
+        self.weights, self.points = fractions, list(np.arange(len(self.laws))[:, None])  # as in a meshed cell
+        self.gradient = scipy.sparse.kron(scipy.sparse.eye_array(len(self.laws)), self._across.T, format="csr")
         self._offsets = np.cumsum([0, *(law.state_size for law in self.laws)])
         self._stack = _LinearStack(self.laws) if all(law.system for law in self.laws) else None
         self._unit_responses = functools.lru_cache(maxsize=64)(self._solve_unit_inputs)
-        flowing = [law for law in self.laws if isinstance(law, Viscoplastic)]
+        flowing = [law for law in self.laws if isinstance(law, Viscoplastic) and law.viscoelastic is None]
         self._flowing = ViscoplasticLayers(flowing) if len(flowing) == len(self.laws) else None
 
     @property
     def components(self) -> int:
         return self.laws[0].components
+
+    @property
+    def symmetric(self) -> bool:
+        return all(law.symmetric for law in self.laws)
 
     @property
     def flows_at_constant_volume(self) -> bool:
@@ -106,6 +112,10 @@ class LayeredLaw(Law):
         concentration = compliance @ (stiffness @ self._mean(coupling))[:, None] - coupling
         effective = self._mean(layers.tangent + layers.tangent @ across.T @ concentration)
         return Update(stress, state, np.broadcast_to(effective, (*stress.shape, self.components)))
+
+    def local_strain(self, strain: Array, fluctuation: Array) -> Array:
+        """The strain of each layer, (cells, layers, components), for each row of mean strain and fluctuation."""
+        return strain[:, None] + fluctuation.reshape(len(strain), len(self.laws), len(self._across)) @ self._across
 
     def shapes(self, y: Array) -> tuple[Array, Array]:
         """What each fluctuation adds at the points y, (n, dimension), of a cell of period 1.

@@ -9,11 +9,9 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 import ufl
 
 from femvisco.arrays import Array
-from femvisco.errors import ConvergenceError
 from femvisco.fem.checks import warn_of_locking
 from femvisco.fem.jit import compile_expression
 from femvisco.fem.quadrature import strain_of
@@ -23,6 +21,7 @@ from femvisco.laws.linear import LinearLaw
 from femvisco.laws.mixed import mixed_update
 from femvisco.laws.newton import Iterate, solve_points, stress_noise
 from femvisco.laws.relaxation import Relaxation
+from femvisco.micro.direct import TangentSolver
 from femvisco.micro.periodic import PeriodicCell
 from femvisco.micro.projection import Projection
 from femvisco.micro.structures import Cell
@@ -32,23 +31,33 @@ class MeshedLaw(Law):
     """A whole cell at each point, solved on the rank that asks.
 
     The state holds the fluctuation's independent unknowns, then the states of each phase's points.
+
+    Attributes:
+        gradient: The sparse map from those unknowns to the strains of all points.
+        weights: The share of the cell that each point stands for.
+        points: Those of each phase.
     """
 
     def __init__(self, cell: Cell, laws: Sequence[Law]) -> None:
         self.cell, self.laws = PeriodicCell(cell, MPI.COMM_SELF), list(laws)
         if cell.degree == 1:
             warn_of_locking([], flowing=self.flows_at_constant_volume)
-        self.coordinates = self.cell.size
-        self._gradient = _strain_matrix(self.cell)
-        self._divergence = (scipy.sparse.diags_array(np.repeat(self.cell.weights, 6)) @ self._gradient).T.tocsr()
+        self.coordinates, self.weights, self.points = self.cell.size, self.cell.weights, self.cell.points
+        self.gradient = _strain_matrix(self.cell)
+        self._divergence = (scipy.sparse.diags_array(np.repeat(self.cell.weights, 6)) @ self.gradient).T.tocsr()
         self._reach = np.sqrt(self._divergence.power(2).sum())  # the nodal force of a unit stress error
         sizes = [law.state_size * len(points) for law, points in zip(self.laws, self.cell.points, strict=True)]
         self._offsets = self.coordinates + np.cumsum([0, *sizes])
+        self.factorize = TangentSolver(self.cell, symmetric=self.symmetric)
         self._linear_factor = functools.lru_cache(maxsize=6)(self._factor_at_rest)
 
     @property
     def components(self) -> int:
         return 6
+
+    @property
+    def symmetric(self) -> bool:
+        return all(law.symmetric for law in self.laws)
 
     @property
     def flows_at_constant_volume(self) -> bool:
@@ -68,20 +77,20 @@ class MeshedLaw(Law):
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
         old, linear = state[:, : self.coordinates], self.linear
-        start = strain[:, None] + self._strains(old)
+        start = self.local_strain(strain, old)
 
         def evaluate(rate: Array) -> Iterate[tuple[Array, Update]]:
             local_rate = self._strains(rate)
             local = start + dt * local_rate
-            phases = self._phases(local, strain_rate[:, None] + local_rate, state, dt, not linear)
-            residual = (self._divergence @ phases.stress.reshape(len(rate), -1).T).T
+            phases = self.step_phases(local, strain_rate[:, None] + local_rate, state, dt, not linear)
+            residual = self.nodal_forces(phases.stress)
             misfit, result = np.linalg.norm(residual, axis=1), (old + dt * rate, phases)
             if phases.tangent is None:
                 return Iterate(misfit, misfit, -self._linear_factor(dt)[0](residual.T).T / dt, result)
             noise = 10 * self._reach * stress_noise(self.precision, phases.stress, phases.tangent, local)
             correction = np.zeros_like(rate)
             for point in np.flatnonzero(misfit > noise):
-                correction[point] = -self._factor(phases.tangent[point])(residual[point]) / dt
+                correction[point] = -self.factorize(phases.tangent[point])(residual[point, :, None])[:, 0] / dt
             return Iterate(misfit, noise, correction, result)
 
         fluctuation, phases = solve_points(evaluate, np.zeros_like(old), linear=linear, what="the cell's equilibrium")
@@ -91,17 +100,25 @@ class MeshedLaw(Law):
         if phases.tangent is None:
             return Update(stress, state, np.broadcast_to(self._linear_factor(dt)[1], (len(stress), 6, 6)))
         return Update(
-            stress, state, np.array([self._effective(local, self._factor(local)) for local in phases.tangent])
+            stress, state, np.array([self._effective(local, self.factorize(local)) for local in phases.tangent])
         )
 
     def shapes(self, y: Array) -> tuple[Array, Array]:
         """What each unknown adds at the points y of a cell with period 1 along x, as `LayeredLaw.shapes`."""
-        return _shapes(self.cell, self._gradient, np.eye(self.coordinates), y)
+        return _shapes(self.cell, self.gradient, np.eye(self.coordinates), y)
+
+    def local_strain(self, strain: Array, fluctuation: Array) -> Array:
+        """The strain at the cell's points, (cells, points, 6), for each row of mean strain and fluctuation."""
+        return strain[:, None] + self._strains(fluctuation)
+
+    def nodal_forces(self, stress: Array) -> Array:
+        """The force on each unknown, (cells, coordinates), of a stress at the cell's points, (cells, points, 6)."""
+        return (self._divergence @ stress.reshape(len(stress), self._divergence.shape[1]).T).T
 
     def _strains(self, fluctuations: Array) -> Array:
-        return (self._gradient @ fluctuations.T).T.reshape(len(fluctuations), -1, 6)
+        return (self.gradient @ fluctuations.T).T.reshape(len(fluctuations), -1, 6)
 
-    def _phases(self, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool) -> Update:
+    def step_phases(self, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool) -> Update:
         """Step all cells' points; strains, stresses and tangents have the cell's point as their second axis."""
         cells, states = len(strain), []
         stress, tangents = np.empty_like(strain), np.empty((*strain.shape, 6)) if tangent else None
@@ -116,26 +133,15 @@ class MeshedLaw(Law):
                 tangents[:, points] = update.tangent.reshape(cells, -1, 6, 6)
         return Update(stress, np.hstack(states), tangents)
 
-    def _factor(self, tangents: Array) -> Callable[[Array], Array]:
-        """The inverse of one cell's stiffness."""
-        blocks = scipy.sparse.bsr_array((tangents, np.arange(len(tangents)), np.arange(len(tangents) + 1))).tocsr()
-        blocks.eliminate_zeros()
-        stiffness = self._divergence @ (blocks @ self._gradient)
-        try:
-            options = {"SymmetricMode": True, "DiagPivotThresh": 0.01}
-            return scipy.sparse.linalg.splu(stiffness.tocsc(), "MMD_AT_PLUS_A", options=options).solve
-        except RuntimeError:
-            raise ConvergenceError("the cell's stiffness is singular") from None
-
     def _effective(self, tangents: Array, inverse: Callable[[Array], Array]) -> Array:
-        relief = (self._gradient @ inverse(self._divergence @ tangents.reshape(-1, 6))).reshape(-1, 6, 6)
+        relief = (self.gradient @ inverse(self._divergence @ tangents.reshape(-1, 6))).reshape(-1, 6, 6)
         return np.tensordot(self.cell.weights, tangents - tangents @ relief, axes=1)
 
     def _factor_at_rest(self, dt: float) -> tuple[Callable[[Array], Array], Array]:
         rest = np.zeros((1, self.cell.quadrature.count, 6))
-        tangents = self._phases(rest, rest, np.zeros((1, self.state_size)), dt, True).tangent
+        tangents = self.step_phases(rest, rest, np.zeros((1, self.state_size)), dt, True).tangent
         assert tangents is not None
-        inverse = self._factor(tangents[0])
+        inverse = TangentSolver(self.cell, symmetric=True, keep=True)(tangents[0])
         return inverse, self._effective(tangents[0], inverse)
 
 

@@ -1,6 +1,7 @@
 """A meshed cell in DOLFINx: its periodic fluctuations, and their strain, force and stiffness."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -109,6 +110,21 @@ class PeriodicCell:
         shape = self.size, matrix.size[1]
         matrix.destroy()
         return as_petsc(scipy.sparse.csr_array((values[kept], columns[kept], starts), shape), self.size, self.comm)
+
+    def tangent_stiffness(self, tangents: Array) -> Any:
+        """The same for a tangent at each point, (points, 6, 6). Each call refills one matrix."""
+        operators, unconstrained, matrix = self._pointwise
+        np.divide(tangents, self.volume, out=operators.tangent)
+        return operators.assemble_stiffness(unconstrained).ptap(self._prolongation, result=matrix)
+
+    @cached_property
+    def _pointwise(self) -> tuple[Operators, Any, Any]:
+        operators = Operators(self.space, self.quadrature, range(6), by_cell=False)
+        unconstrained = operators.assemble_stiffness()
+        matrix = unconstrained.ptap(self._prolongation)
+        matrix.setBlockSize(3)
+        attach_near_null_space(matrix, self._x, 3)
+        return operators, unconstrained, matrix
 
     def _independent_nodes(self, x: Array) -> tuple[Array, Array]:
         """The number of each node's independent node over all ranks, or −1; and which nodes those are."""

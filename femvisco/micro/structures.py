@@ -36,6 +36,14 @@ class Microstructure(ABC):
 type Material = Law | Microstructure
 
 
+def laws_in(material: Material) -> list[Law]:
+    """The plain laws that a material is made of, however deep they lie. A graded cell gives a sample."""
+    if isinstance(material, Law):
+        return [material]
+    parts = material.pieces(16).constituents if isinstance(material, Graded) else material.constituents
+    return [law for part in parts.values() for law in laws_in(part)]
+
+
 @dataclass(frozen=True, eq=False)
 class Laminate(Microstructure):
     """Layers in series along x, each a pair of its fraction and its material; the first starts at 0."""

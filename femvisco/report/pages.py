@@ -8,11 +8,12 @@ from typing import Any
 import jinja2
 
 from femvisco import __version__
+from femvisco.laws.ranges import describe_extrapolation
 from femvisco.report import comparison as drawings
 from femvisco.report.figures import png
 from femvisco.report.histories import histories
 from femvisco.report.scenes import NoPictureError, picture
-from femvisco.results import ComparisonResult, Result, describe_extrapolation
+from femvisco.results import ComparisonResult, Result
 
 _MOST_PHASES = 12
 

@@ -1,22 +1,22 @@
 """``check``: whether a law can be trusted."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from femvisco.console import format_table, progress, say
 from femvisco.errors import InputError, located
 from femvisco.files.cards import read_material
-from femvisco.files.storage import PathLike
-from femvisco.laws.checks import CHECKS, Check, Finding
-from femvisco.laws.interface import require_positive
+from femvisco.files.storage import PathLike, require_writable
+from femvisco.laws.checks import CHECKS, Finding
+from femvisco.laws.interface import Law, require_positive
 from femvisco.laws.probes import Probe
-from femvisco.learn.scores import law_error
-from femvisco.micro.homogenization import effective_law, has_exact_law
-from femvisco.micro.structures import Cell, Fibres, Material
+from femvisco.learn.scales import REACH, Scales
+from femvisco.learn.validation import Outcome, Validation, outcome_table, worst_of
+from femvisco.micro.homogenization import effective_law
+from femvisco.micro.structures import Material
 from femvisco.parallel import collective, on_root
-from femvisco.workflows.dataset import dataset
-
-_UNSEEN = 2**40  # a seed that no training set is likely to have had
+from femvisco.workflows.solves import Solves, draw_tests, reference_law, scales_of
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,11 @@ class Verdict:
 
     Attributes:
         findings: By name. Each has a ``value``, a ``limit`` and ``passed``.
+        tests: The error in each test against a material, by the test's name.
     """
 
     findings: dict[str, Finding]
+    tests: dict[str, float] = field(default_factory=dict)
 
     @property
     def failed(self) -> list[str]:
@@ -54,6 +56,7 @@ class Verdict:
 @collective
 def check(
     law: Material | PathLike,
+    output: PathLike | None = None,
     *,
     against: Material | PathLike | None = None,
     tolerance: float = 0.05,
@@ -64,10 +67,11 @@ def check(
 
     Args:
         law: Any law, its card or its ``.pt`` file.
-        against: A microstructure or another law, whose stress it should reproduce on random histories.
-        tolerance: The mean relative error allowed against that.
-        strain: The largest strain to try. By default the training range, or else 0.1.
-        rate: The highest strain rate to try. By default that of the training range.
+        output: The PNG file in which to plot the law against the material, if any.
+        against: A microstructure or another law, which it should reproduce in an engineer's tests.
+        tolerance: The largest relative error allowed in any of those tests.
+        strain: The largest strain to try. By default that of the training range or of the material.
+        rate: The highest strain rate to try. By default the same.
     """
     for name, value in (("tolerance", tolerance), ("strain", strain), ("rate", rate)):
         if value is not None:
@@ -79,34 +83,47 @@ def check(
                 f"it has {reference.components} components and the law has {material.components}. "
                 "Compare a bar with a bar, or a solid with a solid."
             )
-    probe, checks = Probe.of(effective_law(material), strain, rate), list(CHECKS)
+    if output is not None:
+        if reference is None:
+            raise InputError("the picture shows the law against a microstructure. Give one with --against.")
+        require_writable(Path(output), inputs=[law, against])
+    probe = Probe.of(effective_law(material), strain, rate)
     say(f"Probing with strains up to {probe.strain:.3g} and strain rates up to {probe.rate:.3g}.")
-    if reference is not None:
-        checks.append(_comparison(probe, reference, tolerance))
 
-    def examine() -> Verdict:
+    def examine() -> dict[str, Finding]:
         findings = {}
-        with progress("Checking", len(checks)) as update:
-            for done, each in enumerate(checks):
+        with progress("Checking", len(CHECKS)) as update:
+            for done, each in enumerate(CHECKS):
                 update(done, each.name)
                 findings[each.name] = each(probe)
-        return Verdict(findings)
+        return findings
 
-    verdict = on_root(examine)
+    findings, outcomes = on_root(examine), []
+    if reference is not None:
+        outcomes = _compare(probe.law, reference, strain, rate)
+        worst = worst_of(outcomes)
+        advice = f'The law does not describe this material in "{worst.path.name}". Train one on the material\'s card.'
+        findings["against"] = Finding(
+            "against", f"worst error in {len(outcomes)} tests", worst.error, tolerance, advice
+        )
+        say(f"{outcome_table(outcomes)}\n")
+    verdict = Verdict(findings, {outcome.path.name: outcome.error for outcome in outcomes})
     say(str(verdict))
+    if output is not None:
+        on_root(lambda: draw_tests(outcomes, Path(output)))
+        say(f"Wrote {output}")
     return verdict
 
 
-def _comparison(probe: Probe, reference: Material, tolerance: float) -> Check:
-    """A random history's rate peaks at three times its mean, and its strain stays below rate × duration."""
-    is_costly = isinstance(reference, Cell | Fibres) and not has_exact_law(reference)
-    rate = probe.rate / 3
-    end, count = probe.strain / rate, 4 if is_costly else 20
-    data = dataset(reference, count=count, end=end, step=end / 500, rate=rate, seed=_UNSEEN)
-    return Check(
-        "against",
-        lambda probe: law_error(probe.law, [data]),
-        tolerance,
-        f"mean relative error on {count} new histories",
-        "The law does not describe this material. Train it on a dataset of it that covers these strains.",
-    )
+def _compare(law: Law, reference: Material, strain: float | None, rate: float | None) -> list[Outcome]:
+    """Take both through the engineer's tests: at the scales that the law was grown for, or else at the material's."""
+    solves, grown = Solves(reference_law(reference)), getattr(law, "metadata", {}).get("scales")
+    scales = Scales(**grown) if grown else scales_of(reference, solves.law)
+    if strain is not None:
+        scales = replace(scales, strain=strain / REACH)
+    if rate is not None:
+        scales = replace(scales, shortest=scales.strain / rate, longest=max(scales.longest, 100 * scales.strain / rate))
+    say(f"Comparing with the material at {scales}.")
+    solves.planned = Validation.steps(law.components, scales)
+    validation = Validation(law.components, scales, solves)
+    return on_root(lambda: validation.judge(law))

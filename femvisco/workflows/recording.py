@@ -16,7 +16,8 @@ from femvisco.files.fields import FRAMES, FieldWriter
 from femvisco.files.folders import LAWS, PROBES, write_summary
 from femvisco.files.identity import identify
 from femvisco.files.series import SeriesWriter
-from femvisco.results import Result, describe_extrapolation
+from femvisco.laws.ranges import describe_extrapolation
+from femvisco.results import Result
 from femvisco.workflows.model import Model
 
 _FRAMES = 20  # written when the case does not say how often
@@ -65,7 +66,9 @@ class Recording:
             )
         self.simulation.restore(manifest["clock"], read_rows(self.folder, manifest, self._cells()))
         self.step, self._largest = manifest["step"], tuple(manifest["largest_frame"])
-        self._watch.records, self._earlier_seconds = manifest["extrapolation"], manifest["seconds"]
+        self._watch.records.update(manifest["extrapolation"])
+        self._watch.peaks[:] = manifest.get("peaks", 0.0)
+        self._earlier_seconds = manifest["seconds"]
         self._probes.log.resume(manifest["probes_bytes"])
         if manifest["fields_bytes"]:
             self._fields = self._fields or FieldWriter(self.folder, self.simulation)
@@ -101,6 +104,7 @@ class Recording:
                 "fields_bytes": self._fields.index.length if self._fields else 0,
                 "largest_frame": self._largest,
                 "extrapolation": self._watch.collect(),
+                "peaks": self._watch.peaks_of_all().tolist() or 0.0,
                 "seconds": self._seconds(),
             }
             write_checkpoint(self.folder, facts, self._cells(), arrays)
@@ -147,7 +151,7 @@ class Recording:
                 "cut_steps": simulation.cuts,
             },
             "seconds": self._seconds(),
-            "extrapolation": self._watch.collect(),
+            "extrapolation": self._watch.collect(finished=status == "complete"),
         }
 
     def _seconds(self) -> dict[str, float]:

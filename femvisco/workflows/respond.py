@@ -16,6 +16,7 @@ from femvisco.files.tables.histories import History, read_history
 from femvisco.laws import mandel
 from femvisco.laws.driver import Response, drive
 from femvisco.laws.interface import Law
+from femvisco.laws.ranges import RangeRecorder, describe_extrapolation
 from femvisco.micro.homogenization import cell_law
 from femvisco.micro.structures import Material
 from femvisco.parallel import collective, on_root
@@ -127,11 +128,12 @@ def _controls(history: History, components: int, others: str | None) -> tuple[Ar
 def _warn_if_untrained(law: Law, response: Response) -> None:
     if law.training_range is None:
         return
-    for name in ("strain", "strain_rate"):
-        values, (low, high) = getattr(response, name), getattr(law.training_range, name)
-        slack = 1e-6 * np.max(high - low)
-        if ((values < low - slack) | (values > high + slack)).any():
-            warn(
-                f"the {name.replace('_', ' ')} leaves the range that the law was trained on: it spans "
-                f"{values.min():.3g} to {values.max():.3g}, against {low.min():.3g} to {high.max():.3g}."
-            )
+    recorder, t, strain = RangeRecorder(law.training_range, {}), response.t - response.t[0], response.strain[0]
+    # Between rows, since the rate at a row is ambiguous at a corner and unbounded after a jump.
+    rates = np.diff(strain, axis=0, prepend=strain[:1]) / np.diff(t, prepend=-1.0)[:, None]
+    for time, row, rate in zip(t, strain, rates, strict=True):
+        recorder.observe(time, row[None], rate[None])
+    fastest = max(np.abs(rates).max(), np.abs(strain[0]).max() / t[1])
+    recorder.observe_times(t[-1], np.abs(strain).max() / fastest if fastest else np.inf)
+    if recorder.records:
+        warn(describe_extrapolation(recorder.records))

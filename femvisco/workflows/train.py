@@ -1,38 +1,47 @@
-"""``train``: a law learned from histories of strain and stress."""
+"""``train``: a law learned from a microstructure, or from histories of strain and stress."""
 
 import os
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from femvisco import __version__
+from femvisco.arrays import Array
 from femvisco.console import say, warn
 from femvisco.errors import ComputationError, InputError, located
 from femvisco.files.datasets import read_dataset
 from femvisco.files.storage import PathLike, require_writable, write_file
 from femvisco.files.tables import read_tests
-from femvisco.files.training import checkpoint_of, fingerprint, read_checkpoint, write_checkpoint
+from femvisco.files.training import checkpoint_of, fingerprint, open_checkpoint, remove_checkpoints, write_checkpoint
 from femvisco.laws.torchscript import TorchScriptLaw
-from femvisco.learn.archive import as_law
+from femvisco.learn.archive import as_law, range_of
 from femvisco.learn.data import Dataset
 from femvisco.learn.loop import Loop
-from femvisco.learn.scores import law_error, memoryless_error, split
+from femvisco.learn.scores import data_error, memoryless_predictions, paper_error, predictions, split, whitening
 from femvisco.micro.structures import Material
 from femvisco.parallel import collective, on_root
 from femvisco.workflows.trainers import Settings
+
+if TYPE_CHECKING:
+    from femvisco.files.cases import Case
+
+TOLERANCE = 0.02
 
 type Source = Dataset | PathLike
 
 
 @collective
 def train(
-    data: Source | Sequence[Source],
+    data: Material | Mapping[str, Any] | Source | Sequence[Source],
     output: PathLike | None = None,
     *,
+    tolerance: float | None = None,
+    case: "Case | PathLike | Mapping[str, Any] | None" = None,
     model: str = "passive",
     states: int | None = None,
     seed: int = 0,
@@ -44,13 +53,18 @@ def train(
     schedule: str = "fast",
     batches: int | None = None,
 ) -> TorchScriptLaw:
-    """Learn a law, and print its error on held-out histories beside that of a fit without memory.
+    """Learn a law from a microstructure or from data, and print its error on histories that it was not built from.
 
-    If the loss diverges, training stops with a warning and the law is the best state before that.
+    If the law misses the tolerance, or the loss diverges, there is a warning and the result is the best law found.
 
     Args:
-        data: A dataset, its ``.npz`` file, a table of one measured test, or a list of these.
+        data: A microstructure or its card. Or a dataset, its ``.npz`` file, a table of one measured test, or a
+            list of these.
         output: The ``.pt`` file to write, if any. A checkpoint lies beside it until training ends.
+        tolerance: The largest relative error allowed in any test. By default 0.02 for a microstructure, and none
+            for data.
+        case: For a microstructure: a case whose strains and times the law should cover, in place of those that
+            the phases suggest.
         model: ``"passive"``, which is stable for any weights, or the paper's ``"rnn"``.
         states: The number of internal variables. By default the passive model chooses it from the data,
             and the paper's has 3 for a bar and 12 for a solid.
@@ -66,36 +80,63 @@ def train(
         batches: The number of batches for each loss, in place of the schedule's.
 
     Returns:
-        The law. Its ``metadata`` hold ``test_error``, ``memoryless_error`` and ``curves``.
+        The law. Its ``metadata`` hold ``test_error``, and whether it ``passed`` the tolerance.
     """
-    sources = [data] if isinstance(data, Dataset | str | os.PathLike) else list(data)
+    sources = list(data) if isinstance(data, Sequence) and not isinstance(data, str) else [data]
     settings = Settings(model, states, seed, recipe, cell, strain_rate, schedule, batches)
-    return on_root(lambda: _train(sources, None if output is None else Path(output), settings, device, resume))
+    path = None if output is None else Path(output)
+    if resume and path is None:
+        raise InputError("resume needs the output of the interrupted training. Give the same output.")
+    if tolerance is not None and not 1e-6 <= tolerance < 1:
+        raise InputError(f"tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-6 to below 1.")
+    if materials := [source for source in sources if _is_material(source)]:
+        if len(sources) > 1:
+            raise InputError("train takes either one microstructure, or datasets and tables. Give the card alone.")
+        if settings != Settings(seed=seed):
+            raise InputError(
+                "a law from a microstructure is passive, and finds its own size from --tolerance. To choose the "
+                "model or the states, make data with femvisco dataset and train on those."
+            )
+        _device(device)
+        from femvisco.workflows.train_cell import train_cell  # DOLFINx loads only for a cell
+
+        return train_cell(materials[0], path, tolerance or TOLERANCE, case, int(seed), resume)
+    if case is not None:
+        raise InputError("case goes with a microstructure's card, since data have their own strains. Leave it out.")
+    return on_root(lambda: _train(sources, path, settings, device, resume, tolerance))
 
 
-def _train(sources: list[Source], output: Path | None, settings: Settings, device: str, resume: bool) -> TorchScriptLaw:
+def _is_material(source: object) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return Path(source).suffix.casefold() in (".toml", ".pt")
+    return not isinstance(source, Dataset)
+
+
+def _train(
+    sources: list[Any], output: Path | None, settings: Settings, device: str, resume: bool, tolerance: float | None
+) -> TorchScriptLaw:
     loop = Loop(settings.seed, _device(device))
     datasets = _read(sources)
     trainer = settings.trainer(datasets[0].components)
     if output is not None:
         require_writable(output, inputs=sources)
         _attach_checkpoint(loop, output, {"data": fingerprint(datasets), "options": settings.flags()}, resume)
-    elif resume:
-        raise InputError("resume needs the output of the interrupted training. Give the same output.")
 
     parts = split(datasets, settings.seed)
     try:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
             learned = trainer(parts.training, parts.validation, loop)
-        law = as_law(learned, parts.training)
+        law = as_law(learned, range_of(parts.training, linear="pole_residue" in learned.details))
         judged = parts.test or parts.training
-        error, baseline = _tested(law, judged), memoryless_error(parts.training, judged)
+        stresses = _predicted(law, judged), memoryless_predictions(parts.training, judged)
     except KeyboardInterrupt:
         if output is not None:
             loop.save(loop.stages)
             say("Interrupted. Repeat the command with --resume to go on from here.")
         raise
+    error, baseline = (data_error(judged, stress, whitening(parts.training)) for stress in stresses)
+    in_paper = [paper_error(judged, stress) for stress in stresses]
     law.metadata.update(
         model=settings.model,
         seed=int(settings.seed),
@@ -105,6 +146,8 @@ def _train(sources: list[Source], output: Path | None, settings: Settings, devic
         test_error=error if parts.test else None,
         training_error=None if parts.test else error,
         memoryless_error=baseline,
+        paper_errors={"law": in_paper[0], "memoryless": in_paper[1]},
+        passed=error <= (tolerance or np.inf),
         diverged=loop.diverged,
         curves=loop.curves,
     )
@@ -114,20 +157,22 @@ def _train(sources: list[Source], output: Path | None, settings: Settings, devic
     count = sum(data.count for data in judged)
     histories = f"{count} {'held-out' if parts.test else 'training'} {'history' if count == 1 else 'histories'}"
     heading = "Test error" if parts.test else "Too few to hold any out. Error"
-    say(f"{heading} on {histories}: {100 * error:.3g} %. Memoryless fit: {100 * baseline:.3g} %.")
+    say(f"{heading} on {histories}, at its worst: {100 * error:.3g} %. Memoryless fit: {100 * baseline:.3g} %.")
+    say(f"In the paper's measure, a mean over all: {100 * in_paper[0]:.3g} % and {100 * in_paper[1]:.3g} %.")
     if loop.diverged:
         warn("the loss diverged, so training stopped early and kept its best state. Try another --seed.")
+    if not law.metadata["passed"]:
+        warn(f"the law misses the tolerance of {tolerance:g}. Give more data, or train on the microstructure's card.")
     if output is not None:
         write_file(output, law.to_bytes())
-        for checkpoint in (checkpoint_of(output), _set_aside(checkpoint_of(output))):
-            checkpoint.unlink(missing_ok=True)
+        remove_checkpoints(output)
         say(f"Wrote {output}: {settings.model} law, internal variables: {law.state_size}.")
     return law
 
 
-def _tested(law: TorchScriptLaw, datasets: Sequence[Dataset]) -> float:
+def _predicted(law: TorchScriptLaw, datasets: Sequence[Dataset]) -> list[Array]:
     try:
-        return law_error(law, datasets)
+        return predictions(law, datasets)
     except ComputationError:
         raise ComputationError(
             "the trained law cannot be integrated along its own test histories. "
@@ -169,25 +214,10 @@ def _read(sources: Sequence[Source]) -> list[Dataset]:
 
 
 def _attach_checkpoint(loop: Loop, output: Path, settings: dict[str, object], resume: bool) -> None:
-    if output.suffix != ".pt":
-        raise InputError(f"{output}: a learned law is a .pt file. Give a name such as {output.stem}.pt.")
-    checkpoint = checkpoint_of(output)
-    loop.save = partial(write_checkpoint, checkpoint, settings)
-    if resume and checkpoint.exists():
-        loop.stages = read_checkpoint(checkpoint, settings)
-        say(f"Resuming from {checkpoint}.")
-    elif resume:  # so that a queued job can carry the flag from its first start
-        say(f"There is no checkpoint {checkpoint}, so training starts afresh.")
-    elif checkpoint.exists():  # a forgotten flag must not cost hours of work
-        checkpoint.replace(_set_aside(checkpoint))
-        warn(
-            f"starting afresh. To go on with the interrupted training, stop this one, rename "
-            f"{_set_aside(checkpoint)} to {checkpoint.name} and add --resume."
-        )
-
-
-def _set_aside(checkpoint: Path) -> Path:
-    return checkpoint.with_name(f"{checkpoint.name}.old")
+    loop.stages, stored = open_checkpoint(output, settings, resume)
+    measure = stored.get("measure", "paper") if stored else "worst"
+    loop.paper_measure = measure == "paper"
+    loop.save = partial(write_checkpoint, checkpoint_of(output), {**settings, "measure": measure})
 
 
 def _command(sources: Sequence[Source], output: Path | None, settings: Settings) -> str:

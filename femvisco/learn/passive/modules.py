@@ -3,18 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-POWERS = 3
-"""The number of power laws in each flow rule."""
-STEEPEST = 40.0
-"""The highest exponent of a flow rule."""
-FASTEST = math.log(1e3)
-"""A power law goes on along its tangent past e^FASTEST times the typical training rate. This bounds the
-iterations of Newton's method, however large a step is."""
-SMOOTHING = 1e-6
-"""Added to a squared force, so that its norm has a derivative at rest."""
+from femvisco.laws.learned.network import FASTEST, POWERS, SMOOTHING, STEEPEST
+from femvisco.laws.relaxation import Relaxation, square_root
 
 
 def _weights(*shape: int) -> nn.Parameter:
@@ -38,6 +32,17 @@ class PoleModule(nn.Module):
         self.components, self.state_size, self.linear = components, state_size, True
         self.spring, self.dashpot = _weights(components, components), _weights(components, components)
         self.drive, self.log_rates = _weights(state_size, components), _weights(state_size)
+
+    @classmethod
+    def of(cls, law: Relaxation) -> "PoleModule":
+        """The module of a linear law."""
+        rates, drive = law.directions()
+        module = cls(law.components, len(rates))
+        roots = [square_root(matrix) for matrix in (law.long_term, law.viscosity)]
+        spring, dashpot = (np.pad(root, ((0, law.components - len(root)), (0, 0))) for root in roots)
+        weights = {"spring": spring, "dashpot": dashpot, "drive": drive, "log_rates": np.log(rates)}
+        module.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
+        return module
 
     @torch.jit.export
     def stress(self, strain: Tensor, strain_rate: Tensor, state: Tensor) -> Tensor:

@@ -59,7 +59,7 @@ class Poles:
 
     def module(self) -> PoleModule:
         components, order = self.directions.shape[1], np.argsort(self.rates)
-        factors = np.sqrt(self.amplitudes)[:, None] * self.directions
+        factors = np.sqrt(self.amplitudes)[:, None] * self.directions @ np.linalg.inv(self.data.mixing)
         spring, dashpot, drive = np.split(factors, [components, 2 * components])
         weights = {"spring": spring, "dashpot": dashpot, "drive": drive[order], "log_rates": np.log(self.rates[order])}
         module = PoleModule(components, len(order))

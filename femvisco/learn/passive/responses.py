@@ -64,10 +64,13 @@ class Responses:
     Attributes:
         inputs: The strain, its rate and the response at each node, (2 + nodes, rows, components).
         stress: (rows, components).
+        mixing: The samples' matrix. The stress is multiplied by it and the inputs by its inverse, which keeps the
+            work, so a law that is passive for these data is passive for the true ones.
     """
 
     inputs: Array
     stress: Array
+    mixing: Array
 
     @classmethod
     def of(cls, samples: Sequence[Sample], band: Band) -> Self:
@@ -78,7 +81,8 @@ class Responses:
             for rows in _weighted_rows(sample, band.rates(band.nodes), stride):
                 triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
         columns = triangle.reshape(len(triangle), -1, components).swapaxes(0, 1)
-        return cls(np.ascontiguousarray(columns[:-1]), columns[-1])
+        mixing = samples[0].mixing
+        return cls(columns[:-1] @ np.linalg.inv(mixing), columns[-1] @ mixing, mixing)
 
 
 def _weighted_rows(sample: Sample, rates: Array, stride: int) -> Iterator[Array]:

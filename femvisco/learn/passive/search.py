@@ -16,6 +16,7 @@ from femvisco.learn.passive.modules import NetworkModule, PoleModule
 from femvisco.learn.passive.poles import Poles, growing_poles
 from femvisco.learn.passive.responses import Band, Responses
 from femvisco.learn.passive.samples import Sample, weigh
+from femvisco.learn.scores import whitening
 
 _MOST_STATES = 60
 _MOST_NETWORK_STATES = {1: 12, 6: 24}  # by components
@@ -52,9 +53,10 @@ def train_passive(
     """
     if states is not None and states > _MOST_STATES:
         raise InputError(f"states = {states} is more than a passive law takes. Give {_MOST_STATES} at most.")
-    fitted = weigh(training, held=None if validation else False)
-    held = weigh(validation or training, held=None if validation else True)
-    everything, band = weigh([*training, *validation]), Band.of([*training, *validation])
+    mixing = None if loop.paper_measure else whitening(training)
+    fitted = weigh(training, mixing, held=None if validation else False)
+    held = weigh(validation or training, mixing, held=None if validation else True)
+    everything, band = weigh([*training, *validation], mixing), Band.of([*training, *validation])
     components = training[0].components
     exact = _EXACT[components]
 

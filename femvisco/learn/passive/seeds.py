@@ -10,7 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 
 from femvisco.arrays import Array
-from femvisco.learn.passive.modules import STEEPEST, NetworkModule, PoleModule
+from femvisco.laws.learned.network import STEEPEST
+from femvisco.learn.passive.modules import NetworkModule, PoleModule
 from femvisco.learn.passive.steps import Steps
 from femvisco.learn.passive.unrolled import Matrices, Unrolled
 

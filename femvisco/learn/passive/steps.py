@@ -30,6 +30,7 @@ class Steps:
         strain_rate: At the end of each step, (steps, components).
         stress: The same.
         weights: Of the stress error, (steps,); zero between the rows of the data.
+        mixing: The matrix on the components of that error.
     """
 
     dt: Array
@@ -37,6 +38,7 @@ class Steps:
     strain_rate: Array
     stress: Array
     weights: Array
+    mixing: Array
 
 
 def typical_units(samples: Sequence[Sample]) -> tuple[float, float, float]:
@@ -76,7 +78,7 @@ def _steps(sample: Sample, index: int, units: tuple[float, float, float], stride
     weights[at] = stress_unit * np.sqrt(say * np.add.reduceat(sample.weights[index] ** 2, rows))
     weights[at] *= sample.weights[index, rows] > 0
     stages = np.stack([times - (1 - DIAGONAL) * dt, times], axis=1)
-    return Steps(DIAGONAL * dt, curve(stages), curve(times, 1), stress, weights)
+    return Steps(DIAGONAL * dt, curve(stages), curve(times, 1), stress, weights, sample.mixing)
 
 
 def _times(rows: Array, pieces: Array, *, sudden: bool) -> Iterator[float]:

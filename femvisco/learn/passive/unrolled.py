@@ -66,7 +66,7 @@ class Unrolled:
         drive = np.tensordot(self._features, matrices.drive.T, axes=1)
         self.force = recurrence.forces(steps.dt, drive, matrices.compliance, matrices.flow, self._group)
         self._signals = np.hstack([self._features[:, 1], steps.strain_rate, self.force[:, 1]])
-        self.residual = steps.weights[:, None] * (self._signals @ matrices.output.T - steps.stress)
+        self.residual = steps.weights[:, None] * (self._signals @ matrices.output.T - steps.stress) @ steps.mixing
 
     def jacobian(self, slopes: Matrices) -> Array:
         """The slopes of `residual`, (steps, components, weights), carried forward with the state."""
@@ -93,4 +93,4 @@ class Unrolled:
             source[..., moving] += transfer @ (self.force[..., None] * fluidity[:, :, np.arange(size) // group])
             state = recurrence.propagate(transfer, source)
             stress += np.linalg.solve(m.compliance, m.output[:, -size:].T).T @ (opening[:, 1] - state)
-        return stress * steps.weights[:, None, None]
+        return steps.mixing @ stress * steps.weights[:, None, None]

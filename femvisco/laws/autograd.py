@@ -1,0 +1,128 @@
+"""A scripted module's F and G, differentiated by PyTorch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from femvisco.arrays import Array
+from femvisco.errors import ComputationError, InputError
+from femvisco.laws.implicit import CHUNK, DifferentiableLaw, Evaluation
+from femvisco.laws.interface import Law, StateSpace
+
+_CONTRACT = (
+    "A law has the integer attributes components (1 or 6) and state_size, and the exported methods "
+    "stress(strain, strain_rate, state) and rate(state, strain)."
+)
+
+
+class AutogradLaw(DifferentiableLaw):
+    """Any module that keeps the contract of docs/plugin.md."""
+
+    def __init__(self, module: Any) -> None:
+        self.module = module
+        for name in ("components", "state_size", "stress", "rate"):
+            if not hasattr(self.module, name):
+                raise InputError(f"the module has no {name}. {_CONTRACT}")
+        self._components, self._state_size = self.module.components, self.module.state_size
+        if not (type(self._components) is type(self._state_size) is int and self._components in (1, 6)) or (
+            self._state_size < 0
+        ):
+            raise InputError(f"components = {self._components}, state_size = {self._state_size}. {_CONTRACT}")
+        self._dtype = self._working_dtype()
+
+    @property
+    def components(self) -> int:
+        return self._components
+
+    @property
+    def state_size(self) -> int:
+        return self._state_size
+
+    @property
+    def precision(self) -> float:
+        return torch.finfo(self._dtype).eps
+
+    def stress(self, strain: Array, strain_rate: Array, state: Array, *, slopes: bool = True) -> Evaluation:
+        return self._call(self.module.stress, (strain, strain_rate, state), self.components * slopes)
+
+    def rate(self, state: Array, strain: Array) -> Evaluation:
+        return self._call(self.module.rate, (state, strain), self.state_size)
+
+    def agrees_with(self, law: Law, strain: float, dt: float) -> bool:
+        """Whether steps of `law`, of about this size, satisfy the module's F and G."""
+        if (law.components, law.state_size) != (self.components, self.state_size):
+            return False
+        strains = strain * np.random.default_rng(0).uniform(-1, 1, (2, 8, self.components))
+        old = law.update(strains[0], strains[0] / dt, np.zeros((8, self.state_size)), dt).state
+        stress, state, _ = law.update(strains[1], strains[0] / dt, old, dt)
+        own_stress = self._call(self.module.stress, (strains[1], strains[0] / dt, state), 0)[0]
+        own_state = old + dt * self._call(self.module.rate, (state, strains[1]), 0)[0]
+        pairs = (own_stress, stress), (own_state, state)
+        return all(np.linalg.norm(own - other) <= 1e-6 * np.linalg.norm(own) for own, other in pairs)
+
+    def matrices(self) -> StateSpace | None:
+        """The matrices of a module that says it is linear, if they have the form that solvers step in place."""
+        sizes, random = (self.components, self.components, self.state_size), np.random.default_rng(0)
+        strain, strain_rate, state = (np.logspace(-3, 3, 7)[:, None] * random.standard_normal((7, n)) for n in sizes)
+        matrices = []
+        for method, inputs in ((self.module.stress, (strain, strain_rate, state)), (self.module.rate, (state, strain))):
+            values, slopes = self._call(method, inputs, inputs[0].shape[1])
+            terms = [x @ slope[0].T for x, slope in zip(inputs, slopes, strict=True)]
+            scale = sum(np.abs(x) @ np.abs(slope[0].T) for x, slope in zip(inputs, slopes, strict=True))
+            if not (np.abs(values - sum(terms)) <= 1000 * self.precision * scale).all():
+                raise InputError("the module has linear = True, but is not linear. Remove that attribute.")
+            matrices += [slope[0] for slope in slopes]
+        modulus, viscosity, output, decay, drive = matrices
+        system = StateSpace(modulus, viscosity, -np.diag(decay), drive, -output)
+        tangents = [system.tangent(dt) for dt in (1e-3, 1.0, 1e3)]
+        symmetric = all(np.abs(t - t.T).max() <= 1e-10 * np.abs(t).max() for t in tangents)
+        return system if symmetric and (decay == -np.diag(system.rates)).all() and (system.rates >= 0).all() else None
+
+    def _call(self, method: Callable[..., torch.Tensor], inputs: tuple[Array, ...], outputs: int) -> Evaluation:
+        """Evaluate a method, and the Jacobians (points, outputs, inputs) of its first `outputs` columns."""
+        points = len(inputs[0])
+        # Few points are repeated once for each output, so that a single backward pass serves all.
+        copies = outputs if 0 < outputs * points <= 4 * CHUNK else 1
+        tensors = [torch.tensor(np.tile(x, (copies, 1)), dtype=self._dtype) for x in inputs]
+        try:
+            # The profiling executor would recompile for each new batch size, and gains nothing on a CPU.
+            with torch.set_grad_enabled(outputs > 0), torch.jit.optimized_execution(False):
+                result = method(*(tensor.requires_grad_(outputs > 0) for tensor in tensors))
+            slopes = [np.zeros((outputs, *x.shape)) for x in inputs]
+            for first in range(0, outputs if result.requires_grad else 0, copies):
+                rows = slice(first, first + copies)
+                seed = torch.from_numpy(np.repeat(np.eye(outputs)[rows], points, axis=0)).to(result.dtype)
+                gradients = torch.autograd.grad(result, tensors, seed, retain_graph=True, allow_unused=True)
+                for slope, gradient in zip(slopes, gradients, strict=True):
+                    if gradient is not None:
+                        slope[rows] = gradient.numpy().reshape(slope[rows].shape)
+        except (RuntimeError, torch.jit.Error) as error:
+            raise ComputationError(f"the TorchScript law failed: {_last_line(error)}") from None
+        return result.detach().numpy()[:points].astype(float), [slope.swapaxes(0, 1) for slope in slopes]
+
+    def _working_dtype(self) -> torch.dtype:
+        """Try the contract on three points, in the module's own precision first."""
+        own = {tensor.dtype for tensor in self.module.state_dict().values()}
+        order = [torch.float64, torch.float32]
+        for dtype in order[::-1] if torch.float32 in own and torch.float64 not in own else order:
+            strain, state = (torch.zeros(3, size, dtype=dtype) for size in (self.components, self.state_size))
+            try:
+                with torch.no_grad(), torch.jit.optimized_execution(False):
+                    stress, rate = self.module.stress(strain, strain, state), self.module.rate(state, strain)
+            except (RuntimeError, torch.jit.Error) as error:
+                reason = _last_line(error)
+                continue
+            for name, result, like in (("stress", stress, strain), ("rate", rate, state)):
+                if getattr(result, "shape", None) != like.shape:
+                    raise InputError(
+                        f"for 3 points, {name} returns the shape {tuple(getattr(result, 'shape', ()))}. "
+                        f"Make it return {tuple(like.shape)}."
+                    )
+            return torch.float32 if stress.dtype == torch.float32 else dtype
+        raise InputError(f"the module fails on three points at rest: {reason} {_CONTRACT}")
+
+
+def _last_line(error: Exception) -> str:
+    return str(error).strip().splitlines()[-1]

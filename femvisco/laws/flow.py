@@ -1,0 +1,40 @@
+"""The radial return of power-law flow, compiled (Simo and Hughes, Computational Inelasticity, chapter 3).
+
+In a backward Euler step, the share y of the trial stress that is left after flow solves
+
+    y + R yⁿ = 1,
+
+where R is the flow in the step at the trial stress, over the elastic trial strain.
+"""
+
+from femvisco.arrays import Array
+from femvisco.kernels import exp, kernel, log
+
+_ITERATIONS = 40
+
+
+@kernel
+def radial_return(square: Array, log_factor: Array, exponent: Array, kept: Array, flowed: Array) -> None:
+    """Fill in y and 1 − y, each with all its digits, for R = factor · square^((n − 1) / 2). All arrays are flat.
+
+    Halley's method solves for v = ln y, in which the equation is convex. Its first guess is within a factor of
+    two of y, whatever R is.
+    """
+    log_ratio, v = flowed, kept  # the results serve as work space
+    for i in range(len(square)):
+        log_ratio[i] = log_factor[i] + 0.5 * (exponent[i] - 1) * log(square[i] + 1e-300)
+        v[i] = min(0.0, -log_ratio[i] / exponent[i])
+    for _ in range(_ITERATIONS):
+        unsettled = 0
+        for i in range(len(square)):
+            n = exponent[i]
+            elastic, plastic = exp(v[i]), exp(log_ratio[i] + n * v[i])
+            excess, slope = elastic + plastic - 1, elastic + n * plastic
+            bend = min(0.5 * excess * (elastic + n * n * plastic), 0.8 * slope * slope)
+            change = excess * slope / (slope * slope - bend)
+            v[i] -= change
+            unsettled += abs(n * change) > 2e-5  # the error left is about the cube of this
+        if not unsettled:
+            break
+    for i in range(len(square)):
+        kept[i], flowed[i] = exp(v[i]), exp(log_ratio[i] + exponent[i] * v[i])

@@ -1,0 +1,106 @@
+"""The strains and times at which a material does something, found from the laws of its phases."""
+
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.errors import ComputationError
+from femvisco.laws import mandel
+from femvisco.laws.interface import Law
+from femvisco.laws.linear import LinearLaw
+from femvisco.laws.relaxation import Relaxation
+from femvisco.laws.viscoplastic import Viscoplastic
+
+REACH = 3.0
+"""The largest strain of the tests, in units of `Scales.strain`."""
+
+_STRAIN = 0.02  # what parts commonly see, so no smaller strain counts as large
+_RATES = (10.0, 1e-6)  # the fastest and the slowest strain rate, over a flow rule's reference rate
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Where a law has to be right.
+
+    Attributes:
+        strain: A large strain: twice the yield strain, if the material has one.
+        shortest: The time in which the fastest loading reaches that strain.
+        longest: The same for the slowest loading, and the length of a long hold.
+    """
+
+    strain: float
+    shortest: float
+    longest: float
+
+    @classmethod
+    def of(cls, laws: Iterable[Law]) -> Self:
+        """The scales that cover all these phases."""
+        laws = list({id(law): law for law in laws}.values())
+        strain = max(_STRAIN, *map(_large_strain, laws))
+        times = [time for law in laws for time in _times(law, strain)] or [1.0]
+        return cls(strain, min(times), max(*times, 100 * min(times)))
+
+    @property
+    def middle(self) -> float:
+        """The geometric mean of the two times."""
+        return math.sqrt(self.shortest * self.longest)
+
+    def __str__(self) -> str:
+        return f"strains up to {REACH * self.strain:.3g}, and loadings that last from {self.shortest:.3g} to {self.longest:.3g}"
+
+
+def _relaxation_times(law: Relaxation) -> list[float]:
+    """Times a decade outside the range in which a linear law changes; none if it is elastic."""
+    if not len(law.rates) and not (law.viscosity.any() and law.long_term.any()):
+        return []
+    slowest, fastest = law.rate_range()
+    return [0.1 / fastest, 10 / slowest]
+
+
+def _large_strain(law: Law) -> float:
+    if isinstance(law, Viscoplastic):
+        return 2 * law.yield_stress * np.linalg.pinv(law.relaxation(_instant(law.relaxation)))[0, 0]
+    if law.linear:
+        return 0.0
+    if (trained := law.training_range) is not None:
+        return float(np.abs(mandel.to_plain(trained.strain)).max()) / REACH
+    # Where the response departs from a straight line: in a very short step, or else in one of unit length.
+    strains = np.geomspace(1e-3, 0.5, 28)
+    for dt in (1e-9, 1.0):
+        secants = _secants(law, strains, dt)
+        if len(bent := strains[np.abs(secants / secants[0] - 1) > 0.2]):
+            return 2 * bent[0]
+    return 0.0
+
+
+def _times(law: Law, strain: float) -> list[float]:
+    if isinstance(law, Viscoplastic):
+        return [*(strain / (share * law.reference_rate) for share in _RATES), *_relaxation_times(law.relaxation)]
+    if isinstance(law, LinearLaw):
+        return _relaxation_times(law.relaxation)
+    if (trained := law.training_range) is not None and trained.times:
+        return [strain / np.abs(trained.strain_rate).max(), trained.times[1]]
+    # From where the stress of one step begins to fall with its length, for as long as it falls, up to seven decades.
+    steps = np.logspace(-12, 12, 49)
+    secants = np.log(np.abs([_secants(law, np.array([strain]), dt)[0] for dt in steps]) + 1e-300)
+    slopes = -np.diff(secants) / np.diff(np.log(steps))
+    changing = steps[1:][(slopes > 0.01) & (slopes < 0.97)]  # at 1, a dashpot carries all the stress
+    return [changing[0], min(10 * changing[-1], 1e7 * changing[0])] if len(changing) else []
+
+
+def _secants(law: Law, strains: Array, dt: float) -> Array:
+    """The stress over the strain after one step, in a bar's tension or a solid's shear; NaN if the step fails."""
+    strain = np.outer(strains, np.eye(law.components)[-1])
+    with suppress(ComputationError), np.errstate(all="ignore"):
+        return law.update(strain, strain / dt, np.zeros((len(strains), law.state_size)), dt).stress[:, -1] / strains
+    return np.full(len(strains), np.nan)
+
+
+def _instant(law: Relaxation) -> float:
+    """A Laplace variable at which the law has its instant stiffness, or where its dashpot begins to stiffen it."""
+    return law.rate_range()[1] * (1.0 if law.viscosity.any() else 1e6)

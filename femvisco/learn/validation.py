@@ -1,0 +1,153 @@
+"""An engineer's tests, through which a law and the material that it stands for are both taken."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.console import format_table
+from femvisco.errors import ComputationError
+from femvisco.laws import mandel
+from femvisco.laws.interface import Law
+from femvisco.laws.paths import LoadPath, Trace, follow
+from femvisco.learn.scales import REACH, Scales
+from femvisco.learn.scores import worst_error
+
+type Solver = Callable[[Sequence[LoadPath]], list[Trace]]
+"""Takes the true material along paths."""
+
+XX, YY, ZZ, YZ, XZ, XY = range(6)
+
+_RAMP = np.array([0.04, 0.09, 0.16, 0.25, 0.37, 0.53, 0.74, 1.0])  # finer at first, where the material yields
+_TINY = 1 / 400  # of a large strain
+
+
+class Outcome(NamedTuple):
+    """One test. `response` is None, and the error is infinite, if the law could not be taken through it."""
+
+    path: LoadPath
+    reference: Trace
+    response: Trace | None
+    error: float
+
+
+class Validation:
+    """The tests, with the true material's response to each."""
+
+    def __init__(self, components: int, scales: Scales, solve: Solver) -> None:
+        tests = _Tests(components, scales)
+        self.paths, pilots = list(tests.strain_driven()), tests.pilots()
+        self.references = solve([*self.paths, *pilots])
+        creep = [tests.creep(*pair) for pair in zip(tests.main, self.references[len(self.paths) :], strict=True)]
+        self.references[len(self.paths) :] = solve(creep)
+        self.paths += creep
+
+    @staticmethod
+    def steps(components: int, scales: Scales) -> int:
+        """About how many steps the true material has to take."""
+        tests = _Tests(components, scales)
+        return sum(len(path.steps) for path in tests.strain_driven()) + 16 * len(tests.main)
+
+    def judge(self, law: Law) -> list[Outcome]:
+        """Take `law` through all tests."""
+        outcomes = []
+        for path, reference in zip(self.paths, self.references, strict=True):
+            try:
+                response = follow(law, path)
+            except ComputationError:
+                outcomes.append(Outcome(path, reference, None, math.inf))
+            else:
+                outcomes.append(Outcome(path, reference, response, path_error(path, response, reference)))
+        return outcomes
+
+
+def path_error(path: LoadPath, response: Trace, reference: Trace) -> float:
+    """The error in what the path does not prescribe: the stress of each driven component, and the other strains."""
+    stressed, loaded = np.isin(np.arange(path.values.shape[1]), path.stressed), path.values.any(axis=0)
+    stress = worst_error(response.stress[:, ~stressed], reference.stress[:, ~stressed], loaded[~stressed])
+    return max(stress, worst_error(response.strain, reference.strain, loaded & stressed))
+
+
+def worst_of(outcomes: Sequence[Outcome]) -> Outcome:
+    """The test with the largest error."""
+    return max(outcomes, key=lambda outcome: outcome.error)
+
+
+def by_kind(outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
+    """The worst test of each kind, such as ``"creep and recovery"``."""
+    kinds: dict[str, list[Outcome]] = {}
+    for outcome in outcomes:
+        kinds.setdefault(outcome.path.name.partition(",")[0], []).append(outcome)
+    return {kind: worst_of(members) for kind, members in kinds.items()}
+
+
+def outcome_table(outcomes: Sequence[Outcome]) -> str:
+    """The worst error of each kind of test."""
+    rows: list[Any] = [
+        (kind, worst.path.name.partition(", ")[2], float(f"{100 * worst.error:.2g}"))
+        for kind, worst in by_kind(outcomes).items()
+    ]
+    return format_table(["test", "worst in", "error, %"], rows)
+
+
+class _Tests:
+    """The paths. In each, the components that it does not name carry no stress."""
+
+    def __init__(self, components: int, scales: Scales) -> None:
+        self.components, self.scales = components, scales
+        self.main = (XX, XY, XZ) if components == 6 else (XX,)
+
+    def strain_driven(self) -> Iterator[LoadPath]:
+        large, fast, middle, slow = self.scales.strain, self.scales.shortest, self.scales.middle, self.scales.longest
+        far = REACH * np.geomspace(0.012, 1, 10)
+        for k in range(self.components):
+            yield self._path("fast loading", fast * np.diff(_RAMP, prepend=0), {k: large * _RAMP})
+            yield self._path("slow loading", slow * np.diff(far, prepend=0), {k: large * far})
+            steps = np.append(fast, _hold(fast, slow, per_decade=0.7))
+            yield self._path("tiny strain", steps, {k: np.full(len(steps), _TINY * large)})
+        for k in self.main:
+            steps = np.append(np.full(3, fast / 6), _hold(fast / 2, slow, per_decade=1.3))
+            yield self._path("relaxation", steps, {k: large / 2 * np.minimum(np.arange(1, len(steps) + 1) / 3, 1)})
+        for k in self.main[:2]:
+            wave = np.interp(np.arange(1, 21), [0, 4, 12, 20], [0, 1, -1, 1])
+            yield self._path("cycle", np.full(20, middle / 8), {k: large / 2 * wave})
+        if self.components == 1:
+            return
+        rows = np.arange(1, 13)
+        first, second = large / 2 * np.minimum(rows / 4, 1), large / 2 * np.maximum(rows - 4, 0) / 8
+        for one, other in ((XX, XY), (XZ, YY)):
+            yield self._path("turning path", np.full(12, middle / 8), {one: first, other: second})
+        oblique = {XX: first - second, YY: 0.3 * second, YZ: 0.5 * first, XZ: -0.6 * second, XY: 0.4 * first + second}
+        yield self._path("turning path", np.full(12, slow / 80), oblique, "oblique")
+        steps, held = middle * np.diff(_RAMP, prepend=0), dict.fromkeys(range(6), 0 * _RAMP)
+        yield self._path("confined", steps, {XX: large * _RAMP, ZZ: 0 * _RAMP}, "plane strain")
+        yield self._path("confined", steps, held | {XX: large * _RAMP}, "all sides")
+
+    def pilots(self) -> list[LoadPath]:
+        """Short ramps whose last stress is one at which the material creeps by about its elastic strain."""
+        strains = self.scales.strain / 4 * np.array([1, 2, 3]) / 3
+        return [self._path("pilot", np.full(3, self.scales.middle / 12), {k: strains}) for k in self.main]
+
+    def creep(self, component: int, pilot: Trace) -> LoadPath:
+        """The pilot's stress, held for as long as the pilot took and then taken away."""
+        steps = self.scales.middle * np.concatenate([[1e-3], np.diff(_RAMP, prepend=0) / 4, [1e-3, 0.1, 1, 10]])
+        values = np.zeros((len(steps), self.components))
+        values[: 1 + len(_RAMP), component] = pilot.stress[-1, component]
+        return LoadPath(self._name("creep and recovery", [component]), steps, values, tuple(range(self.components)))
+
+    def _path(self, kind: str, steps: Array, strains: dict[int, Array], variant: str = "") -> LoadPath:
+        values = np.zeros((len(steps), self.components))
+        values[:, list(strains)] = np.transpose(list(strains.values()))
+        name = f"{kind}, {variant}" if variant else self._name(kind, list(strains))
+        free = tuple(k for k in range(self.components) if k not in strains)
+        return LoadPath(name, steps, mandel.from_plain(values), free)
+
+    def _name(self, kind: str, components: list[int]) -> str:
+        return kind if self.components == 1 else f"{kind}, {' then '.join(mandel.NAMES[k] for k in components)}"
+
+
+def _hold(start: float, end: float, per_decade: float) -> Array:
+    """Steps that grow geometrically from the time `start` to `end`."""
+    return np.diff(np.geomspace(start, end, 1 + max(4, round(per_decade * math.log10(end / start)))))

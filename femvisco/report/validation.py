@@ -1,0 +1,59 @@
+"""The picture of a law beside the material that it stands for, in the engineer's tests."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from femvisco.arrays import Array
+from femvisco.laws import mandel
+from femvisco.laws.paths import LoadPath, Trace
+
+_CELL: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 6, "alpha": 0.4, "markeredgewidth": 0}
+
+
+def law_against_cell(figure: Figure, tests: Sequence[tuple[LoadPath, Trace, Trace | None, float]]) -> None:
+    """A panel for each test, which is its path, the cell's trace, the law's trace if it has one, and the error."""
+    columns = 3 if len(tests) <= 6 else 4
+    rows = math.ceil(len(tests) / columns)
+    figure.set_size_inches(3.4 * columns, 0.4 + 2.9 * rows)
+    for number, (path, reference, response, error) in enumerate(tests, start=1):
+        axes = figure.add_subplot(rows, columns, number)
+        _panel(axes, path, reference, response)
+        axes.set_title(f"{path.name}: {'the law failed' if response is None else f'{100 * error:.2g} %'}")
+    keys = [Line2D([], [], color="0.2", **_CELL), Line2D([], [], color="0.2")]
+    figure.legend(keys, ["the full cell", "the law"], loc="outside lower center", ncols=2)
+
+
+def _panel(axes: Axes, path: LoadPath, reference: Trace, response: Trace | None) -> None:
+    """Stress against strain where one strain moves all the time, and otherwise against time."""
+    size, loaded = path.values.shape[1], np.flatnonzero(path.values.any(axis=0))
+    quantity = "strain" if loaded[0] in path.stressed else "stress"
+    holds = not np.diff(path.values, axis=0).any(axis=1).all()
+    against_time = holds or len(loaded) > 1
+    logarithmic = holds and quantity == "stress"
+
+    def curve(trace: Trace, component: int) -> tuple[Array, Array]:
+        x = path.t if against_time else mandel.to_plain(trace.strain)[:, loaded[0]]
+        y = mandel.to_plain(getattr(trace, quantity))[:, component]
+        return (x, y) if logarithmic else (np.append(0.0, x), np.append(0.0, y))
+
+    sizes = np.abs(getattr(reference, quantity)).max(axis=0)
+    shown = np.flatnonzero(np.isin(np.arange(size), loaded) | (sizes > 0.05 * sizes.max()))
+    for number, component in enumerate(shown):
+        axes.plot(*curve(reference, component), color=f"C{number}", **_CELL)
+        if response is not None:
+            axes.plot(*curve(response, component), color=f"C{number}", label=mandel.NAMES[component])
+    axes.set(xlabel="time" if against_time else "strain", ylabel=quantity, xscale="log" if logarithmic else "linear")
+    if logarithmic:
+        axes.axhline(0, color="0.4", linewidth=0.6)  # also keeps rounding on a constant from filling the panel
+    else:
+        axes.locator_params(axis="x", nbins=5)
+    if quantity == "strain":  # the last row of a recovery is far out
+        axes.set_xlim(right=1.05 * path.t[-2], left=-0.05 * path.t[-2])
+    if size > 1 and len(shown) > 1 and response is not None:
+        axes.legend(fontsize=8)

@@ -1,0 +1,193 @@
+"""``train`` on a microstructure: a law that is grown until it passes the engineer's tests."""
+
+import dataclasses
+import os
+import shlex
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from femvisco import __version__
+from femvisco.console import say, warn
+from femvisco.errors import InputError, located
+from femvisco.files.cards import CardReader
+from femvisco.files.cases import Case, read_case
+from femvisco.files.identity import digest, identify
+from femvisco.files.storage import PathLike, require_writable, write_file
+from femvisco.files.training import checkpoint_of, open_checkpoint, remove_checkpoints, write_checkpoint
+from femvisco.laws import mandel
+from femvisco.laws.interface import Law, TrainingRange
+from femvisco.laws.paths import Trace
+from femvisco.laws.torchscript import TorchScriptLaw
+from femvisco.learn.archive import as_law
+from femvisco.learn.scales import REACH, Scales
+from femvisco.learn.validation import Validation, outcome_table, worst_of
+from femvisco.micro.structures import Cell, Fibres, Laminate, Material
+from femvisco.parallel import on_root
+from femvisco.workflows.cell_trainers import trainer_for
+from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model, with_law
+from femvisco.workflows.solves import Solves, draw_tests, reference_law, scales_of
+
+_CHECKPOINT_SECONDS = 5.0
+
+
+def train_cell(
+    source: Any, output: Path | None, tolerance: float, case: Case | PathLike | Mapping[str, Any] | None, seed: int, resume: bool
+) -> TorchScriptLaw:  # fmt: skip
+    """The work of `femvisco.train` for a microstructure, a law or a card. All ranks call this together."""
+    start, cards = time.perf_counter(), CardReader(Path())
+    material = cards.material(dict(source) if isinstance(source, Mapping) else source)
+    part = None if case is None else read_case(case)
+    if part is not None:
+        with_law(part, material)  # refuses a case that this material does not fit
+    stages: dict[str, Any] = {}
+    settings = {"data": digest([material, part and identify(part, resolved=False)]), "options": f"--seed {seed}"}
+    if output is not None:
+        require_writable(output, inputs=list(cards.opened))
+        stages = on_root(lambda: open_checkpoint(output, settings, resume))[0]
+
+    with located(source if isinstance(source, str | os.PathLike) else ""):
+        material, inner_error = _with_inner_laws(material, tolerance / 2, seed)
+        solves = Solves(reference_law(material))
+    solves.traces = {key: Trace(*(x.numpy() for x in arrays)) for key, arrays in stages.items()}
+    checkpoint = _Checkpoint(output, settings, solves)
+    solves.save = checkpoint.save_if_due
+    try:
+        scales = scales_of(material, solves.law)
+        if part is not None:
+            scales = _scales_in(part, trainer_for(material, solves, scales, seed).pilot())
+        say(f"The law is to hold for {scales}.")
+        trainer = trainer_for(material, solves, scales, seed)
+        solves.planned = (
+            solves.steps * (part is not None) + Validation.steps(material.components, scales) + trainer.steps
+        )
+        solves.other_seconds = trainer.seconds
+        validation = Validation(material.components, scales, solves)
+        learned = trainer.train(validation, tolerance - inner_error if inner_error < tolerance else tolerance)
+    except KeyboardInterrupt:
+        if output is not None:
+            checkpoint.save()
+            say("Interrupted. Repeat the command with --resume to go on from here.")
+        raise
+
+    law = as_law(learned, trainer.training_range(_range_of(scales, material.components)))
+    outcomes = on_root(lambda: validation.judge(law))
+    worst = worst_of(outcomes)
+    error = worst.error + inner_error
+    name = Path(source).name if isinstance(source, str | os.PathLike) else "CELL.toml"
+    options = [
+        "--tolerance",
+        str(tolerance),
+        "--seed",
+        str(seed),
+        *(["--case", Path(part.name).name or "CASE.toml"] if part else []),
+    ]
+    law.metadata.update(
+        model="passive",
+        seed=seed,
+        command=shlex.join(["femvisco", "train", name, "-o", output.name if output else "LAW.pt", *options]),
+        version=__version__,
+        scales=dataclasses.asdict(scales),
+        tests={outcome.path.name: min(outcome.error, 1e30) for outcome in outcomes},
+        test_error=min(error, 1e30),
+        passed=error <= tolerance,
+        diverged=False,
+        cell_solves=solves.steps,
+    )
+
+    say(f"\n{outcome_table(outcomes)}")
+    inner = f", with {100 * inner_error:.2g} % for the inner cells" if inner_error else ""
+    say(f"The worst of {len(outcomes)} tests: {100 * error:.2g} %{inner}. The tolerance is {100 * tolerance:g} %.")
+    if output is not None:
+        write_file(output, law.to_bytes())
+        if law.metadata["passed"]:
+            on_root(lambda: remove_checkpoints(output))
+        else:
+            checkpoint.save()
+        picture = output.with_name(f"{output.stem}-tests.png")
+        on_root(lambda: draw_tests(outcomes, picture))
+        seconds = time.perf_counter() - start
+        say(f"Wrote {output} and {picture}: {law.state_size} internal variables, in {seconds:.0f} s.")
+    if not law.metadata["passed"]:
+        warn(
+            f'the best law that was found misses the tolerance: its error is {100 * error:.2g} % in "{worst.path.name}". '
+            "Narrow what it has to cover with --case, or accept a larger --tolerance."
+        )
+    return law
+
+
+class _Checkpoint:
+    """Keeps the solves, which are all that is costly. It spends at most a twentieth of the time on that."""
+
+    def __init__(self, output: Path | None, settings: Mapping[str, Any], solves: Solves) -> None:
+        self._output, self._settings, self._solves = output, settings, solves
+        self._due = time.monotonic() + _CHECKPOINT_SECONDS
+
+    def save(self) -> None:
+        on_root(self._write)
+
+    def save_if_due(self) -> None:
+        on_root(lambda: self._write() if time.monotonic() > self._due else None)
+
+    def _write(self) -> None:
+        if self._output is not None:
+            start, traces = time.monotonic(), self._solves.traces
+            stages = {key: [torch.from_numpy(x) for x in trace] for key, trace in traces.items()}
+            write_checkpoint(checkpoint_of(self._output), self._settings, stages)
+            self._due = time.monotonic() + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - start))
+
+
+def _with_inner_laws(material: Material, tolerance: float, seed: int) -> tuple[Material, float]:
+    """The material with a learned law for each nonlinear meshed cell inside it, and the largest error of those."""
+    errors, laws = [0.0], {}
+
+    def inner(part: Material) -> Material:
+        if isinstance(part, Cell | Fibres) and not part.linear:
+            if id(part) not in laws:
+                say("Training the law of a cell that lies inside this microstructure.")
+                laws[id(part)] = train_cell(part, None, tolerance, None, seed, False)
+                errors.append(laws[id(part)].metadata["test_error"])
+            return laws[id(part)]
+        return outer(part)
+
+    def outer(whole: Material) -> Material:
+        match whole:
+            case Laminate() if not whole.linear:
+                return Laminate([(fraction, inner(layer)) for fraction, layer in whole.layers])
+            case Fibres():
+                return dataclasses.replace(whole, matrix=inner(whole.matrix), fibre=inner(whole.fibre))
+            case Cell():
+                phases = {name: inner(phase) for name, phase in whole.phases.items()}
+                return dataclasses.replace(whole, phases=phases) if laws else whole
+        return whole
+
+    return outer(material), max(errors)
+
+
+def _scales_in(case: Case, pilot: Law) -> Scales:
+    """The strains and times that a run of `case` with a first, rough law brings about."""
+    say(f"Running {case.name or 'the case'} with a first law, to see its strains.")
+    case = with_law(case, pilot)
+    simulation, timeline = coarse_model(case, coarse_domain(case), Stopwatch()).simulation, case.problem.time
+    own = np.concatenate([points for law, points in simulation.points.regions if getattr(law, "law", law) is pilot])
+    simulation.start()
+    peaks = np.abs(simulation.points.strain()[own]).max(initial=0.0) * np.array([1, 1 / timeline.first])
+    for t in timeline.after(0.0):
+        simulation.advance(t)
+        fields = simulation.points.strain(), simulation.points.strain_rate()
+        peaks = np.maximum(peaks, [np.abs(field[own]).max(initial=0.0) for field in fields])
+    strain, rate = np.max(simulation.domain.comm.allgather(peaks), axis=0)
+    if not strain:
+        raise InputError(f"{case.name}: nothing is strained in this case. Give it a load, or leave out --case.")
+    large = float(1.5 * strain / REACH)  # with room for what the first law got wrong
+    return Scales(large, float(min(large / rate, timeline.end / 10)), 3 * timeline.end)
+
+
+def _range_of(scales: Scales, components: int) -> TrainingRange:
+    """What the tests cover."""
+    strain = mandel.from_plain(scales.strain * np.outer([-1, 1], np.ones(components)))
+    return TrainingRange(REACH * strain, strain / scales.shortest, (scales.shortest / 30, REACH * scales.longest))
