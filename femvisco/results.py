@@ -10,6 +10,10 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.console import format_table
+from femvisco.errors import show_point
+from femvisco.laws.ranges import describe_extrapolation
+
+_TOLERABLE = 0.05  # a law's error in a replay
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,3 +104,16 @@ class ComparisonResult:
 
     def __str__(self) -> str:
         return format_table(*self.table())
+
+
+def doubt_of_law(summary: Mapping[str, Any]) -> str:
+    """Why a run's learned law may be wrong, if it may. An error that was measured outweighs the training range."""
+    if "law_error" not in summary:
+        return describe_extrapolation(summary["extrapolation"]) if summary["extrapolation"] else ""
+    if summary["law_error"] <= _TOLERABLE:
+        return ""
+    worst = max(summary["replayed_points"], key=lambda point: point["error"])
+    return (
+        f"the law's stress is {100 * worst['error']:.3g} % off that of the true material at x = "
+        f"{show_point(worst['where'])}. Train a law for this case: femvisco train CELL.toml --case CASE.toml"
+    )

@@ -15,6 +15,9 @@ def compare(
         list[Path] | None, Option(metavar="FILE", help="A card or .pt law to compare; may be repeated.")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a different case's results.")] = False,
+    verify: Annotated[
+        bool, Option("--verify", help="Replay some points through the microstructure, to measure the law's error.")
+    ] = False,
 ) -> None:
     """Set the homogenized law and others against the resolved simulation.
 
@@ -22,4 +25,4 @@ def compare(
     Example:
       femvisco compare demos/bar.toml -o out/bar --law materials/rnn-c.pt
     """
-    femvisco.compare(case, output, laws=law or (), overwrite=overwrite)
+    femvisco.compare(case, output, laws=law or (), overwrite=overwrite, verify=verify)

@@ -13,7 +13,7 @@ def demo(
         "femvisco-demo"
     ),
 ) -> None:
-    """Homogenize, learn, run and report on the paper's bar, in about a minute.
+    """Homogenize, learn, run and report on the paper's bar and a fibre beam, in about two minutes.
 
     \b
     Example:

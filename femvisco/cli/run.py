@@ -16,6 +16,9 @@ def run(
     resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in DIR.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a different case's results.")] = False,
     report: Annotated[bool, Option(help="Write report.html.")] = True,
+    verify: Annotated[
+        bool, Option("--verify", help="Replay some points through the microstructure, to measure the law's error.")
+    ] = False,
 ) -> None:
     """Simulate a case. A microstructure is homogenized unless --resolved.
 
@@ -24,4 +27,6 @@ def run(
       femvisco run demos/bar.toml -o out/bar
       mpirun -n 4 femvisco run demos/bar.toml -o out/reference --resolved
     """
-    femvisco.run(case, output, resolved=resolved, law=law, resume=resume, overwrite=overwrite, report=report)
+    femvisco.run(
+        case, output, resolved=resolved, law=law, resume=resume, overwrite=overwrite, report=report, verify=verify
+    )

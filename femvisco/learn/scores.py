@@ -13,7 +13,6 @@ from femvisco.learn.data import Dataset
 
 _FEWEST_TO_SPLIT = 5
 _HELD_OUT = 0.1
-_OF_PEAK, _OF_LARGEST = 0.1, 0.25
 _FINE_ROWS = 500  # with this many rows, one second-order step a row is far below any law's error
 
 
@@ -58,20 +57,19 @@ def relative_errors(data: Dataset, stress: Array) -> Array:
     return norms(data.t, stress - data.stress) / norms(data.t, data.stress)
 
 
-def worst_error(values: Array, reference: Array, major: Array | None = None) -> float:
-    """The relative L2 error in the worst component, over the worst quarter of the rows; both are (rows, components).
+def worst_error(values: Array, reference: Array, loaded: Array | None = None) -> float:
+    """The relative L2 error in the worst component, over the worst quarter of the rows; all are (rows, components).
 
-    So a stiff component cannot hide a soft one, nor a large value a small one at another time. Where a component
-    passes through zero it is judged against a floor: a tenth of its own peak, and a quarter of the largest
-    component at that time. For a `major` component, the second floor is at most a quarter of its own peak.
+    So a stiff component cannot hide a soft one, nor a large value a small one at another time. Values near zero are
+    judged against a floor: a tenth of the component's own peak, and half of the largest component at that time.
+    Where a component is `loaded`, and no mere side effect, the second floor is at most half of its own peak.
     """
     if not reference.size:
         return 0.0
     size = _in_windows(reference)
     peak, largest = size.max(axis=0), size.max(axis=1, keepdims=True)
-    beside = largest if major is None else np.where(major, np.minimum(largest, peak), largest)
-    scale = np.maximum(size, np.maximum(_OF_PEAK * peak, _OF_LARGEST * beside))
-    scale = np.maximum(scale, 1e-9 * peak.max() + np.finfo(float).tiny)
+    beside = np.where(loaded is not None and _in_windows(loaded) > 0, np.minimum(largest, peak), largest) / 2
+    scale = np.maximum(np.maximum(size, beside), peak / 10) + np.finfo(float).tiny
     return float(np.nan_to_num(_in_windows(values - reference) / scale, nan=np.inf, posinf=np.inf).max())
 
 

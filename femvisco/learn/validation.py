@@ -65,8 +65,10 @@ class Validation:
 
 def path_error(path: LoadPath, response: Trace, reference: Trace) -> float:
     """The error in what the path does not prescribe: the stress of each driven component, and the other strains."""
-    stressed, loaded = np.isin(np.arange(path.values.shape[1]), path.stressed), path.values.any(axis=0)
-    stress = worst_error(response.stress[:, ~stressed], reference.stress[:, ~stressed], loaded[~stressed])
+    stressed = np.isin(np.arange(path.values.shape[1]), path.stressed)
+    reached = np.maximum.accumulate(np.abs(path.values))
+    loaded = reached > 0.1 * reached.max(axis=1, keepdims=True)
+    stress = worst_error(response.stress[:, ~stressed], reference.stress[:, ~stressed], loaded[:, ~stressed])
     return max(stress, worst_error(response.strain, reference.strain, loaded & stressed))
 
 

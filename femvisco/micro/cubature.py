@@ -54,6 +54,7 @@ def choose_points(stress: Array, strain: Array, integrals: Array, count: int) ->
         if len(kept) <= count:
             return kept, solution / np.sqrt(squares[kept])
         inverse = scipy.linalg.inv(scipy.linalg.qr(columns, mode="economic")[1])
-        useful = np.sort(np.argsort(solution**2 / np.sum(inverse**2, axis=1))[1:])  # by the error of leaving each out
+        loss = solution**2 / np.sum(inverse**2, axis=1)  # of leaving each out
+        useful = np.sort(np.argsort(loss)[1 + (len(kept) - count) // 5 :])
         kept, columns = kept[useful], columns[:, useful]
     return kept, np.zeros(0)

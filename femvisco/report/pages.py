@@ -1,6 +1,7 @@
 """``report.html``: one page that needs no other file."""
 
 import base64
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,18 +9,20 @@ from typing import Any
 import jinja2
 
 from femvisco import __version__
-from femvisco.laws.ranges import describe_extrapolation
+from femvisco.errors import show_point
 from femvisco.report import comparison as drawings
 from femvisco.report.figures import png
 from femvisco.report.histories import histories
 from femvisco.report.scenes import NoPictureError, picture
-from femvisco.results import ComparisonResult, Result
+from femvisco.results import ComparisonResult, Result, doubt_of_law
 
 _MOST_PHASES = 12
 
 
 @dataclass(frozen=True)
-class _Section:
+class Section:
+    """A heading, and under it a text, a table and a PNG picture."""
+
     title: str
     text: str
     image: bytes | None = None
@@ -31,17 +34,17 @@ def run_page(result: Result) -> str:
     summary = result.summary
     sizes = [[name.replace("_", " "), value] for name, value in summary["sizes"].items()]
     seconds = [[f"seconds: {name}", round(value, 2)] for name, value in summary["seconds"].items()]
-    sections = [*_scenes({"Fields": result})]
+    sections = [*_scenes({"Fields": result}), *_replays({"the law": result})]
     if len(result.series.names) > 1:
         text = "The largest columns of probes.csv. A reaction is the force of the support on the structure."
-        sections.append(_Section("Probes and reactions", text, png(lambda figure: histories(figure, result.series))))
-    sections.append(_Section("Size and cost", "", table=(["", ""], sizes + seconds)))
+        sections.append(Section("Probes and reactions", text, png(lambda figure: histories(figure, result.series))))
+    sections.append(Section("Size and cost", "", table=(["", ""], sizes + seconds)))
     kind = "Resolved run" if summary["inputs"]["resolved"] else "Run"
     return _page(f"{kind} of {_case_name(summary)}", _warnings({"": result}), sections)
 
 
-def comparison_page(comparison: ComparisonResult) -> str:
-    """The report of a comparison."""
+def comparison_page(comparison: ComparisonResult, after: Sequence[Section] = ()) -> str:
+    """The report of a comparison, with further sections `after` it."""
     summary = comparison.summary
 
     def drawn(draw: Any) -> bytes:
@@ -49,54 +52,71 @@ def comparison_page(comparison: ComparisonResult) -> str:
 
     peaks = sorted(summary["peak_stress"].items(), key=lambda item: -item[1]["resolved"])[:_MOST_PHASES]
     sections = [
-        _Section(
+        Section(
             "Error and cost",
             "The resolved run meshes every period. The others share one coarse mesh: homogenized has the cell's "
             "own law, corrected adds the cell's fluctuation to it, and any further row is a given law. The "
             "relative L2 error is over all space and time; the seconds are those of time stepping.",
             table=comparison.table(),
         ),
-        _Section(
+        Section(
             "Error over time",
             f"e(t) = ‖u resolved − u‖ / (‖u resolved‖ + {summary['error_floor']:g}), in the L2 norm over space.",
             drawn(drawings.errors),
         ),
-        _Section("Displacement", "Along x, through the middle of the structure.", drawn(drawings.snapshots)),
-        _Section(
+        Section("Displacement", "Along x, through the middle of the structure.", drawn(drawings.snapshots)),
+        Section(
             "The fine scale",
             "No homogenized law can follow the zigzag inside each period. The corrector restores it by driving "
             "the cell with the local strain history of the coarse run.",
             drawn(drawings.zigzag),
         ),
-        _Section(
+        Section(
             "Peak stress in each phase",
             "The largest von Mises stress, or a bar's absolute stress, at any point and step. Where the resolved "
             "peak is at a support or follows a sudden start, the coarse run cannot see all of it.",
             table=(["phase", "resolved", "corrected"], [[name, *peak.values()] for name, peak in peaks]),
         ),
         *_scenes({f"Fields: {name}": comparison.runs[name] for name in ("resolved", "homogenized")}),
-        _Section("Cost", "The saving grows with the number of periods.", drawn(drawings.cost)),
+        Section("Cost", "The saving grows with the number of periods.", drawn(drawings.cost)),
+        *_replays(comparison.runs),
+        *after,
     ]
     return _page(f"{_case_name(summary)}: laws against the resolved simulation", _warnings(comparison.runs), sections)
 
 
-def _scenes(results: dict[str, Result]) -> list[_Section]:
+def _scenes(results: dict[str, Result]) -> list[Section]:
     sections = []
     for title, result in results.items():
         if result.summary["sizes"]["dimension"] > 1:
             try:
                 text = "The written step with the largest displacement. Stress is the mean over each cell."
-                sections.append(_Section(title, text, picture(result.frame)))
+                sections.append(Section(title, text, picture(result.frame)))
             except NoPictureError as reason:
-                sections.append(_Section(title, f"There is no picture, because {reason}."))
+                sections.append(Section(title, f"There is no picture, because {reason}."))
     return sections
+
+
+def _replays(results: Mapping[str, Result]) -> list[Section]:
+    text = "The strain histories of the most stressed and the most unusual points, replayed through the true material."
+    return [
+        Section(
+            f"Error of {name} in this run",
+            text,
+            table=(
+                ["point", "peak stress", "error, %"],
+                [[show_point(x["where"]), x["peak_stress"], float(f"{100 * x['error']:.2g}")] for x in points],
+            ),
+        )
+        for name, result in results.items()
+        if (points := result.summary.get("replayed_points"))
+    ]
 
 
 def _warnings(runs: Any) -> list[str]:
     warnings = []
     for name, result in runs.items():
-        records = result.summary["extrapolation"]
-        for text in filter(None, (result.summary.get("message"), records and describe_extrapolation(records))):
+        for text in filter(None, (result.summary.get("message"), doubt_of_law(result.summary))):
             warnings.append(f"{name}: {text}" if name else text[0].upper() + text[1:])
     return warnings
 
@@ -105,7 +125,7 @@ def _case_name(summary: dict[str, Any]) -> str:
     return Path(summary["inputs"]["case"]).name or "a case"
 
 
-def _page(title: str, warnings: list[str], sections: list[_Section]) -> str:
+def _page(title: str, warnings: list[str], sections: list[Section]) -> str:
     templates = jinja2.Environment(loader=jinja2.PackageLoader("femvisco.report", "."), autoescape=True)
     templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
     templates.filters["number"] = lambda x: (

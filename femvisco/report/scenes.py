@@ -22,7 +22,7 @@ def picture(frame: Path | None) -> bytes:
     """A PNG of the displacement and the von Mises stress in `frame`, on the deformed shape."""
     if frame is None:
         raise NoPictureError("no fields were written")
-    if sum(piece.stat().st_size for piece in _pieces(frame)) > _MOST_BYTES:
+    if sum(piece.stat().st_size for piece in pieces(frame)) > _MOST_BYTES:
         raise NoPictureError("the fields are too large to draw here; open fields.pvd in ParaView")
     with tempfile.TemporaryDirectory() as scratch:
         target = Path(scratch) / "picture.png"
@@ -41,7 +41,8 @@ def picture(frame: Path | None) -> bytes:
         return target.read_bytes()
 
 
-def _pieces(frame: Path) -> list[Path]:
+def pieces(frame: Path) -> list[Path]:
+    """The files of a frame: itself, or one for each rank."""
     if frame.suffix == ".vtu":
         return [frame]
     return [frame.parent / piece.get("Source", "") for piece in ElementTree.parse(frame).iter("Piece")]
@@ -50,7 +51,7 @@ def _pieces(frame: Path) -> list[Path]:
 def _render(frame: Path, target: Path) -> None:
     import pyvista
 
-    skins = [pyvista.read(piece).extract_surface(algorithm="dataset_surface") for piece in _pieces(frame)]
+    skins = [pyvista.read(piece).extract_surface(algorithm="dataset_surface") for piece in pieces(frame)]
     skin: Any = pyvista.merge(skins, merge_points=False)
     extent = np.ptp(skin.points, axis=0)
     skin["magnitude"] = np.linalg.norm(skin["displacement"], axis=1)

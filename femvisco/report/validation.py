@@ -43,7 +43,7 @@ def _panel(axes: Axes, path: LoadPath, reference: Trace, response: Trace | None)
         return (x, y) if logarithmic else (np.append(0.0, x), np.append(0.0, y))
 
     sizes = np.abs(getattr(reference, quantity)).max(axis=0)
-    shown = np.flatnonzero(np.isin(np.arange(size), loaded) | (sizes > 0.05 * sizes.max()))
+    shown = np.flatnonzero(np.isin(np.arange(size), loaded) | (sizes > 0.1 * sizes.max()))
     for number, component in enumerate(shown):
         axes.plot(*curve(reference, component), color=f"C{number}", **_CELL)
         if response is not None:

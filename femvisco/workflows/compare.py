@@ -46,6 +46,7 @@ def compare(
     *,
     laws: Mapping[str, Material | PathLike] | Sequence[PathLike] = (),
     overwrite: bool = False,
+    verify: bool = False,
 ) -> Comparison:
     """Run a case resolved, homogenized and with each given law, and measure the paper's e(t).
 
@@ -54,6 +55,7 @@ def compare(
         output: The folder for ``report.html``, ``errors.csv``, ``summary.json`` and a folder for each run.
         laws: Laws by name; or files, which are named after their stems.
         overwrite: Replace the results of a different case in `output`.
+        verify: Measure each given law's own error too, as `run` does.
     """
     case, named = read_case(case), _named(laws)
     variants = {name: with_law(case, law) for name, law in named.items()}
@@ -81,6 +83,7 @@ def compare(
             folder and folder / folders[name],
             identities[name],
             {"resolved": name == "resolved", "law": named.get(name)},
+            case if verify and name in named else None,
         )
         for name, model in models.items()
     }

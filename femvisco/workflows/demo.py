@@ -1,41 +1,129 @@
-"""``demo``: the main job on the paper's bar."""
+"""``demo``: the main job on the paper's bar, and then on a part of hundreds of fibres."""
 
+import dataclasses
 import time
+import warnings
 from pathlib import Path
 
-from femvisco.console import say
-from femvisco.files.cases import read_case
-from femvisco.files.folders import require_available
+import numpy as np
+
+from femvisco.console import format_table, say
+from femvisco.errors import FemviscoWarning
+from femvisco.files.cases import WHOLE, Case, read_case
+from femvisco.files.folders import REPORT, require_available
 from femvisco.files.identity import identify
-from femvisco.files.storage import PathLike, bundled
+from femvisco.files.storage import PathLike, bundled, write_file
+from femvisco.laws.viscoplastic import Viscoplastic
+from femvisco.micro.structures import Cell
 from femvisco.parallel import collective, on_root
+from femvisco.results import Result
 from femvisco.workflows.compare import Comparison, compare
 from femvisco.workflows.dataset import dataset
 from femvisco.workflows.homogenize import homogenize
+from femvisco.workflows.run import run
 from femvisco.workflows.train import train
+
+type Runs = dict[str, dict[str, Result]]  # by load, and then by law
+
+_HEADER = ["load", "run", "unknowns", "seconds", "times faster", "error of the force, %"]
 
 
 @collective
 def demo(output: PathLike = "femvisco-demo") -> Comparison:
-    """Homogenize the paper's laminate, learn it, and compare both laws with the resolved bar.
+    """Compare exact and learned laws with resolved runs: on the paper's bar, and on a beam of 300 fibres.
 
     Args:
         output: The folder for the laws, the dataset, the runs and ``report.html``.
+
+    Returns:
+        The comparison on the bar.
     """
     folder, cell, start = Path(output), bundled("materials") / "two-phase.toml", time.perf_counter()
     case = read_case(bundled("demos") / "bar.toml")
     # An earlier demo may be replaced, whatever law it learned; the results of anything else may not.
     on_root(lambda: require_available(folder, identify(case, resolved=True), command="compare"))
 
-    say("1/4  Homogenize the two Kelvin-Voigt layers exactly\n")
+    say("1/5  Homogenize the paper's two Kelvin-Voigt layers exactly\n")
     homogenize(cell, folder / "exact.toml")
-    say("\n2/4  Solve the cell under random strain histories\n")
+    say("\n2/5  Learn a recurrent law from their stress under random strain histories\n")
     dataset(cell, folder / "data.npz", count=60)
-    say("\n3/4  Train a recurrent law on them\n")
     train(folder / "data.npz", folder / "learned.pt")
-    say("\n4/4  Run the resolved bar, and the coarse bar with each law\n")
+    say("\n3/5  Run the resolved bar, and the coarse bar with each law\n")
     laws = [folder / "learned.pt", bundled("materials") / "rnn-c.pt"]
-    comparison = compare(case, folder, laws=laws, overwrite=True)
-    say("The warnings are expected: the bar's end starts moving at once, so its first strain rates are huge.")
-    say(f"The demo took {time.perf_counter() - start:.0f} s. Open the report in a browser.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "rnn-c: the law's stress", FemviscoWarning)  # explained below
+        comparison = compare(case, folder, laws=laws, overwrite=True, verify=True)
+    say(
+        "\nrnn-c is the paper's free network. Its stress is off at the driven end, in the first steps, where the strain\n"
+        "rate is five times any that it was trained on. The passive law has no such limit."
+    )
+
+    say("\n4/5  Learn the law of glass fibres in a polymer that creeps and flows\n")
+    beam = read_case(bundled("demos") / "fibre-beam.toml")
+    train(bundled("materials") / "glass-polymer.toml", folder / "fibres.pt")
+    say("\n5/5  Bend a beam of 300 such fibres: resolved, homogenized, and with the learned law\n")
+    runs = _beam_runs(beam, folder)
+    say(f"\n{format_table(_HEADER, _rows(runs))}\n")
+    on_root(lambda: _write_report(comparison, runs, folder / REPORT))
+    say(f"The demo took {time.perf_counter() - start:.0f} s. Open {folder / REPORT} in a browser.")
     return comparison
+
+
+def _beam_runs(heavy: Case, folder: Path) -> Runs:
+    """The exact homogenized law exists only for linear phases, so it is that of the polymer without its flow."""
+    cell = heavy.parts[WHOLE].material
+    assert isinstance(cell, Cell) and isinstance(matrix := cell.phases["matrix"], Viscoplastic) and matrix.viscoelastic
+    linear = dataclasses.replace(cell, phases={**cell.phases, "matrix": matrix.viscoelastic})
+    laws = {"homogenized": homogenize(linear, tolerance=1e-3, check=False), "learned": folder / "fibres.pt"}
+    clamp, end = heavy.table["boundary"]
+    light = read_case(heavy, material=linear, boundary=[clamp, end | {"displacement": {"y": "-0.3*min(t/10, 1)"}}])
+    return {
+        load: {
+            name: run(case, folder / f"beam-{load}-{name}", resolved=law is None, law=law, overwrite=True, report=False)
+            for name, law in {"resolved": None, **laws}.items()
+        }
+        for load, case in {"light": light, "heavy": heavy}.items()
+    }
+
+
+def _rows(runs: Runs) -> list[list[object]]:
+    rows: list[list[object]] = []
+    for load, results in runs.items():
+        true, slowest = (
+            results["resolved"].probes["right.reaction_y"][1:],
+            results["resolved"].summary["seconds"]["solve"],
+        )
+        for name, result in results.items():
+            seconds, error = (
+                result.summary["seconds"]["solve"],
+                np.abs(result.probes["right.reaction_y"][1:] / true - 1),
+            )
+            gains = ["", ""] if name == "resolved" else [round(slowest / seconds), float(f"{100 * error.max():.2g}")]
+            rows.append([load, name, result.summary["sizes"]["unknowns"], round(seconds, 2), *gains])
+    return rows
+
+
+def _write_report(comparison: Comparison, runs: Runs, path: Path) -> None:
+    from femvisco.report.fields import side_by_side
+    from femvisco.report.figures import png
+    from femvisco.report.pages import Section, comparison_page
+
+    frames = {
+        f"{load.capitalize()} load": {
+            f"{name}, {result.summary['seconds']['solve']:.2g} s": result.frame
+            for name, result in results.items()
+            if result.frame
+        }
+        for load, results in runs.items()
+    }
+    picture = png(lambda figure: side_by_side(figure, frames))
+    write_file(path.with_name("beam.png"), picture)
+    beam = Section(
+        "Why homogenize: a beam of 300 fibres",
+        "The end of a cantilever is pushed down and held for an hour. Under the light load the polymer stays linear, "
+        "and the homogenized law is exact. Under the heavy load it flows, which only the learned law can follow. The "
+        "error is the largest at any time. The picture shows the stress in MPa at the largest displacement.",
+        picture,
+        (_HEADER, _rows(runs)),
+    )
+    write_file(path, comparison_page(comparison, after=[beam]))

@@ -8,17 +8,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from femvisco.console import warn
+from femvisco.console import say, warn
 from femvisco.errors import InputError
 from femvisco.fem.extrapolation import RangeWatch
+from femvisco.files.cases import Case
 from femvisco.files.checkpoints import read_rows, write_checkpoint
 from femvisco.files.fields import FRAMES, FieldWriter
 from femvisco.files.folders import LAWS, PROBES, write_summary
 from femvisco.files.identity import identify
 from femvisco.files.series import SeriesWriter
-from femvisco.laws.ranges import describe_extrapolation
-from femvisco.results import Result
+from femvisco.results import Result, doubt_of_law
 from femvisco.workflows.model import Model
+from femvisco.workflows.verify import Verifier
 
 _FRAMES = 20  # written when the case does not say how often
 
@@ -30,7 +31,15 @@ class Recording:
         step: The number of steps done.
     """
 
-    def __init__(self, model: Model, folder: Path | None, identity: dict[str, str], inputs: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        folder: Path | None,
+        identity: dict[str, str],
+        inputs: dict[str, Any],
+        original: Case | None = None,
+    ) -> None:
+        """With the `original` case, the law that has replaced its material is verified at the end."""
         self.model, self.simulation, self.folder = model, model.simulation, folder
         self.step = 0
         self._identity, self._inputs = identity, inputs
@@ -39,6 +48,7 @@ class Recording:
         self._probes = SeriesWriter(model.probes.columns, folder and folder / PROBES)
         self._fields = FieldWriter(folder, self.simulation) if folder and self._every else None
         self._watch = RangeWatch(self.simulation)
+        self._verifier = None if original is None else Verifier(original, model.case, self.simulation)
         self._largest: tuple[float, str] = (-1.0, "")  # the frame with the largest displacement
         self._earlier_seconds: dict[str, float] = {}
         model.seconds.update(solve=0.0, output=0.0)
@@ -115,11 +125,18 @@ class Recording:
             self._probes.append(self.model.probes.collect())
             if status == "complete" and self._every and self.step % self._every:
                 self._write_frame()
-        summary = self.summary(status)
+        summary, prefix = self.summary(status), f"{name}: " if name else ""
+        if self._verifier and status == "complete":
+            if self.folder:  # the run is whole, whatever becomes of the replay
+                write_summary(self.folder, summary)
+            with self.model.seconds("verify"):
+                summary |= self._verifier.replay()
+            summary["seconds"], count = self._seconds(), len(summary["replayed_points"])
+            say(f"{prefix}Error against the true material, at the worst of {count} points: {summary['law_error']:.2%}")
         if message:
             summary["message"] = message
-        if summary["extrapolation"]:
-            warn(f"{name}{': ' * bool(name)}{describe_extrapolation(summary['extrapolation'])}")
+        if doubt := doubt_of_law(summary):
+            warn(prefix + doubt)
         if self.folder:
             write_summary(self.folder, summary)
         frame = self.folder / FRAMES / self._largest[1] if self.folder and self._largest[1] else None
@@ -162,6 +179,8 @@ class Recording:
 
     def _record(self) -> None:
         self._watch.observe()
+        if self._verifier:
+            self._verifier.log.observe()
         if self.model.probes.record():
             self._probes.append(self.model.probes.collect())
         if self._every and self.step % self._every == 0:

@@ -30,6 +30,7 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
     report: bool = True,
+    verify: bool = False,
 ) -> Result:
     """Simulate a case.
 
@@ -41,14 +42,24 @@ def run(
         resume: Go on from the checkpoint in `output`. Without one, start from the beginning.
         overwrite: Replace the results of a different case in `output`.
         report: Whether to write ``report.html``.
+        verify: Replay the strain of the most stressed and the most unusual points through both `law` and the
+            case's own material. The largest difference is ``law_error`` in the summary.
     """
     if resolved and law is not None:
         raise InputError("a resolved run uses the laws of the phases. Give --resolved or --law, not both.")
     if resume and (output is None or overwrite):
         raise InputError("--resume goes on with the results in the output folder. Give one, without --overwrite.")
-    case = read_case(case) if law is None else with_law(read_case(case), law)
+    if verify and law is None:
+        raise InputError("--verify compares a law with the case's microstructure. Give the law with --law.")
+    original = read_case(case)
+    case = original if law is None else with_law(original, law)
     folder, identity = None if output is None else Path(output), identify(case, resolved=resolved)
     manifest = on_root(lambda: _inspect(folder, case, resolved, resume, overwrite)) if folder else None
+    if verify and manifest:
+        raise InputError(
+            "--verify needs the strains from t = 0, which a checkpoint does not hold. Resume without it, or verify a "
+            "run from the start in another folder."
+        )
 
     if resolved:
         model = resolved_model(case, tiling_of(case))
@@ -57,7 +68,7 @@ def run(
         with seconds("mesh"):
             domain = coarse_domain(case)
         model = coarse_model(case, domain, seconds, folder / LAWS if folder and manifest else None)
-    recording = Recording(model, folder, identity, {"resolved": resolved, "law": law})
+    recording = Recording(model, folder, identity, {"resolved": resolved, "law": law}, original if verify else None)
     if folder and not manifest:
         on_root(lambda: clear_results(folder))
     result = _march(recording, manifest)

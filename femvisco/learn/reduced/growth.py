@@ -15,11 +15,11 @@ from femvisco.learn.reduced.tuning import Teacher
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import Validation, worst_of
 
-ROUNDS = (14, 24, 38, 60, 96)
+ROUNDS = (20, 36, 60, 100)
 """The number of random paths that have been solved by the end of each round."""
 
 # Shares of the tolerance. The tests are samples, so a law has to pass them with room to spare.
-_AIM, _TEACHER_AIM = 0.75, 0.65
+_AIM, _TEACHER_AIM = 0.85, 0.75
 _MODES = (4, 8, 12, 16, 21, 27, 35, 45, 58, 75, 97, 126)
 _MODES_PER_PATH = 2.0  # more than this are fitted to single snapshots
 _TEACHER_POINTS, _MOST_POINTS = 6, 600  # for each mode, and in all
@@ -64,11 +64,17 @@ class Growth:
     def advance(self, basis: Basis, paths: int) -> bool:
         """Try what `paths` solved paths allow. Returns whether the search is over."""
         before, tried = self._least, []
+        skip = False
         for modes in self._sizes(basis, paths):
+            if skip and modes != basis.size:
+                skip = False
+                continue
             points = min(_MOST_POINTS, round(_TEACHER_POINTS * modes * max(1.0, 0.02 / self.tolerance) ** 0.3))
             teacher = basis.cell(modes, points)
             tried.append(modes)
-            if self._error(teacher, paths) <= _TEACHER_AIM * self.tolerance:
+            error = self._error(teacher, paths)
+            skip = error > 4 * self.tolerance
+            if error <= _TEACHER_AIM * self.tolerance:
                 self._shrink(teacher, basis, modes, paths)
                 return True
         self._fewest_modes = tried[-2:][0]

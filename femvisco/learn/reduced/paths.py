@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from femvisco.arrays import Array
 from femvisco.laws import mandel
 from femvisco.laws.paths import LoadPath
 from femvisco.learn.scales import Scales
@@ -11,10 +12,11 @@ from femvisco.learn.validation import XX, XY, XZ, YY, YZ, ZZ
 
 STEPS = 10  # of a random path
 
-_MAIN = (XY, XX, XZ, YY, YZ, ZZ)
-_AMPLITUDES = (1.0, 2.0, 0.5, 1.0, 0.2, 2.5, 0.7)  # seven, so that each meets each main component in turn
-_RAMP = np.array([0.05, 0.14, 0.3, 0.58, 1.0])
+_MAIN = (XY, XX, XZ, YY, YZ)
+_AMPLITUDES = (1.0, 0.6, 0.3, 1.5, 0.1, 0.8, 0.5)  # seven, so that each meets each main component in turn
+_RAMP = np.array([0.08, 0.23, 0.52, 1.0])
 _TURN = np.array([0.12, 0.3, 0.6])
+_SLOW = np.array([0.1, 0.8])
 
 
 def linear_paths(components: int, scales: Scales, *, memory: bool) -> list[LoadPath]:
@@ -26,27 +28,28 @@ def linear_paths(components: int, scales: Scales, *, memory: bool) -> list[LoadP
 
 
 def random_path(number: int, components: int, scales: Scales, seed: int) -> LoadPath:
-    """A ramp, a turn into another direction and a hold. Successive numbers spread evenly over sizes and rates.
+    """A ramp, a turn, a hold, and a slow ramp into full flow. Successive numbers spread evenly over sizes and rates.
 
     Parts mostly see a few components at a time, and a cell flows along other bands then than under a strain in a
     general direction. So most directions have one or two components, and the others carry no stress.
     """
     random = np.random.default_rng([seed, number])
 
-    def direction(main: int) -> np.ndarray:
+    def direction(main: int) -> Array:
         vector = np.zeros(6)
         others = random.choice(6, random.choice([0, 1, 3], p=[0.3, 0.5, 0.2]), replace=False)
         vector[others] = random.uniform(-1, 1, len(others))
         vector[main if components == 6 else XX] = 1.0
         return vector[:components]
 
-    first, second = direction(_MAIN[number % 6]), random.choice([-1, 1]) * direction(random.choice(_MAIN[:5]))
-    amplitude = _AMPLITUDES[number % len(_AMPLITUDES)] * random.uniform(0.7, 1.1)
-    turn = min(amplitude, 1.0) * _TURN
+    first = direction(ZZ if number % 11 == 5 else _MAIN[number % len(_MAIN)])
+    second = random.choice([-1, 1]) * direction(random.choice(_MAIN))
+    amplitude = _AMPLITUDES[number % len(_AMPLITUDES)] * random.uniform(0.8, 1.2)
     ramp = np.outer(amplitude * _RAMP, first)
-    values = np.vstack([ramp, ramp[-1] + np.outer([*turn, turn[-1], turn[-1]], second)])
+    turn = ramp[-1] + np.outer(amplitude * np.append(_TURN, _TURN[-1]), second)
+    values = np.vstack([ramp, turn, turn[-1] + np.outer(_SLOW, first)])
     duration = scales.shortest * (scales.longest / scales.shortest) ** ((0.3 + 0.618034 * number) % 1)
-    steps = duration * np.concatenate([amplitude * np.diff(_RAMP, prepend=0), np.diff(turn, prepend=0), [3, 300]])
-    confined = [ZZ] if random.random() < 0.4 else []
-    free = tuple(k for k in range(components) if not values[:, k].any() and k not in confined)
-    return LoadPath(f"random {number}", steps, mandel.from_plain(scales.strain * values), free)
+    loading = amplitude * duration * np.concatenate([np.diff(_RAMP, prepend=0), np.diff(_TURN, prepend=0), [30]])
+    steps = np.append(loading, min(scales.longest, 1e4 * duration) * np.diff(_SLOW, prepend=0))
+    free = [k for k in range(components) if not values[:, k].any() and (k != ZZ or random.random() < 0.6)]
+    return LoadPath(f"random {number}", steps, mandel.from_plain(scales.strain * values), tuple(free))
