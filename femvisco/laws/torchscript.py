@@ -137,7 +137,7 @@ class TorchScriptLaw(IteratingLaw):
 
     @cached_property
     def step(self) -> Law:
-        """What takes the steps: compiled code if femvisco trained this very module, or else automatic differentiation."""
+        """What takes the steps: compiled code if femvisco trained this very module, or else `autograd`."""
         trained, architecture = self.training_range, self.metadata.get("architecture")
         if self.linear or trained is None or not isinstance(architecture, Mapping) or self.precision > 1e-15:
             return self.autograd

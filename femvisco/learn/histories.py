@@ -55,7 +55,7 @@ def decade_histories(
         knots = clock[-1] * np.concatenate(
             [[0], (np.arange(1, _PIECES) + random.uniform(-0.3, 0.3, _PIECES - 1)) / _PIECES, [1]]
         )
-        first = 1 + max(0, random.integers(-3, _PIECES - 2))
+        first = 1 + max(0, int(random.integers(-3, _PIECES - 2)))
         moves = np.where(
             np.arange(_PIECES + 1) > first, random.random(_PIECES + 1) < 0.5, np.arange(_PIECES + 1) == first
         )

@@ -43,7 +43,7 @@ class Scales:
         laws = list({id(law): law for law in laws}.values())
         strain = max(_STRAIN, *map(_large_strain, laws))
         times = [time for law in laws for time in _times(law, strain)] or [1.0]
-        return cls(strain, min(times), max(*times, 100 * min(times)))
+        return cls(*(float(f"{x:.6g}") for x in (strain, min(times), max(*times, 100 * min(times)))))
 
     @property
     def middle(self) -> float:
@@ -51,7 +51,8 @@ class Scales:
         return math.sqrt(self.shortest * self.longest)
 
     def __str__(self) -> str:
-        return f"strains up to {REACH * self.strain:.3g}, and loadings that last from {self.shortest:.3g} to {self.longest:.3g}"
+        times = f"{self.shortest:.3g} to {self.longest:.3g}"
+        return f"strains up to {REACH * self.strain:.3g}, and loadings that last from {times}"
 
 
 def _relaxation_times(law: Relaxation) -> list[float]:
@@ -85,12 +86,12 @@ def _times(law: Law, strain: float) -> list[float]:
         return _relaxation_times(law.relaxation)
     if (trained := law.training_range) is not None and trained.times:
         return [strain / np.abs(trained.strain_rate).max(), trained.times[1]]
-    # From where the stress of one step begins to fall with its length, for as long as it falls, up to seven decades.
+    # From where the stress of one step begins to fall with its length, for as long as it falls, up to ten decades.
     steps = np.logspace(-12, 12, 49)
     secants = np.log(np.abs([_secants(law, np.array([strain]), dt)[0] for dt in steps]) + 1e-300)
     slopes = -np.diff(secants) / np.diff(np.log(steps))
     changing = steps[1:][(slopes > 0.01) & (slopes < 0.97)]  # at 1, a dashpot carries all the stress
-    return [changing[0], min(10 * changing[-1], 1e7 * changing[0])] if len(changing) else []
+    return [changing[0], min(10 * changing[-1], 1e10 * changing[0])] if len(changing) else []
 
 
 def _secants(law: Law, strains: Array, dt: float) -> Array:

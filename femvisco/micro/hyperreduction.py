@@ -5,6 +5,7 @@ the phases is integrated exactly, and their flow at a few points (`femvisco.micr
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,11 @@ def split_phase(law: Law, fastest: float) -> Phase | None:
         whole = pressure + shear.times(deviatoric)
         s = np.append(series.rates, fastest)
         isotropic = np.abs(whole(s) - series(s)).max(axis=(1, 2)) <= 1e-9 * np.abs(series(s)).max(axis=(1, 2))
-        return Phase(pressure, ReducedCell.flowing(law, shear)) if isotropic.all() else None
+        return (
+            Phase(pressure, ReducedCell.flowing(size, shear, law.log_fluidity, law.exponent))
+            if isotropic.all()
+            else None
+        )
     if (system := law.system) is not None:
         branches = np.einsum("ik,kj->kij", system.output, system.drive / system.rates[:, None])
         linear = Relaxation(system.modulus - branches.sum(axis=0), system.viscosity, system.rates, branches)
@@ -64,7 +69,11 @@ def split_phase(law: Law, fastest: float) -> Phase | None:
         return Phase(_without_dashpot(linear, fastest), None) if passive else None
     nothing, step = Relaxation.scalar(0.0).times(np.zeros((size, size))), getattr(law, "step", law)
     if isinstance(step, ReducedLaw):
-        return Phase(nothing, step.cell)
+        cell = step.cell
+        if cell.modes:
+            return Phase(nothing, cell)
+        linear = Relaxation.from_directions(cell.spring, 0 * cell.spring, cell.rates, cell.drive)
+        return Phase(linear, replace(cell, spring=0 * cell.spring, drive=cell.drive[:0], rates=cell.rates[:0]))
     if isinstance(law, LayeredLaw) and len(law.laws) <= FEW_LAYERS:
         phases = [phase for layer in law.laws if (phase := split_phase(layer, fastest))]
         return Phase(nothing, whole_laminate(law, phases)) if len(phases) == len(law.laws) else None
@@ -121,27 +130,27 @@ class Snapshots:
         The snapshots are the fluctuations and their increments, each over the strain of the flowing phases. Motion
         in a plane cell's plane and across it get modes of their own, as if each solve had been mirrored.
         """
-        law, snapshots = self._law, []
+        law, rows = self._law, []
         for trace in (*linear, *traces):
             local = law.local_strain(trace.strain, trace.fluctuation)
             size, change = self._size(local), self._size(np.diff(local, axis=0))
-            snapshots += [
+            rows += [
                 trace.fluctuation / size,
                 np.diff(trace.fluctuation, axis=0) / np.maximum(change, size[1:] / 10),
             ]
         elastic = np.array([trace.fluctuation[0] / np.abs(trace.strain[0]).max() for trace in linear])
-        snapshots = np.vstack(snapshots)
+        snapshots = np.vstack(rows)
         metric = law.gradient.T @ law.gradient.multiply(np.repeat(law.weights, law.components)[:, None])
         out_of_plane = np.isin(np.arange(law.gradient.shape[0]) % law.components, (3, 4))
         across, along = (abs(law.gradient).T @ rows.astype(float) > 0 for rows in (out_of_plane, ~out_of_plane))
-        modes, sizes = [], []
+        modes, found = [], []
         for part in (along, across) if not (along & across).any() else (along | across,):
             exact = _principal(elastic * part, metric, 1e-6)[0]
             rest = snapshots * part
             further, amplitudes = _principal(rest - (rest @ (metric @ exact)) @ exact.T, metric, 1e-4)
             modes += [exact, further]
-            sizes += [np.full(exact.shape[1], np.inf), amplitudes]
-        sizes = np.concatenate(sizes)
+            found += [np.full(exact.shape[1], np.inf), amplitudes]
+        sizes = np.concatenate(found)
         order = np.argsort(-sizes, kind="stable")
         return np.hstack(modes)[:, order], np.minimum(1.0, sizes[order] / sizes[np.isfinite(sizes)].max(initial=1e-300))
 

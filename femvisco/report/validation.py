@@ -44,7 +44,7 @@ def _panel(axes: Axes, path: LoadPath, reference: Trace, response: Trace | None)
 
     sizes = np.abs(getattr(reference, quantity)).max(axis=0)
     shown = np.flatnonzero(np.isin(np.arange(size), loaded) | (sizes > 0.1 * sizes.max()))
-    for number, component in enumerate(shown):
+    for number, component in enumerate(shown.tolist()):
         axes.plot(*curve(reference, component), color=f"C{number}", **_CELL)
         if response is not None:
             axes.plot(*curve(response, component), color=f"C{number}", label=mandel.NAMES[component])

@@ -1,4 +1,4 @@
-"""The three ways from a microstructure to a passive law, and the choice among them."""
+"""The ways from a microstructure to a passive law, and the choice among them."""
 
 import dataclasses
 import functools
@@ -13,8 +13,11 @@ from femvisco.laws.interface import Law, TrainingRange
 from femvisco.laws.learned.reduced import ReducedCell
 from femvisco.laws.learned.reduced_step import ReducedLaw
 from femvisco.laws.linear import LinearLaw, PoleResidue
+from femvisco.laws.paths import follow
 from femvisco.learn.archive import Learned, as_law, range_of
+from femvisco.learn.data import Dataset
 from femvisco.learn.loop import Loop
+from femvisco.learn.overlay import overlay
 from femvisco.learn.passive import train_passive
 from femvisco.learn.passive.modules import PoleModule
 from femvisco.learn.reduced.growth import ROUNDS, Growth
@@ -23,15 +26,15 @@ from femvisco.learn.reduced.paths import STEPS, linear_paths, random_path
 from femvisco.learn.scales import REACH, Scales
 from femvisco.learn.scores import split
 from femvisco.learn.validation import Validation, worst_of
-from femvisco.micro.hyperreduction import FullCell, Phase, Snapshots, split_phase, whole_laminate
+from femvisco.micro.hyperreduction import FEW_LAYERS, FullCell, Phase, Snapshots, split_phase, whole_laminate
 from femvisco.micro.layered import LayeredLaw
 from femvisco.micro.meshed import MeshedLaw
 from femvisco.micro.reduction import fewest_poles
-from femvisco.micro.structures import Material
 from femvisco.parallel import on_root
 from femvisco.workflows.dataset import solve_histories
 from femvisco.workflows.solves import Solves
 
+_LOOSEST_OVERLAY = 0.1  # a network of a solid does no better
 _DASHPOT_RATE = 1e6  # of the branch that stands for a dashpot, in units of the fastest loading
 
 
@@ -63,19 +66,31 @@ class CellTrainer(ABC):
         return tested
 
 
-def trainer_for(material: Material, solves: Solves, scales: Scales, seed: int) -> CellTrainer:
+def trainer_for(solves: Solves, scales: Scales, seed: int, tolerance: float) -> CellTrainer:
     """The best way for the laws of the phases."""
     law, fastest = solves.law, _DASHPOT_RATE / scales.shortest
     if isinstance(law, LinearLaw):
         return _Exact(solves, scales, seed)
-    if (whole := split_phase(law, fastest)) is not None:
-        cell = whole_laminate(LayeredLaw(np.ones(1), [law]), [whole])
-        return _Whole(solves, scales, seed, cell)
-    if isinstance(law, LayeredLaw | MeshedLaw):
-        phases = [phase for part in law.laws if (phase := split_phase(part, fastest))]
-        if len(phases) == len(law.laws) and any(phase.flowing for phase in phases):
-            return _Reduced(solves, scales, seed, law, phases)
-    return _Network(solves, scales, seed, material)
+    cell = law if isinstance(law, LayeredLaw | MeshedLaw) else LayeredLaw(np.ones(1), [law])
+    known = [split_phase(part, fastest) for part in cell.laws]
+    foreign = {id(part): part for part, phase in zip(cell.laws, known, strict=True) if phase is None}
+    overlays = on_root(lambda: [_overlay_of(part, scales, tolerance) for part in foreign.values()])
+    if None in overlays:
+        return _Network(solves, scales, seed)
+    fitted = {key: split_phase(ReducedLaw(x), fastest) for key, x in zip(foreign, overlays, strict=True) if x}
+    phases = [phase for part, own in zip(cell.laws, known, strict=True) if (phase := own or fitted[id(part)])]
+    if isinstance(cell, LayeredLaw) and len(phases) <= FEW_LAYERS:
+        return _Whole(solves, scales, seed, whole_laminate(cell, phases), exact=not foreign)
+    return _Reduced(solves, scales, seed, cell, phases, exact=not foreign)
+
+
+def _overlay_of(law: Law, scales: Scales, tolerance: float) -> ReducedCell | None:
+    """An overlay model of a phase, unless it fails the tests by far."""
+    cell = overlay(law, scales, tolerance)
+    tests = Validation(law.components, scales, lambda paths: [follow(law, path) for path in paths])
+    error = worst_of(tests.judge(ReducedLaw(cell))).error
+    say(f"A phase is not one of the built-in laws. The nearest model of von Mises flow is {error:.2%} from it.")
+    return cell if error <= max(_LOOSEST_OVERLAY, 2 * tolerance) else None
 
 
 class _Exact(CellTrainer):
@@ -99,6 +114,7 @@ class _Whole(CellTrainer):
     """A law or a laminate of a few layers, which is a reduced cell as it stands."""
 
     cell: ReducedCell
+    exact: bool  # whether no phase is an overlay
 
     def train(self, validation: Validation, tolerance: float) -> Learned:
         return _learned(self.cell)
@@ -107,15 +123,16 @@ class _Whole(CellTrainer):
         return ReducedLaw(self.cell)
 
     def training_range(self, tested: TrainingRange) -> TrainingRange:
-        return dataclasses.replace(tested, times=None, sound_beyond=("strain", "strain_rate"))
+        return dataclasses.replace(tested, times=None, sound_beyond=("strain", "strain_rate")) if self.exact else tested
 
 
 @dataclasses.dataclass
 class _Reduced(CellTrainer):
-    """Any other cell whose phases are linear or viscoplastic."""
+    """Any other cell whose phases are linear, viscoplastic or close to an overlay model."""
 
     law: FullCell
     phases: Sequence[Phase]
+    exact: bool
     steps = STEPS * ROUNDS[1]
     seconds = 45.0
 
@@ -137,7 +154,8 @@ class _Reduced(CellTrainer):
     def training_range(self, tested: TrainingRange) -> TrainingRange:
         """Faster loading only brings the cell closer to its elastic response, whose modes are exact."""
         assert tested.times
-        return dataclasses.replace(tested, times=(0.0, tested.times[1]), sound_beyond=("strain_rate",))
+        faster = dataclasses.replace(tested, times=(0.0, tested.times[1]), sound_beyond=("strain_rate",))
+        return faster if self.exact else tested
 
     def _snapshots(self, count: int) -> Callable[[], Snapshots]:
         """Solve the first `count` paths on all ranks. The result makes their snapshots, on the rank that asks."""
@@ -149,38 +167,33 @@ class _Reduced(CellTrainer):
         return functools.cache(lambda: Snapshots(self.law, self.phases, linear, solved))
 
 
-@dataclasses.dataclass
 class _Network(CellTrainer):
-    """A cell with a phase of another kind: a passive network, trained on the cell's stress under random histories."""
+    """Any other cell: a passive network, trained on the cell's stress under random histories."""
 
-    material: Material
-    seconds = 120.0
+    seconds = 300.0
 
     def train(self, validation: Validation, tolerance: float) -> Learned:
-        say("A phase is neither linear nor isotropic and viscoplastic, so the law is a network that learns from data.")
+        say("So the law is a network that learns from the cell's stress, which is slower and less accurate.")
         found: list[tuple[float, Learned]] = []
         for count in (20, 40, 80):
+            scales = self.scales
+            times = {"step": scales.shortest / 30, "end": REACH * scales.longest}
+            amplitude = REACH * scales.strain
             data = solve_histories(
-                self.solves.law,
-                count=count,
-                end=REACH * self.scales.longest,
-                step=self.scales.shortest / 30,
-                amplitude=REACH * self.scales.strain,
-                decades=True,
-                seed=self.seed,
+                self.solves.law, count=count, amplitude=amplitude, decades=True, seed=self.seed, **times
             )
-            parts = split([data], self.seed)
-            learned = on_root(
-                lambda: train_passive([*parts.training, *parts.test], parts.validation, Loop(self.seed), states=None)
-            )
-            worst = worst_of(validation.judge(as_law(learned, range_of([data], linear=False))))
-            say(
-                f"{count:4d} histories, {learned.module.state_size} internal variables: {worst.error:.2%} in {worst.path.name}"
-            )
-            found.append((worst.error, learned))
-            if worst.error <= tolerance or (len(found) > 1 and worst.error > 0.7 * found[-2][0]):
+            found.append(on_root(functools.partial(self._fit, data, validation)))
+            if found[-1][0] <= tolerance or (len(found) > 1 and found[-1][0] > 0.7 * found[-2][0]):
                 break
         return min(found, key=lambda pair: pair[0])[1]
+
+    def _fit(self, data: Dataset, validation: Validation) -> tuple[float, Learned]:
+        parts = split([data], self.seed)
+        learned = train_passive([*parts.training, *parts.test], parts.validation, Loop(self.seed), states=None)
+        law = as_law(learned, range_of([data], linear=False))
+        worst = worst_of(validation.judge(law))
+        say(f"{data.count:4d} histories, {law.state_size:2d} states: {worst.error:6.2%} in {worst.path.name}")
+        return worst.error, learned
 
 
 def _learned(cell: ReducedCell, **details: object) -> Learned:

@@ -99,8 +99,16 @@ def dataset(
 
 
 def solve_histories(
-    law: Law, *, count: int, end: float, step: float, amplitude: float | None, decades: bool, seed: int, rate: float = 1.0
-) -> Dataset:  # fmt: skip
+    law: Law,
+    *,
+    count: int,
+    end: float,
+    step: float,
+    amplitude: float | None,
+    decades: bool,
+    seed: int,
+    rate: float = 1.0,
+) -> Dataset:
     """The stress of a law or a cell under random histories, which the ranks share. `dataset` explains the options."""
     is_meshed = hasattr(law, "factorize")
     t = (

@@ -14,7 +14,7 @@ from femvisco.files.folders import REPORT, require_available
 from femvisco.files.identity import identify
 from femvisco.files.storage import PathLike, bundled, write_file
 from femvisco.laws.viscoplastic import Viscoplastic
-from femvisco.micro.structures import Cell
+from femvisco.micro.structures import Cell, Material
 from femvisco.parallel import collective, on_root
 from femvisco.results import Result
 from femvisco.workflows.compare import Comparison, compare
@@ -54,8 +54,8 @@ def demo(output: PathLike = "femvisco-demo") -> Comparison:
         warnings.filterwarnings("ignore", "rnn-c: the law's stress", FemviscoWarning)  # explained below
         comparison = compare(case, folder, laws=laws, overwrite=True, verify=True)
     say(
-        "\nrnn-c is the paper's free network. Its stress is off at the driven end, in the first steps, where the strain\n"
-        "rate is five times any that it was trained on. The passive law has no such limit."
+        "\nrnn-c is the paper's free network. Its stress is off at the driven end, in the first steps, where\n"
+        "the strain rate is five times any that it was trained on. The passive law has no such limit."
     )
 
     say("\n4/5  Learn the law of glass fibres in a polymer that creeps and flows\n")
@@ -72,9 +72,14 @@ def demo(output: PathLike = "femvisco-demo") -> Comparison:
 def _beam_runs(heavy: Case, folder: Path) -> Runs:
     """The exact homogenized law exists only for linear phases, so it is that of the polymer without its flow."""
     cell = heavy.parts[WHOLE].material
-    assert isinstance(cell, Cell) and isinstance(matrix := cell.phases["matrix"], Viscoplastic) and matrix.viscoelastic
+    assert isinstance(cell, Cell)
+    matrix = cell.phases["matrix"]
+    assert isinstance(matrix, Viscoplastic) and matrix.viscoelastic
     linear = dataclasses.replace(cell, phases={**cell.phases, "matrix": matrix.viscoelastic})
-    laws = {"homogenized": homogenize(linear, tolerance=1e-3, check=False), "learned": folder / "fibres.pt"}
+    laws: dict[str, Material | Path] = {
+        "homogenized": homogenize(linear, tolerance=1e-3, check=False),
+        "learned": folder / "fibres.pt",
+    }
     clamp, end = heavy.table["boundary"]
     light = read_case(heavy, material=linear, boundary=[clamp, end | {"displacement": {"y": "-0.3*min(t/10, 1)"}}])
     return {
@@ -122,7 +127,8 @@ def _write_report(comparison: Comparison, runs: Runs, path: Path) -> None:
         "Why homogenize: a beam of 300 fibres",
         "The end of a cantilever is pushed down and held for an hour. Under the light load the polymer stays linear, "
         "and the homogenized law is exact. Under the heavy load it flows, which only the learned law can follow. The "
-        "error is the largest at any time. The picture shows the stress in MPa at the largest displacement.",
+        "error is the largest at any time; most of it comes from having only ten fibres through the depth. "
+        "The picture shows the stress in MPa at the largest displacement.",
         picture,
         (_HEADER, _rows(runs)),
     )

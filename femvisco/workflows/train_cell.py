@@ -36,8 +36,13 @@ _CHECKPOINT_SECONDS = 5.0
 
 
 def train_cell(
-    source: Any, output: Path | None, tolerance: float, case: Case | PathLike | Mapping[str, Any] | None, seed: int, resume: bool
-) -> TorchScriptLaw:  # fmt: skip
+    source: Any,
+    output: Path | None,
+    tolerance: float,
+    case: Case | PathLike | Mapping[str, Any] | None,
+    seed: int,
+    resume: bool,
+) -> TorchScriptLaw:
     """The work of `femvisco.train` for a microstructure, a law or a card. All ranks call this together."""
     start, cards = time.perf_counter(), CardReader(Path())
     material = cards.material(dict(source) if isinstance(source, Mapping) else source)
@@ -59,9 +64,9 @@ def train_cell(
     try:
         scales = scales_of(material, solves.law)
         if part is not None:
-            scales = _scales_in(part, trainer_for(material, solves, scales, seed).pilot())
+            scales = _scales_in(part, trainer_for(solves, scales, seed, tolerance).pilot())
         say(f"The law is to hold for {scales}.")
-        trainer = trainer_for(material, solves, scales, seed)
+        trainer = trainer_for(solves, scales, seed, tolerance)
         solves.planned = (
             solves.steps * (part is not None) + Validation.steps(material.components, scales) + trainer.steps
         )
@@ -114,7 +119,7 @@ def train_cell(
         say(f"Wrote {output} and {picture}: {law.state_size} internal variables, in {seconds:.0f} s.")
     if not law.metadata["passed"]:
         warn(
-            f'the best law that was found misses the tolerance: its error is {100 * error:.2g} % in "{worst.path.name}". '
+            f'the best law that was found misses the tolerance, with {100 * error:.2g} % in "{worst.path.name}". '
             "Narrow what it has to cover with --case, or accept a larger --tolerance."
         )
     return law

@@ -28,11 +28,11 @@ class PerceptronLaw(DifferentiableLaw):
 
     def stress(self, strain: Array, strain_rate: Array, state: Array, *, slopes: bool = True) -> Evaluation:
         size = self.components
-        values, jacobian = _evaluate(np.concatenate([strain, strain_rate, state], axis=1), *self._f, slopes)
+        values, jacobian = _evaluate(np.concatenate([strain, strain_rate, state], axis=1), slopes, *self._f)
         return values, [jacobian[..., :size], jacobian[..., size : 2 * size], jacobian[..., 2 * size :]]
 
     def rate(self, state: Array, strain: Array) -> Evaluation:
-        values, jacobian = _evaluate(np.concatenate([state, strain], axis=1), *self._g, True)
+        values, jacobian = _evaluate(np.concatenate([state, strain], axis=1), True, *self._g)
         return values, [jacobian[..., : self.state_size], jacobian[..., self.state_size :]]
 
 
@@ -47,13 +47,13 @@ def _layers(weights: Mapping[str, Array], name: str) -> tuple[Array, ...]:
 @kernel
 def _evaluate(
     inputs: Array,
+    slopes: bool,
     first: Array,
     inner: Array,
     last: Array,
     transposed: Array,
     biases: Array,
     offset: Array,
-    slopes: bool,
 ) -> tuple[Array, Array]:
     """The outputs and, by one backward pass for each of them, their Jacobian, (points, outputs, inputs)."""
     (outputs, width), depth = last.shape, len(biases)

@@ -20,7 +20,6 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.laws import mandel
 from femvisco.laws.relaxation import Relaxation
-from femvisco.laws.viscoplastic import Viscoplastic
 
 _OF_POINTS = ("strains", "weights", "long_term", "branch_moduli", "branch_rates", "log_fluidity", "exponents")
 
@@ -64,19 +63,10 @@ class ReducedCell:
         return cls(components, law.long_term, drive, rates, strains, none, none, table, table, none, none)
 
     @classmethod
-    def flowing(cls, law: Viscoplastic, shear: Relaxation) -> Self:
-        """One point with the flow rule of `law`, in series with the scalar law `shear`, and with no pressure."""
-        size = law.components
+    def flowing(cls, size: int, shear: Relaxation, log_fluidity: float, exponent: float) -> Self:
+        """One flow point with `size` components, in series with the scalar law `shear`, and with no pressure."""
         deviators = mandel.DEVIATORS if size == 6 else np.ones((1, 1))
-        point = (
-            deviators,
-            1.0,
-            shear.long_term[0, 0],
-            shear.branches[:, 0, 0],
-            shear.rates,
-            law.log_fluidity,
-            law.exponent,
-        )
+        point = deviators, 1.0, shear.long_term[0, 0], shear.branches[:, 0, 0], shear.rates, log_fluidity, exponent
         arrays = (np.array([value], float) for value in point)
         return cls(size, np.zeros((size, size)), np.zeros((0, size)), np.zeros(0), *arrays)
 

@@ -195,7 +195,7 @@ def _assemble(
     linear: Array, strains: Array, squares: Array, secant: Array, stiffness: Array, along: Array, trial: Array,
     packed: Array, normals: Array, matrix: Array,
 ) -> None:  # fmt: skip
-    """The lower triangle of the tangent of all coordinates: each point's secant, less its softening along its stress."""
+    """The lower triangle of the tangent: each point's secant, less its softening along its stress."""
     deviators, points, n = strains.shape
     normals[:] = 0.0
     for p in range(points):

@@ -43,7 +43,7 @@ def random_path(number: int, components: int, scales: Scales, seed: int) -> Load
         return vector[:components]
 
     first = direction(ZZ if number % 11 == 5 else _MAIN[number % len(_MAIN)])
-    second = random.choice([-1, 1]) * direction(random.choice(_MAIN))
+    second = random.choice([-1, 1]) * direction(int(random.choice(_MAIN)))
     amplitude = _AMPLITUDES[number % len(_AMPLITUDES)] * random.uniform(0.8, 1.2)
     ramp = np.outer(amplitude * _RAMP, first)
     turn = ramp[-1] + np.outer(amplitude * np.append(_TURN, _TURN[-1]), second)

@@ -61,7 +61,7 @@ class Teacher:
         return replace(cell, strains=tuned[0], weights=tuned[1]) if all(np.isfinite(x).all() for x in tuned) else cell
 
     def _forces(self, cell: ReducedCell, strains: Tensor, weights: Tensor) -> Tensor:
-        """The points' force along the teacher's coordinates, (paths, steps, coordinates), as `ReducedLaw` steps them."""
+        """The points' force along the teacher's coordinates, (paths, steps, coordinates), as in `ReducedLaw`."""
         long_term, log_fluidity, n = (torch.tensor(x) for x in (cell.long_term, cell.log_fluidity, cell.exponents))
         moduli, rates = (torch.tensor(x.T)[:, None, None] for x in (cell.branch_moduli, cell.branch_rates))
         local = torch.einsum("pdi,hsi->shdp", strains, self._x)
