@@ -11,7 +11,7 @@ import numpy as np
 import femvisco as fv
 from femvisco.console import format_table
 from femvisco.learn.data import Dataset
-from femvisco.learn.scores import law_error
+from femvisco.learn.scores import data_error, predictions
 
 MATERIALS = Path(__file__).parents[1] / "materials"
 
@@ -32,7 +32,8 @@ def main() -> None:
         law, seconds = timed_training(data)
         alpha = np.abs(np.array(law.metadata["pole_residue"]["alpha"]) / exact.alpha - 1).max()
         fresh = [fv.dataset(exact, count=20, seed=1, **other) for other in ({"rate": 10.0}, {"step": 0.001})]
-        errors = law.metadata["test_error"], *(law_error(law, [histories]) for histories in fresh), alpha
+        further = (data_error([x], predictions(law, [x]), np.ones((1, 1))) for x in fresh)
+        errors = law.metadata["test_error"], *further, alpha
         rows.append([name, law.state_size, *(float(f"{error:.2g}") for error in errors), round(seconds, 2)])
     header = ["laminate", "states", "test error", "amplitude × 5", "step / 4", "error of α", "seconds"]
     print(format_table(header, rows))

@@ -1,4 +1,4 @@
-"""Stress and tangent of a TorchScript law on 100,000 points, against one forward pass of its F and G."""
+"""Stress and tangent of a foreign TorchScript law on 100,000 points, against one forward pass of its F and G."""
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ POINTS, STEP = 100_000, 0.001
 
 
 def ratio(name: str) -> None:
-    law, random = fv.read_material(ROOT / "materials" / name), np.random.default_rng(0)
+    law, random = fv.TorchScriptLaw(fv.read_material(ROOT / "materials" / name).module), np.random.default_rng(0)
     strain, rate = random.uniform(-0.5, 0.5, (2, POINTS, 1))
     state = law.update(strain - STEP * rate, rate, np.zeros((POINTS, law.state_size)), 0.1).state
     inputs = [torch.tensor(x) for x in (strain, rate, state)]

@@ -15,11 +15,8 @@ folder = Path(sys.argv[1] if len(sys.argv) > 1 else "out/viscoplastic-bar")
 case = Path(__file__).with_name("viscoplastic-bar.toml")
 cell = Path(__file__).parents[1] / "materials" / "viscoplastic.toml"
 
-# Solve the cell under random strain histories. They have to cover the strains and rates of the bar.
-data = fv.dataset(cell, count=100, end=2.0)
-
-# No linear law fits these data, so training goes on to networks.
-law = fv.train(data, folder / "learned.pt")
+# Training finds the strains and times that matter from the layers, and tests the law at them.
+law = fv.train(cell, folder / "learned.pt")
 fv.check(law, against=cell)
 
 # Three runs: every layer meshed, the cell solved at every quadrature point (FE²), and the learned law.

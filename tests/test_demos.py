@@ -16,13 +16,23 @@ def mean_errors(folder):
     return {name: error["mean"] for name, error in read_summary(folder)["errors"].items()}
 
 
+@pytest.mark.filterwarnings("always::femvisco.FemviscoWarning")
 def test_the_main_demo(cli, tmp_path):
-    status, out, _ = cli("demo", "-o", tmp_path)
+    status, out, err = cli("demo", "-o", tmp_path)
     errors = mean_errors(tmp_path)
     assert status == 0 and "Memoryless fit" in out and (tmp_path / "report.html").exists()
     assert list(errors) == ["homogenized", "corrected", "learned", "rnn-c"]
     assert errors["learned"] == pytest.approx(errors["homogenized"], rel=1e-3)
     assert errors["rnn-c"] < 1.25 * errors["homogenized"]
+    assert "warning" not in err
+
+    def force(run):
+        return np.genfromtxt(tmp_path / f"beam-{run}" / "probes.csv", delimiter=",", names=True)["rightreaction_y"]
+
+    assert force("light-homogenized") == pytest.approx(force("light-resolved"), rel=0.05)
+    assert force("light-learned") == pytest.approx(force("light-homogenized"), rel=0.005)
+    assert force("heavy-learned") == pytest.approx(force("heavy-resolved"), rel=0.03)
+    assert force("heavy-homogenized")[-1] / force("heavy-resolved")[-1] > 3  # flow is what the learned law adds
 
 
 @pytest.mark.parametrize("script", ["fem_versus_rnn.py", "composite_2d.py"])

@@ -17,7 +17,8 @@ def overview(laws: Laws) -> Section:
     """Each network's test error."""
     table = [["network", "material", "internal variables", "test error", "memoryless fit"]]
     for name, law in laws.items():
-        errors = (percent(law.metadata[key]) for key in ("test_error", "memoryless_error"))
+        stored = law.metadata.get("paper_errors")  # the shipped networks know no other measure
+        errors = map(percent, stored.values() if stored else map(law.metadata.get, ("test_error", "memoryless_error")))
         table.append([name, NETWORKS[name].material, str(law.state_size), *errors])
     text = (
         "A is trained with the inaccessible loss, C and D with the accessible loss, and B with both in turn. "

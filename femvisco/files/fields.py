@@ -14,6 +14,7 @@ from femvisco.parallel import on_all, on_root
 if TYPE_CHECKING:
     from femvisco.fem.simulation import Simulation
 
+_MOST_LEARNED_STATES = 100  # a reduced cell has hundreds, which would fill the disk and tell a reader nothing
 INDEX, FRAMES, FRAME_FILES = "fields.pvd", "fields", "[0-9]" * 8 + "*vtu"
 
 _VTK_ORDER = [0, 1, 2, 5, 3, 4]  # ParaView labels six components xx, yy, zz, xy, yz, xz
@@ -70,7 +71,8 @@ class FieldWriter:
         by_cell = {"strain": _tensor(mean(points.strain())), "stress": _tensor(stress), "region": self._regions}
         if stress.shape[1] > 1:
             by_cell["von_mises"] = mandel.equivalent_stress(stress)
-        if (state := points.state()).shape[1]:
+        learned = any(law.training_range for law, _ in points.regions)
+        if 0 < (state := points.state()).shape[1] <= (_MOST_LEARNED_STATES if learned else np.inf):
             by_cell["state"] = mean(state)
         by_cell = {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in by_cell.items()}
         pieces = [f"{step:08d}_{rank}.vtu" for rank in range(comm.size)] if comm.size > 1 else [f"{step:08d}.vtu"]

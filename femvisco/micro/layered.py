@@ -83,6 +83,7 @@ class LayeredLaw(Law):
             return Update(bar.stress, np.hstack([local - strain, bar.state]), bar.tangent if tangent else None)
         across, precision = self._across, self.precision
         old = state[:, : self.coordinates].reshape(len(state), len(self.laws), len(across))
+        reach = dt * np.abs(strain_rate)[:, None] + np.abs(old @ across)  # rounding stays where the strain returns to 0
 
         def evaluate(rate: Array) -> Iterate[tuple[Array, Update, Array, Array]]:
             fluctuation = old + dt * rate
@@ -94,7 +95,7 @@ class LayeredLaw(Law):
             traction = layers.stress @ across.T
             common = apply(stiffness, self._mean(apply(compliance, traction)))
             misfit = np.linalg.norm(traction - common[:, None], axis=(1, 2)) / np.sqrt(len(self.laws))
-            noise = stress_noise(precision, layers.stress, layers.tangent, local)
+            noise = stress_noise(precision, layers.stress, layers.tangent, np.abs(local) + reach)
             correction = apply(compliance, common[:, None] - traction) / dt
             # Rounding must not let the mean fluctuation drift from zero.
             correction -= self._mean(rate + correction)[:, None]

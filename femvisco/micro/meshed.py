@@ -87,7 +87,11 @@ class MeshedLaw(Law):
             misfit, result = np.linalg.norm(residual, axis=1), (old + dt * rate, phases)
             if phases.tangent is None:
                 return Iterate(misfit, misfit, -self._linear_factor(dt)[0](residual.T).T / dt, result)
-            noise = 10 * self._reach * stress_noise(self.precision, phases.stress, phases.tangent, local)
+            noise = (
+                10
+                * self._reach
+                * stress_noise(self.precision, phases.stress, phases.tangent, np.abs(local) + np.abs(start))
+            )
             correction = np.zeros_like(rate)
             for point in np.flatnonzero(misfit > noise):
                 correction[point] = -self.factorize(phases.tangent[point])(residual[point, :, None])[:, 0] / dt

@@ -13,7 +13,7 @@ from femvisco.files.cases import Case
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law
 from femvisco.laws.paths import LoadPath, follow
-from femvisco.learn.validation import path_error
+from femvisco.learn.scores import worst_error
 from femvisco.micro.homogenization import effective_law
 from femvisco.micro.loading import follow_cell
 from femvisco.micro.meshed import MeshedLaw
@@ -40,7 +40,10 @@ class Verifier:
 
         def error(history: PointHistory, advance: Callable[[float], None]) -> float:
             path = self._path(history, cell)
-            return path_error(path, follow(law, path), follow_cell(cell, path))
+            own, true = follow(law, path), follow_cell(cell, path)
+            # A component counts as loaded by its share of the work: a lateral strain may be large and carry nothing.
+            work = np.abs(true.stress * true.strain).max(axis=0)
+            return worst_error(own.stress, true.stress, np.broadcast_to(work > 0.2 * work.max(), true.stress.shape))
 
         with progress("Replaying through the cell", 1.0) as update:
             errors = shared_map(error, histories, update)

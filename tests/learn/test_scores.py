@@ -4,7 +4,16 @@ import pytest
 import femvisco as fv
 from femvisco.learn.data import Dataset
 from femvisco.learn.histories import random_histories
-from femvisco.learn.scores import law_error, memoryless_error, norms, split
+from femvisco.learn.scores import (
+    data_error,
+    law_error,
+    memoryless_error,
+    norms,
+    paper_error,
+    split,
+    whitening,
+    worst_error,
+)
 
 from support import MATERIALS
 
@@ -50,3 +59,22 @@ def test_histories_start_from_rest_and_do_not_depend_on_the_step():
     assert coarse[0] == pytest.approx(strain[7, ::100])
     assert np.trapezoid(rate, t, axis=1) == pytest.approx(strain[:, -1], abs=2e-3)
     assert np.trapezoid(np.abs(rate), t, axis=1) == pytest.approx(2.0 * 4, rel=1e-3)
+
+
+def test_neither_a_stiff_direction_nor_a_large_amplitude_hides_an_error():
+    t = np.linspace(0, 1, 200)
+    strain, rate = random_histories(t, range(8), components=6, rate=1.0, seed=0)
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+    true, slack = (strain @ (axes * [1e4, 1e4, 1e4, 1e4, 1e4, soft]) @ axes.T for soft in (1.0, 0.5))
+    data = [Dataset(t, strain, rate, true)]
+    assert paper_error(data, [slack]) < 1e-4 and data_error(data, [slack], whitening(data)) > 0.5
+
+    decay = np.geomspace(1, 0.1, 200)[:, None]
+    assert worst_error(decay + 0.01, decay) > 0.07  # a hundredth of the peak
+    assert worst_error(1.02 * decay, decay) == pytest.approx(0.02)
+
+
+def test_a_direction_with_noise_alone_is_not_magnified():
+    t = np.linspace(0, 1, 500)
+    stress = np.outer(np.sin(5 * t), np.eye(6)[0]) + 1e-3 * np.random.default_rng(0).normal(size=(500, 6))
+    assert whitening([Dataset(t, *[stress[None]] * 3)]) == pytest.approx(np.eye(6))

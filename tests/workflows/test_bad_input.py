@@ -71,7 +71,7 @@ def test_a_bar_that_nothing_holds(cli, edited, tmp_path):
 
 def test_a_nonlinear_cell_points_to_learning(cli, tmp_path):
     status, _, message = cli("homogenize", MATERIALS / "viscoplastic.toml", "-o", tmp_path / "law.toml")
-    assert status == 2 and "femvisco dataset" in message and "femvisco train" in message
+    assert status == 2 and "femvisco train" in message
 
 
 def test_a_load_that_turns_nan_says_when_and_keeps_the_rows(cli, edited, tmp_path):

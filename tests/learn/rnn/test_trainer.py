@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import femvisco as fv
-from femvisco.learn.archive import as_law
+from femvisco.learn.archive import as_law, range_of
 from femvisco.learn.data import Dataset
 from femvisco.learn.loop import Loop
 from femvisco.learn.rnn import SCHEDULES, Schedule, rebuild, train_rnn
@@ -38,7 +38,7 @@ def fresh(exact):
 
 def learn(datasets, schedule=TINY, **options):
     torch.manual_seed(0)
-    return as_law(train_rnn(datasets, [], Loop(), schedule=schedule, **options), datasets)
+    return as_law(train_rnn(datasets, [], Loop(), schedule=schedule, **options), range_of(datasets, linear=False))
 
 
 @pytest.fixture(scope="module")
