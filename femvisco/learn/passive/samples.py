@@ -56,7 +56,7 @@ def weigh(datasets: Sequence[Dataset], mixing: Array | None = None, *, held: boo
         stress = data.stress if mixing is None else data.stress @ mixing
         sizes = norms(data.t, stress)[:, None]
         if mixing is not None:  # a floor, since noise is as large in a quiet stretch as anywhere
-            sizes = np.clip(3 * local_norms(stress), sizes / 5, sizes)
+            sizes = np.clip(4 * local_norms(stress), sizes / 5, sizes)
         weights = np.sqrt(shares / shares.sum() / total) / sizes
         samples.append(Sample(data, weights, np.eye(data.components) if mixing is None else mixing))
     return samples
