@@ -11,22 +11,24 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - mpich
+  - imagecodecs>=2025.3.30
   - jinja2>=3.1
   - lazy-loader>=0.4
   - matplotlib-base>=3.9
-  - meshio>=5.3
+  - meshio>=5.3.5
   - numba>=0.61
-  - numpy>=2.0
+  - numpy>=2.1
   - openpyxl>=3.1
-  - pillow>=10
-  - pint>=0.24
+  - pillow>=10.1
+  - pint>=0.24.4
   - pydantic>=2.8
+  - pyfive>=0.5.1
   - python-gmsh>=4.13
   - pytorch-cpu>=2.6,<2.15
-  - pyvista>=0.44
+  - pyvista>=0.47
   - rich>=13
   - scipy>=1.15
   - threadpoolctl>=3.5
-  - tifffile>=2024.1
+  - tifffile>=2025.3.30
   - tomli-w>=1.0
-  - typer>=0.15
+  - typer>=0.16

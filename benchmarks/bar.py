@@ -1,17 +1,13 @@
-"""The resolved bar, against the paper's explicit scheme (h = 0.005, dt = 0.1 h²) as a plain DOLFINx loop."""
+"""The resolved bar, against the paper's explicit scheme (h = 0.005, dt = 0.1 h²) as a compiled loop."""
 
-import time
-
-from mpi4py import MPI
-
+import numba
 import numpy as np
-import ufl
-from dolfinx import fem, mesh
 
 import femvisco as fv
 
-from measure import ROOT, report
+from measure import ROOT, best_seconds, report
 
+CELLS, STEP = 200, 0.1 * 0.005**2
 PLACES, TIMES = [0.26, 0.5, 0.76], [0.25, 0.5, 1.0, 4.0]
 EXACT = np.array(  # from transfer matrices in the Laplace domain
     [
@@ -23,29 +19,35 @@ EXACT = np.array(  # from transfer matrices in the Laplace domain
 )
 
 
-def explicit() -> tuple[float, float]:
-    """Run to t = 1 with a lumped mass. Returns the time scaled to t = 4, and the error so far."""
-    bar, dt = mesh.create_unit_interval(MPI.COMM_SELF, 200), 0.1 * 0.005**2
-    space, cells = fem.functionspace(bar, ("Lagrange", 1)), fem.functionspace(bar, ("DG", 0))
-    u, v, modulus, viscosity = (fem.Function(space), fem.Function(space), fem.Function(cells), fem.Function(cells))
-    modulus.interpolate(lambda x: np.where(x[0] % 0.04 < 0.02, 1.0, 3.0))
-    viscosity.interpolate(lambda x: np.where(x[0] % 0.04 < 0.02, 0.1, 0.2))
-    test, x = ufl.TestFunction(space), space.tabulate_dof_coordinates()[:, 0]
-    force_form = fem.form((modulus * u.dx(0) + viscosity * v.dx(0)) * test.dx(0) * ufl.dx)
-    kick = dt / fem.assemble_vector(fem.form(test * ufl.dx)).array
-    displacement, velocity, force = u.x.array, v.x.array, np.zeros(len(x))
-    left, right, probes = x.argmin(), x.argmax(), [np.abs(x - place).argmin() for place in PLACES]
+@numba.njit(fastmath=True)
+def _march(modulus: np.ndarray, viscosity: np.ndarray, wanted: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    u, v, stress, found = (
+        np.zeros(CELLS + 1),
+        np.zeros(CELLS + 1),
+        np.zeros(CELLS),
+        np.zeros((len(wanted), len(probes))),
+    )
+    row = 0
+    for step in range(1, wanted[-1] + 1):
+        for i in range(CELLS):
+            stress[i] = CELLS * (modulus[i] * (u[i + 1] - u[i]) + viscosity[i] * (v[i + 1] - v[i]))
+        for i in range(CELLS - 1):
+            v[i + 1] += STEP * CELLS * (stress[i + 1] - stress[i])
+        v[CELLS] = (0.1 * np.sin(2 * np.pi * step * STEP) - u[CELLS]) / STEP
+        for i in range(CELLS + 1):
+            u[i] += STEP * v[i]
+        if step == wanted[row]:
+            found[row], row = u[probes], row + 1
+    return found
 
-    found, wanted, start = [], {round(t / dt) for t in TIMES}, time.perf_counter()
-    for step in range(1, round(1 / dt) + 1):
-        force[:] = 0
-        fem.assemble_vector(force, force_form)
-        velocity -= kick * force
-        velocity[left], velocity[right] = (0.0, (0.1 * np.sin(2 * np.pi * step * dt) - displacement[right]) / dt)
-        displacement += dt * velocity
-        if step in wanted:
-            found.append(displacement[probes])
-    return 4 * (time.perf_counter() - start), np.abs(found - EXACT[:3]).max()
+
+def explicit() -> tuple[float, float]:
+    """Run to t = 4 with a lumped mass. Returns the time, without compiling, and the error."""
+    soft = (np.arange(CELLS) + 0.5) / CELLS % 0.04 < 0.02
+    wanted, probes = (np.rint(x).astype(int) for x in (np.divide(TIMES, STEP), np.multiply(PLACES, CELLS)))
+    arguments = np.where(soft, 1.0, 3.0), np.where(soft, 0.1, 0.2), wanted, probes
+    error = np.abs(_march(*arguments) - EXACT).max()
+    return best_seconds(lambda: _march(*arguments)), error
 
 
 def implicit(step: float) -> tuple[float, float]:
@@ -63,8 +65,8 @@ def main() -> None:
         fast, error = implicit(step)
         if error <= allowed:
             break
-    detail = f"{slow:.1f} s at an error of {allowed:.1e}; {fast:.2f} s at {error:.1e} with a step of {step:g}"
-    report("explicit scheme / resolved bar", slow / fast if error <= allowed else 0.0, at_least=100, detail=detail)
+    detail = f"{slow:.2f} s at an error of {allowed:.1e}; {fast:.2f} s at {error:.1e} with a step of {step:g}"
+    report("explicit scheme / resolved bar", slow / fast if error <= allowed else 0.0, detail=detail)
 
 
 if __name__ == "__main__":

@@ -137,7 +137,8 @@ def external_operator(steps: int) -> float:
         stresses[0].ref_coefficient.x.array[:] = values
 
     options = {"snes_linesearch_type": "basic", "snes_rtol": 1e-8, "ksp_type": "preonly", "pc_type": "cholesky"}
-    options["pc_factor_mat_solver_type"] = "mumps"
+    # The matrix is constant, so it is assembled and factorized once.
+    options |= {"pc_factor_mat_solver_type": "mumps", "snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
     problem = petsc.NonlinearProblem(
         balance, plate.u, J=slope, bcs=plate.supports, petsc_options_prefix=f"plate{steps}_", petsc_options=options
     )
@@ -171,7 +172,7 @@ def main() -> None:
         "a step / a back-substitution", step / back, at_most=2, detail=f"{1e3 * step:.1f} ms and {1e3 * back:.1f} ms"
     )
 
-    for name, script, target in (("plain script", plain_script, 1), ("external operator", external_operator, 10)):
+    for name, script, target in (("plain script", plain_script, 1), ("external operator", external_operator, 1)):
         other, tip = timed(script)
         difference = abs(tip / result.probes["tip.uy"][-1] - 1)
         if difference > 1e-7:

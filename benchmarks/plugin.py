@@ -1,9 +1,10 @@
-"""Stress and tangent of a foreign TorchScript law on 100,000 points, against one forward pass of its F and G."""
+"""Stress and tangent of a foreign TorchScript law on 100,000 points, against a forward pass in equal batches."""
 
 import numpy as np
 import torch
 
 import femvisco as fv
+from femvisco.laws.implicit import CHUNK
 
 from measure import ROOT, best_seconds, report
 
@@ -18,8 +19,9 @@ def ratio(name: str) -> None:
 
     @torch.no_grad()
     def forward() -> None:
-        law.module.stress(*inputs)
-        law.module.rate(inputs[2], inputs[0])
+        for batch in zip(*(x.split(CHUNK) for x in inputs), strict=True):
+            law.module.stress(*batch)
+            law.module.rate(batch[2], batch[0])
 
     bare = best_seconds(forward)
     whole = best_seconds(lambda: law.update(strain, rate, state, STEP, tangent=True))

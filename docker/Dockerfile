@@ -1,7 +1,8 @@
 # From the root of the checkout:  docker build -f docker/Dockerfile -t femvisco .
 # BASE is any x86-64 Debian or Ubuntu image whose python3 is 3.12 or newer.
 ARG BASE=debian:13-slim
-FROM ${BASE}
+# The DOLFINx wheel exists for x86-64 alone, so other machines have to emulate that.
+FROM --platform=linux/amd64 ${BASE}
 
 # DOLFINx compiles its forms at run time. Gmsh links against X and GLU, and PyVista draws through OSMesa.
 RUN apt-get update \

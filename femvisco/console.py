@@ -9,6 +9,7 @@ from femvisco.errors import FemviscoWarning
 from femvisco.parallel import is_root
 
 _bar_is_showing = False
+_listeners: list[list[str]] = []
 
 
 def say(text: str = "") -> None:
@@ -19,8 +20,21 @@ def say(text: str = "") -> None:
 
 def warn(text: str) -> None:
     """Tell the user of a reason to doubt a result."""
+    for heard in _listeners:
+        if text not in heard:
+            heard.append(text)
     if is_root():
         warnings.warn(text, FemviscoWarning, stacklevel=2)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Yield a list that gets the text of every warning inside the block, also of those that Python hides."""
+    _listeners.append([])
+    try:
+        yield _listeners[-1]
+    finally:
+        _listeners.pop()
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -127,7 +127,10 @@ def collective[**P, T](command: Callable[P, T]) -> Callable[P, T]:
         side_channel = world().Dup()
         _guarded = True
         try:
-            return command(*args, **kwargs)
+            result = command(*args, **kwargs)
+            if petsc := sys.modules.get("petsc4py.PETSc"):  # it only lists the parallel objects that Python drops
+                petsc.garbage_cleanup(world())
+            return result
         except Exception as error:
             _abort_unless_shared(side_channel, error)
             raise

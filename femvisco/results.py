@@ -1,5 +1,6 @@
 """What runs and comparisons return, as plain data."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,7 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.console import format_table
-from femvisco.errors import show_point
+from femvisco.errors import InputError, show_point
 from femvisco.laws.ranges import describe_extrapolation
 
 _TOLERABLE = 0.05  # a law's error in a replay
@@ -18,24 +19,35 @@ _TOLERABLE = 0.05  # a law's error in a replay
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Named columns with a row a step: in memory, or in a CSV file that is read when first needed."""
+    """Named columns with a row a step: in memory, or in a long CSV file that is read when first needed.
+
+    Attributes:
+        written: When that file was last written, in nanoseconds, if it must not have changed since.
+    """
 
     names: list[str]
     source: Path | list[Array]
+    written: int | None = None
 
     @cached_property
     def columns(self) -> dict[str, Array]:
         """Each column by its name."""
         if isinstance(self.source, Path):
-            rows = np.loadtxt(self.source, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
+            if self.written is not None and not (
+                self.source.exists() and self.source.stat().st_mtime_ns == self.written
+            ):
+                raise InputError(f"{self.source} has changed since this run. Give each long run a folder of its own.")
+            with warnings.catch_warnings(action="ignore"):  # a run that failed at once has no rows
+                rows = np.loadtxt(self.source, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
         else:
-            rows = np.vstack(self.source)
+            rows = np.concatenate([[], *(part.ravel() for part in self.source)])
+        rows = rows.reshape(-1, len(self.names))
         return dict(zip(self.names, rows.T, strict=True))
 
     def outline(self, most: int = 4000) -> dict[str, Array]:
         """At most about `most` rows, for a figure, without holding a long file in memory."""
         if not isinstance(self.source, Path):
-            return self.columns
+            return {name: values[:: max(1, len(values) // most)] for name, values in self.columns.items()}
         with self.source.open(encoding="utf-8") as file:
             stride = max(1, sum(1 for _ in file) // most)
             file.seek(0)
@@ -78,12 +90,14 @@ class ComparisonResult:
     Attributes:
         runs: ``resolved``, ``homogenized`` and each given law.
         summary: The contents of ``summary.json``, with ``errors`` and ``peak_stress``.
+        relative: Like `errors`, but over the largest norm that the resolved displacement has had so far.
     """
 
     runs: Mapping[str, Result]
     summary: dict[str, Any]
     series: Series = field(repr=False)
     snapshots: list[Snapshot] = field(repr=False)
+    relative: Series = field(repr=False)
 
     @property
     def errors(self) -> dict[str, Array]:
@@ -97,10 +111,10 @@ class ComparisonResult:
             run = self.runs.get(name, self.runs["homogenized"]).summary
             seconds = run["seconds"]["solve"] + (self.summary["seconds"]["corrector"] if name == "corrected" else 0)
             errors = self.summary["errors"].get(name, {})
-            measures = [errors.get(measure, "") for measure in ("mean", "max", "relative_l2")]
+            measures = [errors.get(measure, "") for measure in ("relative_l2", "mean", "max")]
             label = name if run["status"] == "complete" else f"{name} ({run['status']})"
             rows.append([label, *measures, run["sizes"]["unknowns"], round(seconds, 2)])
-        return ["run", "mean e(t)", "max e(t)", "relative L2", "unknowns", "seconds"], rows
+        return ["run", "relative L2", "mean e(t)", "max e(t)", "unknowns", "seconds"], rows
 
     def __str__(self) -> str:
         return format_table(*self.table())

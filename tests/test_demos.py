@@ -26,6 +26,13 @@ def test_the_main_demo(cli, tmp_path):
     assert errors["rnn-c"] < 1.25 * errors["homogenized"]
     assert "warning" not in err
 
+    exact, *others = (
+        np.genfromtxt(tmp_path / run / "probes.csv", delimiter=",", names=True)["midstress"]
+        for run in ("homogenized", "learned", "rnn-c")
+    )
+    memoryless = fv.run(DEMOS / "bar.toml", law=fv.KelvinVoigt(1.5, 0.1375)).probes["mid.stress"]
+    assert max(np.linalg.norm(stress - exact) for stress in others) < np.linalg.norm(memoryless - exact) / 2
+
     def force(run):
         return np.genfromtxt(tmp_path / f"beam-{run}" / "probes.csv", delimiter=",", names=True)["rightreaction_y"]
 

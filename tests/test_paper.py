@@ -1,5 +1,6 @@
 """The shipped networks, and the study that uses them."""
 
+import numpy as np
 import pytest
 
 import femvisco as fv
@@ -29,6 +30,12 @@ def test_a_b_and_c_are_as_good_in_the_bar_as_the_exact_law(drive):
     errors = fv.compare(case, laws=[MATERIALS / f"rnn-{x}.pt" for x in "abc"]).summary["errors"]
     for x in "abc":
         assert errors[f"rnn-{x}"]["mean"] == pytest.approx(errors["homogenized"]["mean"], rel=0.05)
+
+    # That error is nearly all the zigzag, which a law without memory has too. The force tells the laws apart.
+    laws = [None, fv.KelvinVoigt(1.5, 0.1375), *(MATERIALS / f"rnn-{x}.pt" for x in "abc")]
+    exact, *others = (fv.run(case, law=law).probes["left.reaction"] for law in laws)
+    memoryless, *networks = (np.linalg.norm(force - exact) for force in others)
+    assert max(networks) < memoryless / 2
 
 
 def test_a_draft_of_the_study_makes_every_figure(tmp_path):

@@ -1,6 +1,7 @@
 """The command line: a thin shell on `femvisco.workflows`, with one module for each command."""
 
 import importlib
+import re
 import sys
 import warnings
 from typing import Annotated, Any
@@ -24,6 +25,7 @@ _COMMANDS = (
     "compare",
     "export",
 )
+_PACKAGES = {"libGL": "libgl1", "libGLU": "libglu1-mesa", "libgomp": "libgomp1", "libXrender": "libxrender1"}
 
 app = typer.Typer(
     add_completion=False,
@@ -54,6 +56,16 @@ def _options(
     """
 
 
+def _message(error: Exception) -> str:
+    """What went wrong, with the package to install if a system library is missing."""
+    library = re.search(r"(lib[\w+-]+)\.so[.\d]*: cannot open", str(error))
+    if library is None or isinstance(error, FemviscoError):
+        return str(error) or "out of memory"
+    package = _PACKAGES.get(library[1])
+    remedy = f"On Debian or Ubuntu: apt install {package}" if package else "Install it with the system's packages."
+    return f"the system library {library[1]} is missing. {remedy}"
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with 0 if it is done, 1 if the computation failed and 2 for bad input."""
     with warnings.catch_warnings():
@@ -68,7 +80,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = show
         try:
             app(arguments, prog_name="femvisco")
-        except (FemviscoError, OSError, MemoryError) as error:
+        except (FemviscoError, OSError, MemoryError, ImportError) as error:
             if is_root():
-                print(f"error: {str(error) or 'out of memory'}", file=sys.stderr, flush=True)
+                print(f"error: {_message(error)}", file=sys.stderr, flush=True)
             sys.exit(getattr(error, "exit_status", 1))

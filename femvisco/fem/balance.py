@@ -107,6 +107,12 @@ class Balance:
         else:
             self._solve_nonlinear(step, t, given, base_velocity, guess)
 
+    def release(self) -> None:
+        """Free the matrices. No step can be solved after this."""
+        self.system.release()
+        for part in (*self._inertia_vectors, *([] if self._mass is None else [self._mass])):
+            part.destroy()
+
     def _solve_linear(self, step: Step, t: float, given: Array, base_velocity: Array, guess: Array | float) -> None:
         system, operators = self.system, self.operators
         if step.dt != self._assembled_dt:
@@ -223,7 +229,11 @@ def _linear_system(
     linear, symmetric = all(law.linear for law in laws), all(law.symmetric for law in laws)
     solves = problem.time.count if linear and problem.time.step else 1
     options = choose_options(dimension, nodes.size_global * dimension, comm.size, symmetric=symmetric, solves=solves)
-    if problem.solver.keys() & {"ksp_type", "pc_type"}:
+    if problem.solver.get("ksp_type") == "preonly" and "pc_type" not in problem.solver:  # a direct solver, but which?
+        options = (
+            options if options["ksp_type"] == "preonly" else {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        )
+    elif problem.solver.keys() & {"ksp_type", "pc_type"}:
         options = {"ksp_rtol": 1e-10}
     options = {**options, **problem.solver}
     solver = create_solver(comm, options, problem.solver)
@@ -234,4 +244,4 @@ def _linear_system(
     if symmetric:
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-    return options, ConstrainedSystem(matrix, supports.dofs, solver)
+    return options, ConstrainedSystem(matrix, supports.dofs, solver, checked=bool(problem.solver))

@@ -34,7 +34,9 @@ class Supports:
         spellings: dict[str, str] = {}
         for number, boundary in enumerate(boundaries, start=1):
             with located(f"boundary {number}"):
-                nodes = fem.locate_dofs_topological(space, *domain.boundary(boundary.where))
+                nodes = np.concatenate(
+                    [fem.locate_dofs_topological(space, *part) for part in domain.boundary(boundary.where)]
+                )
             for axis, load in boundary.displacement.items():
                 spellings.setdefault(boundary.where.casefold(), boundary.where)
                 holder[nodes[nodes < owned], axis] = len(loads)
@@ -120,7 +122,7 @@ class _Force:
 
 
 def _outer_surface(domain: Domain, where: str) -> tuple[int, Array]:
-    dimension, facets = domain.boundary(where)
+    dimension, facets = domain.boundary(where)[0]  # edges and points have no area to load
     topology = domain.mesh.topology
     topology.create_connectivity(domain.dimension - 1, domain.dimension)
     inner = np.setdiff1d(facets, dolfinx.mesh.exterior_facet_indices(topology))

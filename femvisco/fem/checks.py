@@ -17,9 +17,11 @@ from femvisco.arrays import Array
 from femvisco.console import warn
 from femvisco.errors import InputError, show_point
 from femvisco.fem.jit import compile_expression, compile_form
+from femvisco.fem.sampling import locate
 from femvisco.fem.solvers import rigid_motions
 from femvisco.laws import mandel
 
+_MOST_FACETS = 100_000  # that are searched for a crack; a larger mesh gives a sample
 _LOCKING_RATIO = 20  # of bulk to shear modulus; a Poisson's ratio of 0.475
 
 
@@ -50,6 +52,30 @@ def require_valid_cells(mesh: Any) -> None:
     if places := [place for found in mesh.comm.allgather(places) for place in found]:
         raise InputError(
             f"the cell near {show_point(places[0][:dimension])} is inverted or flat. Mesh that part again."
+        )
+
+
+def warn_of_cracks(mesh: Any, name: str) -> None:
+    """Warn if a free face has material right outside it, as where two parts touch without sharing their nodes."""
+    dimension, topology = mesh.topology.dim, mesh.topology
+    topology.create_connectivity(dimension - 1, dimension)
+    facets, neighbours = dolfinx.mesh.exterior_facet_indices(topology), topology.connectivity(dimension - 1, dimension)
+    facets = facets[:: 1 + mesh.comm.allreduce(len(facets)) // _MOST_FACETS]
+    cells = neighbours.array[neighbours.offsets[facets]]
+    topology.create_connectivity(dimension, dimension)
+    middles, centres = (
+        dolfinx.mesh.compute_midpoints(mesh, *part) for part in ((dimension - 1, facets), (dimension, cells))
+    )
+    outside = mesh.comm.allgather((middles + 1e-3 * (middles - centres))[:, :dimension])
+    x, first = np.vstack(outside), sum(map(len, outside[: mesh.comm.rank]))
+    owner = np.full(len(x), -1)
+    owner[first : first + len(cells)] = cells
+    found, sites, _ = locate(mesh, x)  # a curved face bulges past the middle of its corners, so its own cell may count
+    touching = np.unique(np.concatenate(mesh.comm.allgather(found[sites.cells != owner[found]])))
+    if len(touching):
+        warn(
+            f"{name}: parts touch or overlap without sharing their nodes, as at {show_point(x[touching[0]])}, so they "
+            "are taken as cracked apart. If they are bonded, merge the nodes: in Gmsh, with Coherence or fragment."
         )
 
 

@@ -25,13 +25,13 @@ class Domain:
     Attributes:
         mesh: The DOLFINx mesh.
         cell_groups: For each name, this rank's cells.
-        boundaries: For each name, the dimension and this rank's faces, edges or points.
+        boundaries: For each name, each dimension in it, highest first, and this rank's faces, edges or points.
         is_box: Whether the boundaries are the sides of a box.
     """
 
     mesh: Any
     cell_groups: Mapping[str, Array]
-    boundaries: Mapping[str, tuple[int, Array]]
+    boundaries: Mapping[str, list[tuple[int, Array]]]
     is_box: bool = False
 
     @property
@@ -53,7 +53,7 @@ class Domain:
         corners = np.array(self.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
         return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
-    def boundary(self, where: str) -> tuple[int, Array]:
+    def boundary(self, where: str) -> list[tuple[int, Array]]:
         """The boundary of that name, in any letter case."""
         for name in sorted(self.boundaries, key=lambda name: name != where):
             if name.casefold() == where.casefold():
@@ -86,8 +86,10 @@ def create_domain(comm: MPI.Intracomm, share: MeshData, *, is_box: bool = False)
 
     boundaries = {}
     for name, entities in share.facet_groups.items():
-        entity_dimension = min(entities.shape[1] - 1, 2)
-        boundaries[name] = entity_dimension, _find(mesh, nodes, entity_dimension, [entities])[0]
+        widths = 1 + np.count_nonzero(np.diff(entities, axis=1), axis=1)
+        present = sorted(set().union(*comm.allgather(set(widths.tolist()))) or {entities.shape[1]}, reverse=True)
+        parts = [(min(width - 1, 2), entities[widths == width, :width]) for width in present]
+        boundaries[name] = [(of, _find(mesh, nodes, of, [members])[0]) for of, members in parts]
     domain = Domain(mesh, cell_groups, boundaries)
     return Domain(mesh, cell_groups, _sides(domain), is_box=True) if is_box else domain
 
@@ -110,7 +112,7 @@ def _find(mesh: Any, nodes: int, dimension: int, groups: Sequence[Array]) -> lis
     return np.split(found.indices[order], np.searchsorted(found.values[order], np.arange(1, len(groups))))
 
 
-def _sides(domain: Domain) -> dict[str, tuple[int, Array]]:
+def _sides(domain: Domain) -> dict[str, list[tuple[int, Array]]]:
     facet, corners = domain.dimension - 1, domain.bounds()
     sides = {}
     for axis, names in enumerate(SIDES[: domain.dimension]):
@@ -120,5 +122,5 @@ def _sides(domain: Domain) -> dict[str, tuple[int, Array]]:
             def on_side(x: Array, axis: int = axis, level: float = level, slack: float = slack) -> Array:
                 return np.abs(x[axis] - level) <= slack
 
-            sides[name] = facet, dolfinx.mesh.locate_entities_boundary(domain.mesh, facet, on_side)
+            sides[name] = [(facet, dolfinx.mesh.locate_entities_boundary(domain.mesh, facet, on_side))]
     return sides

@@ -2,6 +2,8 @@
 
 import fcntl
 import os
+import shutil
+import sysconfig
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,24 +15,41 @@ from dolfinx import fem
 
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError
+from femvisco.places import cache_folder
 
 
 def compile_form(form: Any) -> Any:
     """A UFL form, ready to assemble."""
-    with _cache(form.ufl_domain().ufl_cargo().comm) as options:
+    with _explained(), _cache(form.ufl_domain().ufl_cargo().comm) as options:
         return fem.form(form, jit_options=options)
 
 
 def compile_expression(expression: Any, points: Array, comm: MPI.Intracomm) -> Any:
     """A UFL expression, ready to evaluate at reference `points`."""
-    with _cache(comm) as options:
+    with _explained(), _cache(comm) as options:
         return fem.Expression(expression, points, comm, jit_options=options)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """If compiling fails for lack of a tool, say that in place of the compiler's output."""
+    try:
+        yield
+    except Exception:
+        compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+        if not shutil.which(compiler):
+            missing = f"the C compiler {compiler}, which is missing. On Debian or Ubuntu: apt install gcc"
+        elif not (Path(sysconfig.get_path("include")) / "Python.h").exists():
+            missing = "Python.h, which is missing. On Debian or Ubuntu: apt install python3-dev"
+        else:
+            raise
+        raise ComputationError(f"DOLFINx compiles its forms, and needs {missing}") from None
 
 
 @contextmanager
 def _cache(comm: MPI.Intracomm) -> Iterator[dict[str, Any]]:
     """If nobody is using the cache, clear what killed compilers left, for which FFCx would wait in vain."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "femvisco" / "forms"
+    folder = cache_folder() / "forms"
     options = {"cache_dir": folder, "timeout": 300}
     if comm.rank:
         yield options

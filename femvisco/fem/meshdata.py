@@ -28,6 +28,7 @@ class MeshData:
         cells: Global node numbers in VTK order, (cells, nodes of a cell).
         cell_groups: For each name, the rows of `cells` in the group.
         facet_groups: For each name, the vertices of its faces, edges or points, (count, vertices of one).
+            In a group of several dimensions, the smaller entities repeat their last vertex.
         degree: 2 for curved cells.
     """
 

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from femvisco.arrays import Array
+from femvisco.errors import ConvergenceError
 from femvisco.fem.timeline import Step
 from femvisco.laws import mandel
 from femvisco.laws.interface import Guess, Law
 from femvisco.laws.mixed import mixed_update
 from femvisco.laws.newton import stress_noise
+from femvisco.parallel import on_all
 
+_HALVINGS = 10
 _ROUGH, _FINE = 3e-3, 1e-6  # tolerances of `Guess`; the square of the second is a hundredth of the solver's
 
 type Regions = Sequence[tuple[Law, Array]]
@@ -46,7 +49,8 @@ class Points(ABC):
     """The last two committed states of all points.
 
     Strains and stresses passed are the driven components. A step is given by its change of strain from
-    the blend that it starts with, so that even the shortest has an exact strain rate.
+    the blend that it starts with, so that even the shortest has an exact strain rate. All ranks call `predict` and
+    `finish` together, and a law that fails on one of them then fails on all.
     """
 
     def __init__(self, regions: Regions, restriction: Restriction) -> None:
@@ -146,11 +150,24 @@ class LawPoints(Points):
 
     def predict(self, step: Step, stress: Array) -> None:
         self.begin(step)
-        self.trial(np.broadcast_to(0.0, stress.shape), stress)
+        on_all(lambda: self.trial(np.broadcast_to(0.0, stress.shape), stress))
 
     def finish(self, change: Array) -> None:
-        self.trial(change)
+        on_all(lambda: self._reach(change, _HALVINGS))
         self.commit()
+
+    def _reach(self, change: Array, halvings: int) -> None:
+        """Try a `change` that is given, in shorter steps from the same start if a law asks for those."""
+        try:
+            self.trial(change)
+        except ConvergenceError:
+            if not halvings:
+                raise
+            self._dt /= 2
+            self._reach(change / 2, halvings - 1)
+            self._base[:] = self._trial
+            self._reach(change / 2, halvings - 1)
+            self._dt *= 2
 
     def tangents(self, dt: float) -> list[Array]:
         rest = np.zeros((1, self.restriction.components))

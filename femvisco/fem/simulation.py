@@ -144,8 +144,16 @@ class Simulation:
         self._now, self._before = self._before, self._now
         np.add(base[0], balance.increment, out=self._now[0])
         np.multiply(balance.increment, 1 / step.dt, out=self._now[1])
-        for follower in self.followers:
-            follower(step)
+        self._notify(step)
+
+    def _notify(self, step: Step) -> None:
+        try:
+            for follower in self.followers:
+                follower(step)
+        except ConvergenceError as error:  # the step is committed, so it must not be tried again
+            raise ComputationError(
+                f"the corrector failed after t = {self.t:.8g}: {error}. Take shorter steps."
+            ) from None
 
     def _prestrain(self, instant: Step) -> Array:
         """Give the laws the initial strain and then its rate, in two instants. Returns the internal force."""
@@ -154,8 +162,7 @@ class Simulation:
             self.balance.increment[:] = increment
             self.points.predict(instant, operators.stress)
             self.points.finish(operators.compute_strain())
-            for follower in self.followers:
-                follower(instant)
+            self._notify(instant)
         stress = self.points.stress(np.arange(self.points.count))
         operators.stress[:] = stress[:, self.points.restriction.driven]
         return operators.compute_force()

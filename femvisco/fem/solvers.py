@@ -1,6 +1,7 @@
 """PETSc's linear solvers: which one, and how prescribed unknowns enter."""
 
 import itertools
+import math
 from collections.abc import Container, Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ type Options = Mapping[str, str | float | bool]
 _LARGEST_DIRECT = {2: 3_000_000, 3: 60_000}  # unknowns by dimension; a factor's cost grows faster in 3D
 _LARGEST_UNBLOCKED = 1_000_000  # unknowns of PETSc's own factor in 2D
 _SMALL = 10_000  # up to here, each rank solving alone beats communicating
+_ANY_UNITS = {"pc_factor_zeropivot": 1e-300}  # PETSc's own threshold is absolute
 _prefixes = itertools.count()
 
 
@@ -91,7 +93,7 @@ def create_solver(comm: MPI.Intracomm, options: Options, typed: Container[str] =
     solver, prefix = PETSc.KSP().create(comm), f"femvisco{next(_prefixes)}_"
     solver.setOptionsPrefix(prefix)
     database = PETSc.Options(prefix)
-    for name, value in options.items():
+    for name, value in {**_ANY_UNITS, **options}.items():
         database[name] = value
         if name not in typed:
             database.getString(name)
@@ -99,6 +101,8 @@ def create_solver(comm: MPI.Intracomm, options: Options, typed: Container[str] =
         solver.setFromOptions()
     except PETSc.Error as error:
         raise InputError(f"solver: PETSc refuses these options: {_reason(error)} Correct or remove them.") from None
+    if "ksp_divtol" not in options:  # it compares with the load, which nearly vanishes while a displacement is held
+        solver.setTolerances(divtol=1e300)
     solver.setInitialGuessNonzero(solver.getType() != "preonly")
     return solver
 
@@ -145,8 +149,9 @@ class ConstrainedSystem:
         solution: x. An iterative solver starts from what it holds.
     """
 
-    def __init__(self, matrix: Any, fixed: Array, solver: Any) -> None:
-        self.matrix, self.fixed, self.solver = matrix, fixed, solver
+    def __init__(self, matrix: Any, fixed: Array, solver: Any, *, checked: bool = False) -> None:
+        """If `checked`, a solver that does not iterate has to show that it is a factorization."""
+        self.matrix, self.fixed, self.solver, self._checked = matrix, fixed, solver, checked
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self.solver.setOperators(matrix)
         self.iterative = self.solver.getType() != "preonly"
@@ -161,6 +166,7 @@ class ConstrainedSystem:
             for name in ("load", "solution", "diagonal", "_given", "_pushed")
         }
         self._coupling: Any = None
+        self._scale, self._work = 1.0, matrix.createVecLeft()
 
     def constrain(self) -> None:
         """Call after assembling `matrix`: set its fixed columns aside, and leave their diagonal."""
@@ -168,6 +174,10 @@ class ConstrainedSystem:
         self.matrix.getDiagonal(self._vectors["diagonal"])
         typical = self._vectors["diagonal"].norm(PETSc.NormType.N1) / self._vectors["diagonal"].size
         self.matrix.zeroRowsColumns(self._fixed, typical)
+        # Some of PETSc's solvers have absolute thresholds. A power of two changes no digit.
+        self._scale = 1.0 if 1e-4 < typical < 1e16 else math.ldexp(1.0, -math.frexp(typical)[1])
+        if self._scale != 1:
+            self.matrix.scale(self._scale)
 
     def solve(self, given: Array) -> Array:
         """Solve with x = `given` on the fixed unknowns."""
@@ -175,13 +185,40 @@ class ConstrainedSystem:
         np.negative(given, out=self._given)
         self._coupling.multAdd(vectors["_given"], vectors["load"], vectors["load"])
         self.load[self.fixed] = self.solution[self.fixed] = 0.0
-        if self.iterative:
-            vectors["solution"].stateIncrease()  # or PETSc would trust a norm that it has cached
+        if self._scale != 1:
+            self.load *= self._scale
+        if self.iterative or self._checked:
+            for name in ("load", "solution"):
+                vectors[name].stateIncrease()  # or PETSc would trust a norm that it has cached
+        if self.iterative and self._misfit() > vectors["load"].norm():
+            vectors["solution"].zeroEntries()  # no guess is better than one that rounding would never recover from
         solve(self.solver, vectors["load"], vectors["solution"])
         if self.iterative:
             self.iterations += self.solver.getIterationNumber()
+        elif self._checked:
+            self._require_solved()
         self.solution[self.fixed] = given
         return self.solution
+
+    def release(self) -> None:
+        """Free all now. Under MPI, petsc4py frees nothing by itself."""
+        made = self.solver, self.matrix, self._coupling, self._all, self._fixed, self._work, *self._vectors.values()
+        for part in made:
+            if part is not None:
+                part.destroy()
+
+    def _misfit(self) -> float:
+        self.matrix.mult(self._vectors["solution"], self._work)
+        self._work.axpy(-1.0, self._vectors["load"])
+        return self._work.norm()
+
+    def _require_solved(self) -> None:
+        self._work.pointwiseMult(self._vectors["diagonal"], self._vectors["solution"])
+        if self._scale * self._work.norm() < 1e7 * self._misfit():
+            raise InputError(
+                'solver: ksp_type = "preonly" applies the preconditioner once, and this one does not solve the system. '
+                'Give pc_type = "lu" or "cholesky", or ksp_type = "cg".'
+            )
 
     def fixed_forces(self) -> Array:
         """A x on the fixed unknowns, for a symmetric A."""

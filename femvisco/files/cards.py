@@ -12,6 +12,7 @@ import tomli_w
 from pydantic import Field
 
 from femvisco import limits
+from femvisco.console import say
 from femvisco.errors import InputError, located, suggest
 from femvisco.files.schema import FORMAT, Table, lower, read_toml, relative_path, show
 from femvisco.files.storage import PathLike, read_bytes, write_file
@@ -238,6 +239,7 @@ class CardReader:
     def _cell(self, card: _Cell) -> Cell:
         from femvisco.files.images import read_image
         from femvisco.files.meshes import read_mesh
+        from femvisco.micro.geometry import volume_fractions
         from femvisco.micro.voxels import voxel_cell
 
         source = card.mesh or card.image
@@ -251,9 +253,15 @@ class CardReader:
         }
         path = relative_path(source, self.folder)
         if card.image:
-            return voxel_cell(read_image(path), phases, card.size, card.degree or 1)
-        mesh = read_mesh(path)
-        return Cell(mesh, phases, card.degree or mesh.degree)  # type: ignore[arg-type]
+            cell = voxel_cell(read_image(path, phases), phases, card.size, card.degree or 1)
+        else:
+            mesh = read_mesh(path)
+            cell = Cell(mesh, phases, card.degree or mesh.degree)  # type: ignore[arg-type]
+        fractions = volume_fractions(cell)
+        shares = ", ".join(f"{name} {100 * share:.4g} %" for name, share in fractions.items())
+        porosity = abs(round(1 - sum(fractions.values()), 6))
+        say(f"{path.name}: the phases' fractions are {shares}. Porosity: {100 * porosity:.4g} %.")
+        return cell
 
 
 def _with_formulas(entry: Any, key: str) -> Any:

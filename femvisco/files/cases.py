@@ -1,7 +1,7 @@
 """Cases: TOML files that describe a structure, its loads and what to write."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from femvisco.arrays import Array
+from femvisco.console import collected_warnings
 from femvisco.errors import InputError, located
 from femvisco.fem.grids import Box
 from femvisco.fem.meshdata import SHAPES
@@ -115,6 +116,8 @@ class Case:
     Attributes:
         name: The file's path, for messages.
         table: The keys as they were typed.
+        cards: The files that its materials were read from.
+        warnings: Those of its reading, which a report repeats.
     """
 
     name: str
@@ -124,6 +127,8 @@ class Case:
     resolved: Resolution | None
     output: Output
     table: Mapping[str, Any] = field(repr=False)
+    cards: tuple[Path, ...] = field(default=(), repr=False)
+    warnings: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def dimension(self) -> int:
@@ -140,13 +145,14 @@ def read_case(source: PathLike | Mapping[str, Any] | Case, **changes: Any) -> Ca
     if isinstance(source, Case) and not changes:
         return source
     name = source.name if isinstance(source, Case) else "" if isinstance(source, Mapping) else str(source)
-    with located(name):
+    with located(name), collected_warnings() as heard:
         table = source.table if isinstance(source, Case) else source if isinstance(source, Mapping) else None
         table = dict(read_toml(Path(name)) if table is None else table)
         for key, value in changes.items():
             merges = key != "material" and isinstance(value, dict) and isinstance(table.get(key), dict)
             table[key] = _without_none(table[key] | value) if merges else value
-        return _build(name, _without_none(table))
+        case = _build(name, _without_none(table))
+    return replace(case, warnings=tuple(heard))
 
 
 def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -160,7 +166,8 @@ def _build(name: str, table: dict[str, Any]) -> Case:
     with located("mesh"):
         layout = _Mesh.check(lower(typed.mesh, "shape", "plane") if isinstance(typed.mesh, dict) else typed.mesh)
         mesh = _mesh(layout, folder)
-    parts = _parts(typed, CardReader(folder), mesh)
+    cards = CardReader(folder)
+    parts = _parts(typed, cards, mesh)
     loads = LoadReader(folder, mesh.dimension, time.end)
     with located("initial"):
         initial = _Initial.check(typed.initial)
@@ -186,7 +193,7 @@ def _build(name: str, table: dict[str, Any]) -> Case:
                 raise InputError(
                     f"probes: {probe} = {show(x)} does not fit the mesh. Give {mesh.dimension} coordinates."
                 )
-    return Case(name, mesh, parts, problem, resolved, output, table)
+    return Case(name, mesh, parts, problem, resolved, output, table, tuple(cards.opened))
 
 
 def _mesh(layout: _Mesh, folder: Path) -> Box | MeshFile:

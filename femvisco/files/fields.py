@@ -1,5 +1,6 @@
 """Fields for ParaView: ``fields.pvd`` lists the frames, and each rank writes its own piece of each."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from femvisco.fem.simulation import Simulation
 
 _MOST_LEARNED_STATES = 100  # a reduced cell has hundreds, which would fill the disk and tell a reader nothing
-INDEX, FRAMES, FRAME_FILES = "fields.pvd", "fields", "[0-9]" * 8 + "*vtu"
+INDEX, FRAMES = "fields.pvd", "fields"
 
 _VTK_ORDER = [0, 1, 2, 5, 3, 4]  # ParaView labels six components xx, yy, zz, xy, yz, xz
 _CELL_NAMES = {
@@ -25,6 +26,16 @@ _CELL_NAMES = {
     "tetrahedron": ("tetra", "tetra10"),
     "hexahedron": ("hexahedron", "hexahedron27"),
 }
+# For each solid cell: the three vertices next to its first, and the order of its nodes when it is turned inside out.
+_MIRRORS = {
+    "tetrahedron": ([1, 2, 3], [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]),
+    "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3, 12, 13, 14, 15, 8, 9, 10, 11, *range(16, 24), 25, 24, 26]),
+}
+
+
+def frame_files(folder: Path) -> list[Path]:
+    """The files in an output folder that have the name of a frame or of a rank's piece."""
+    return [path for path in (folder / FRAMES).glob("*vtu") if re.fullmatch(r"\d{8,}(_\d+)?\.p?vtu", path.name)]
 
 
 class FieldWriter:
@@ -37,8 +48,12 @@ class FieldWriter:
         self.index = Log(folder / INDEX, "  </Collection>\n</VTKFile>\n")
         space, cell_type = simulation.space, simulation.domain.mesh.topology.cell_type
         order = np.argsort(dolfinx.cpp.io.perm_vtk(cell_type, space.dofmap.list.shape[1]))
-        self._cells = _CELL_NAMES[cell_type.name][simulation.problem.degree - 1], space.dofmap.list[:, order]
-        self._x = space.tabulate_dof_coordinates()
+        self._x, nodes = space.tabulate_dof_coordinates(), space.dofmap.list[:, order]
+        if cell_type.name in _MIRRORS:  # DOLFINx takes either orientation, but VTK gives one a negative volume
+            neighbours, mirror = _MIRRORS[cell_type.name]
+            inverted = np.linalg.det(self._x[nodes[:, neighbours]] - self._x[nodes[:, :1]]) < 0
+            nodes[inverted] = nodes[inverted][:, mirror[: nodes.shape[1]]]
+        self._cells = _CELL_NAMES[cell_type.name][simulation.problem.degree - 1], nodes
         self._regions = np.zeros(simulation.domain.cell_count)
         for number, region in enumerate(simulation.balance.regions):
             self._regions[region.cells] = number
@@ -52,7 +67,7 @@ class FieldWriter:
 
         def remove_later() -> None:
             listed = self.index.path.read_text()
-            for path in self.folder.glob(FRAME_FILES):
+            for path in frame_files(self.folder.parent):
                 number = path.stem.split("_")[0]
                 if number.isdigit() and int(number) >= step and f"/{number}." not in listed:
                     path.unlink()
@@ -89,7 +104,7 @@ class FieldWriter:
         if comm.size > 1:
             frame = self.folder / f"{step:08d}.pvtu"
             filled = [piece for piece, count in zip(pieces, comm.allgather(len(self._regions)), strict=True) if count]
-            write_file(frame, _parallel_frame(filled, nodal, by_cell))
+            write_file(frame, _parallel_frame(filled, nodal, by_cell), result=True)
         self.index.append(f'    <DataSet timestep="{simulation.t:.15g}" file="{FRAMES}/{frame.name}"/>\n')
         return frame
 

@@ -1,22 +1,28 @@
-"""Output folders: whose results they hold, and their ``summary.json``."""
+"""Output folders: whose results they hold, and their ``summary.json``, which lists the files of those results."""
 
+import fcntl
 import json
 import os
 import platform
 import sys
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from femvisco import __version__
+from femvisco.console import warn
 from femvisco.errors import InputError
-from femvisco.files.checkpoints import remove_checkpoint
-from femvisco.files.fields import FRAME_FILES, FRAMES, INDEX
+from femvisco.files.checkpoints import checkpoint_files
+from femvisco.files.fields import FRAMES, INDEX, frame_files
 from femvisco.files.identity import differences
+from femvisco.files.ledger import free_name, set_aside
 from femvisco.files.schema import FORMAT
-from femvisco.files.storage import require_writable, write_file
+from femvisco.files.storage import require_writable, write_file, writing
+from femvisco.parallel import on_root, rank_count
 
 SUMMARY, PROBES, ERRORS, REPORT, LAWS = "summary.json", "probes.csv", "errors.csv", "report.html", "laws"
-_RESULTS = (SUMMARY, PROBES, ERRORS, REPORT, INDEX, FRAMES)
+RELATIVE_ERRORS = "relative-errors.csv"
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -34,7 +40,40 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     versions = {name: str(sys.modules[name].__version__) for name in libraries if name in sys.modules}
     versions = {"femvisco": __version__, "python": platform.python_version(), **versions}
     text = json.dumps({"format": FORMAT, **summary, "versions": versions}, indent=1, default=_describe)
-    write_file(folder / SUMMARY, text + "\n")
+    write_file(folder / SUMMARY, text + "\n", result=True)
+
+
+@contextmanager
+def locked(folder: Path | None) -> Iterator[None]:
+    """Keep other jobs out of `folder`, where the file system has locks. All ranks call this together."""
+
+    def lock(folder: Path) -> None:
+        require_writable(folder / SUMMARY)
+        missing = [place for place in (folder, *folder.parents) if not place.exists()]
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            handle = os.open(folder, os.O_RDONLY)
+        stack.callback(os.close, handle)
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{folder}: another femvisco is writing there. Choose another folder.{hint}") from None
+        except OSError:
+            pass  # a file system without locks
+        stack.callback(_remove_if_empty, missing)
+
+    tasks, hint = os.environ.get("SLURM_STEP_NUM_TASKS", "1"), ""
+    if tasks != "1" and rank_count() == 1:
+        hint = (
+            f" srun started {tasks} tasks, but MPI does not connect them, so each runs alone. To share one job, "
+            "give srun --mpi=pmi2, or use mpirun."
+        )
+    with ExitStack() as stack:
+        if folder is not None:
+            on_root(lambda: lock(folder))
+            if hint:
+                warn(hint.strip())
+        yield
 
 
 def require_available(
@@ -54,25 +93,74 @@ def require_available(
             raise InputError(
                 f"{folder}: it holds the results of a different case (changed: {', '.join(changed)}). {remedy}"
             )
-    elif present := [name for name in _RESULTS if (folder / name).exists()]:
+    elif present := [name for name in (SUMMARY, PROBES, ERRORS, REPORT, INDEX, FRAMES) if (folder / name).exists()]:
         raise InputError(f"{folder}: it holds {', '.join(present)} from something else. {remedy}")
 
 
-def clear_results(folder: Path, *, with_runs: bool = True) -> None:
-    """Remove what an earlier run or comparison wrote, and nothing else. The summary stays until replaced."""
-    runs = read_summary(folder).get("runs", []) if with_runs else []
-    remove_checkpoint(folder)
-    for name in _RESULTS[1:-1]:
-        (folder / name).unlink(missing_ok=True)
-    for path in (*(folder / FRAMES).glob(FRAME_FILES), *(folder / LAWS).glob("homogenized-*.toml")):
+def clear_results(folder: Path, names: Collection[str], inputs: Collection[Path], *, with_runs: bool = True) -> None:
+    """Remove what an earlier run or comparison wrote, except for `inputs`. Its summary stays until it is replaced.
+
+    Other files are left alone, unless they have one of the `names` that are about to be written.
+    """
+    kept = {os.path.realpath(path) for path in inputs}
+    runs = [name for name in read_summary(folder).get("runs", []) if with_runs and name == Path(name).name]
+    own = [path for path in _results(folder) if os.path.realpath(path) not in kept]
+    for path in own:
         path.unlink()
     for name in runs:
-        if name == Path(name).name and read_summary(folder / name):
-            clear_results(folder / name)
+        if read_summary(folder / name):
+            clear_results(folder / name, (), inputs)
             (folder / name / SUMMARY).unlink()
-    for name in (FRAMES, LAWS, *runs):
-        if (folder / name).is_dir() and not any((folder / name).iterdir()):
-            (folder / name).rmdir()
+    make_room(folder, names)
+    _remove_if_empty([*{path.parent for path in own} - {folder}, *(folder / name for name in runs)])
+
+
+def make_room(folder: Path, names: Collection[str]) -> None:
+    """Move aside what has one of these `names`, and is not of the results in `folder`."""
+    own = {*_results(folder), *([folder / SUMMARY] if read_summary(folder) else [])}
+    frames = frame_files(folder) if INDEX in names else []
+    for path in (*(folder / name for name in names if not name.startswith(f"{LAWS}/")), *frames):
+        if path.is_file() and path not in own:
+            set_aside(path)
+
+
+def keep_unfinished(folder: Path) -> Path:
+    """Move an interrupted run into a new folder inside its own, where it can be resumed, and return that."""
+    place = free_name(folder, "interrupted")
+    own = [*_results(folder), folder / SUMMARY]
+    for path in own:
+        path.replace(_with_folder(place / path.relative_to(folder)))
+    _remove_if_empty(list({path.parent for path in own} - {folder}))
+    return place
+
+
+def own_names(folder: Path) -> list[str]:
+    """What the summary in `folder` lists as its files. ``fields.pvd`` stands for the frames too."""
+    summary = read_summary(folder)
+    if "files" in summary or not summary:
+        return [name for name in summary.get("files", []) if Path(name).parent in (Path(), Path(LAWS))]
+    laws = [f"{LAWS}/{path.name}" for path in (folder / LAWS).glob("homogenized-[0-9].toml")]
+    return [PROBES, INDEX, REPORT, *laws] if summary.get("command") == "run" else [ERRORS, REPORT]  # the first release
+
+
+def _results(folder: Path) -> list[Path]:
+    """The files of the results in `folder`, but for the summary. The checkpoint's manifest is first."""
+    if not (names := own_names(folder)):
+        return []
+    listed = (folder / name for name in names if name != SUMMARY)
+    paths = [*checkpoint_files(folder), *listed, *(frame_files(folder) if INDEX in names else [])]
+    return [path for path in paths if path.is_file()]
+
+
+def _with_folder(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def _remove_if_empty(folders: list[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def _describe(value: Any) -> Any:

@@ -3,6 +3,12 @@
 import contextlib
 import dataclasses
 import io
+import itertools
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +21,14 @@ from femvisco.fem.meshdata import SHAPES, MeshData, planar
 type _Entities = dict[tuple[int, int], set[int]]
 """The physical groups of each entity, by its dimension and tag."""
 
+_REWRITE = """import sys, gmsh
+assert open(sys.argv[1], "rb").read(11) == b"$MeshFormat", "it does not open as a mesh does"
+gmsh.initialize(readConfigFiles=False)
+gmsh.open(sys.argv[1])
+gmsh.model.mesh.unpartition()
+gmsh.option.setNumber("Mesh.Binary", 1)
+gmsh.write(sys.argv[1])
+"""
 _SHAPES = {
     "line": ("interval", 1),
     "line3": ("interval", 2),
@@ -49,35 +63,81 @@ def read_gmsh(path: Path) -> MeshData:
     _, first, same = np.unique(np.sort(cells, axis=1), axis=0, return_index=True, return_inverse=True)
     row = np.argsort(np.argsort(first))[same.ravel()]
 
-    cell_groups, facet_groups = {}, {}
-    for name, members in _groups(mesh, entities):
+    cell_groups: dict[str, Array] = {}
+    facet_groups: dict[str, Array] = {}
+    for name, members in _groups(mesh, entities, _read_names(path)):
         if members.keys() <= starts.keys():
-            cell_groups[name] = np.unique(row[np.concatenate([starts[n] + rows for n, rows in members.items()])])
-        elif name in facet_groups:
+            found = row[np.concatenate([starts[n] + rows for n, rows in members.items()])]
+            cell_groups[name] = np.union1d(cell_groups.get(name, found), found)
+            continue
+        if name in facet_groups and name.isdigit():
             raise InputError(f'two boundary groups are both called "{name}". Give them different names.')
-        else:
-            kind = mesh.cells[next(iter(members))].type
-            vertices = SHAPES[_SHAPES[kind][0]][1] if kind in _SHAPES else 1
-            facet_groups[name] = np.vstack([mesh.cells[n].data[rows, :vertices] for n, rows in members.items()])
+        kind = mesh.cells[next(iter(members))].type
+        vertices = SHAPES[_SHAPES[kind][0]][1] if kind in _SHAPES else 1
+        parts = [mesh.cells[n].data[rows, :vertices] for n, rows in members.items()]
+        parts += [facet_groups[name]] if name in facet_groups else []
+        width = max(part.shape[1] for part in parts)
+        facet_groups[name] = np.vstack([np.pad(x, ((0, 0), (0, width - x.shape[1])), "edge") for x in parts])
     whole = MeshData(shape, mesh.points, cells[np.sort(first)], cell_groups, facet_groups, degree)
     whole = whole.without_unused_points()
     return dataclasses.replace(whole, points=planar(whole.points, dimension))
 
 
-def _parse(path: Path) -> tuple[Any, _Entities | None]:
+def _parse(path: Path, *, convert: bool = True) -> tuple[Any, _Entities | None]:
     import meshio
 
+    if convert and _is_partitioned(path):
+        return _rewritten(path)
     complaints = io.StringIO()
     try:
         with contextlib.redirect_stderr(complaints), contextlib.redirect_stdout(complaints):
             mesh, entities = meshio.gmsh.read(path), _read_entities(path)
     except Exception as error:  # meshio lets through whatever a damaged file provokes
+        if convert and "parametric" in str(error):
+            return _rewritten(path)
         if "cell data" in str(error).casefold():
             raise InputError("only some of its elements are in groups. Save it without Mesh.SaveAll.") from None
         mesh = None
     if mesh is None or "not closed" in complaints.getvalue():
-        raise InputError("this is not a whole Gmsh mesh of format 2.2 or 4.1. Save or copy it again.")
+        raise InputError(
+            "this is not a whole Gmsh mesh of format 2.2 or 4.1. Copy it again if it was cut short, or save it in "
+            "one of those formats."
+        )
     return mesh, entities
+
+
+def _is_partitioned(path: Path) -> bool:
+    with path.open("rb") as file:
+        marks = (line.strip() for line in file if line.strip() in (b"$PartitionedEntities", b"$Nodes"))
+        return next(marks, b"") == b"$PartitionedEntities"
+
+
+def _read_names(path: Path) -> dict[tuple[int, int], str]:
+    """The groups' names by tag and dimension. meshio keeps only one of the groups that share a name."""
+    with path.open("rb") as file:
+        head = b"".join(list(itertools.takewhile(lambda line: line.strip() not in (b"$Nodes", b"$Entities"), file)))
+    lines = re.findall(
+        r'^\s*(\d)\s+(\d+)\s+(?:"(.*)"|([^\s"]+))\s*$',
+        head.partition(b"$PhysicalNames")[2].decode(errors="replace"),
+        re.M,
+    )
+    return {(int(tag), int(dimension)): quoted or bare for dimension, tag, quoted, bare in lines}
+
+
+def _rewritten(path: Path) -> tuple[Any, _Entities | None]:
+    """A partitioned or parametric mesh, which meshio cannot read, after Gmsh has saved it plainly.
+
+    Gmsh aborts on some faults and runs any ``.opt`` file beside a mesh, so it gets a child process and a copy.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        shutil.copyfile(path, copy := Path(scratch) / "mesh.msh")
+        done = subprocess.run([sys.executable, "-c", _REWRITE, copy], capture_output=True, text=True, check=False)
+        if done.returncode:
+            reason = (done.stderr.strip().splitlines() or ["it stopped"])[-1]
+            raise InputError(
+                f"this mesh is partitioned or parametric, and Gmsh cannot convert it: {reason}. Save it plainly."
+            )
+        return _parse(copy, convert=False)
 
 
 def _read_entities(path: Path) -> _Entities | None:
@@ -107,9 +167,10 @@ def _read_entities(path: Path) -> _Entities | None:
     return entities
 
 
-def _groups(mesh: Any, entities: _Entities | None) -> list[tuple[str, dict[int, Array]]]:
+def _groups(
+    mesh: Any, entities: _Entities | None, names: dict[tuple[int, int], str]
+) -> list[tuple[str, dict[int, Array]]]:
     """For each physical group, its rows in each block of elements. A group without a name goes by its number."""
-    names = {(int(tag), int(dimension)): name for name, (tag, dimension) in mesh.field_data.items()}
     found: dict[tuple[int, int], dict[int, Array]] = {}
     for number, tags in enumerate(mesh.cell_data.get("gmsh:physical" if entities is None else "gmsh:geometrical", [])):
         dimension = mesh.cells[number].dim

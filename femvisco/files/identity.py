@@ -1,9 +1,13 @@
 """What makes two runs the same run, as plain data that stored results and checkpoints carry."""
 
 import dataclasses
+import functools
 import hashlib
+import inspect
 import json
+import os
 from collections.abc import Mapping
+from types import FunctionType, MemberDescriptorType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,7 +16,10 @@ from femvisco.fem.loads import TableLoad
 from femvisco.fem.problem import Boundary, Problem
 from femvisco.files.cases import Case
 from femvisco.formulas import Formula
-from femvisco.micro.structures import Graded
+from femvisco.laws.interface import Law
+from femvisco.micro.structures import Graded, Material, laws_in
+
+_DEEPEST = 10
 
 
 def identify(case: Case, *, resolved: bool, until: float | None = None) -> dict[str, str]:
@@ -28,8 +35,18 @@ def identify(case: Case, *, resolved: bool, until: float | None = None) -> dict[
         "resolved": [case.resolved.period, case.resolved.cells_per_period] if resolved and case.resolved else None,
         "probes": list(case.output.probes.items()),
         "end": [time.end, time.steps],
+        "parameters": [
+            _parameters(law)
+            for name in sorted(case.parts, key=str.casefold)
+            for law in _own_laws(case.parts[name].material)
+        ],
     }
     return {name: digest(value) for name, value in aspects.items()}
+
+
+def material_digest(material: Material) -> str:
+    """A hash of a material, with all that the user's own laws in it hold."""
+    return digest([material, list(map(_parameters, _own_laws(material)))])
 
 
 def digest(value: Any) -> str:
@@ -39,6 +56,7 @@ def digest(value: Any) -> str:
 
 def differences(stored: Mapping[str, Any], present: Mapping[str, Any], *, resuming: bool) -> list[str]:
     """The aspects in which a stored run differs."""
+    stored = {"parameters": present["parameters"], **stored}  # the first release did not record them
     return [name for name in present if stored.get(name) != present[name] and not (resuming and name == "end")]
 
 
@@ -83,6 +101,47 @@ def _plain(value: Any) -> Any:
     simple = (int, float, str, np.ndarray, np.number, list, tuple)
     own = {name: entry for name, entry in getattr(value, "__dict__", {}).items() if isinstance(entry, simple)}
     return [type(value).__name__, _plain(own)]
+
+
+def _own_laws(material: Material) -> list[Law]:
+    """The laws in a material that are a user's own classes."""
+    return [law for law in laws_in(material) if not type(law).__module__.startswith("femvisco.")]
+
+
+def _parameters(value: Any, depth: int = 0) -> Any:
+    """All the data that a user's law holds, at any depth: in its attributes, its class and its functions."""
+    if depth > _DEEPEST or isinstance(value, ModuleType | type):
+        return getattr(value, "__name__", None)
+    deeper = functools.partial(_parameters, depth=depth + 1)
+    if hasattr(value, "state_dict") or hasattr(value, "detach"):  # of PyTorch
+        return deeper(value.state_dict() if hasattr(value, "state_dict") else value.tolist())
+    match value:
+        case np.ndarray() if value.dtype.kind not in "biuf":
+            return deeper(value.tolist())
+        case None | bool() | str() | int() | float() | np.ndarray() | np.integer() | np.floating():
+            return _plain(value)
+        case Mapping():
+            return sorted(([str(key), deeper(entry)] for key, entry in value.items()), key=str)
+        case list() | tuple():
+            return list(map(deeper, value))
+        case set() | frozenset() | complex() | bytes() | os.PathLike():
+            return str(sorted(map(str, value)) if isinstance(value, set | frozenset) else value)
+        case functools.partial():
+            return deeper([value.func, value.args, value.keywords])
+        case FunctionType():
+            numbers = [x for x in value.__code__.co_consts if isinstance(x, int | float)]
+            return deeper([value.__qualname__, numbers, value.__defaults__, inspect.getclosurevars(value).nonlocals])
+    if type(value).__module__.startswith("femvisco."):
+        return _plain(value)
+    found = {}
+    for owner in (*reversed(type(value).__mro__[:-1]), value):
+        for name, entry in getattr(owner, "__dict__", {}).items():
+            cached = isinstance(getattr(type(value), name, None), functools.cached_property)
+            if isinstance(entry, MemberDescriptorType):  # a slot
+                found[name] = getattr(value, name, None)
+            elif not (cached or name.startswith(("__", "_abc")) or (owner is not value and hasattr(entry, "__get__"))):
+                found[name] = entry
+    return [type(value).__name__, deeper(found)]
 
 
 def _is_default(field: dataclasses.Field[Any], value: Any) -> bool:

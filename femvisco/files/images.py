@@ -3,21 +3,27 @@
 import io
 import logging
 import os
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
 from femvisco import limits
 from femvisco.arrays import Array
+from femvisco.console import warn
 from femvisco.errors import InputError, located
 from femvisco.files.storage import read_bytes
 
+_ORIENTATION = 274  # the tag, in TIFF and in Exif
+_PNG_DEPTH_AND_KIND = slice(24, 26)
 
-def read_image(path: Path) -> Array:
+
+def read_image(path: Path, expected: Collection[str] = ()) -> Array:
     """Integer labels indexed [x, y] or [x, y, z].
 
     An ``.npy`` array is taken as it is. A picture is taken as it looks, with x to the right and y up, and
     the pages of a TIFF stack go along z. A colour's label is its 0xRRGGBB, unless the picture is grey.
+    The labels that a card has `expected` settle what a TIFF leaves open.
     """
     with located(os.path.normpath(path)):
         suffix = path.suffix.casefold()
@@ -25,9 +31,17 @@ def read_image(path: Path) -> Array:
             raise InputError("this kind of image is not known. Give an .npy, PNG or TIFF file.")
         content = io.BytesIO(read_bytes(path, limits.MESH_BYTES))
         try:
-            labels = np.lib.format.read_array(content) if suffix == ".npy" else _picture(content, suffix)
-        except Exception:  # the decoders let through whatever a damaged file provokes
-            raise InputError(f"this is not a whole {suffix} file of labels. Save or copy it again.") from None
+            if suffix == ".npy":
+                labels = np.lib.format.read_array(content)
+            else:
+                labels = _as_it_looks(*(_png(content) if suffix == ".png" else _tiff(content, expected)))
+        except InputError:
+            raise
+        except Exception as error:  # the decoders let through whatever a damaged file provokes
+            raise InputError(
+                f"it cannot be read as a {suffix} file of labels ({str(error)[:100]}). If it was cut short, copy it "
+                "again; otherwise save it without compression, or as .npy."
+            ) from None
         if labels.ndim not in (2, 3) or not labels.size:
             raise InputError(f"the image has the shape {labels.shape}. Give a 2D or 3D array of labels.")
         if labels.dtype.kind not in "biuf" or not (np.isfinite(labels) & (labels == np.round(labels))).all():
@@ -35,23 +49,74 @@ def read_image(path: Path) -> Array:
         return labels.astype(np.int64)
 
 
-def _picture(content: io.BytesIO, suffix: str) -> Array:
-    if suffix == ".png":
-        from PIL import Image
+def _png(content: io.BytesIO) -> tuple[Array, int]:
+    """The labels in the order of the file, and its orientation."""
+    from PIL import Image
 
-        with Image.open(content) as image:
-            pixels = np.asarray(image.convert("L") if image.mode == "LA" else image)
-        coloured = pixels.ndim == 3
-    else:
-        import tifffile
+    with Image.open(content) as image:
+        samples, orientation = np.atleast_3d(np.asarray(image)), image.getexif().get(_ORIENTATION, 1)
+    depth, kind = content.getvalue()[_PNG_DEPTH_AND_KIND]
+    if depth == 16 and kind:  # Pillow keeps only the upper byte of colours and of alpha
+        import imagecodecs
 
-        logging.getLogger("tifffile").setLevel(logging.CRITICAL)
-        with tifffile.TiffFile(content) as stack:
-            whole = len(stack.series) == 1
-            pixels = stack.series[0].asarray() if whole else np.array([page.asarray() for page in stack.pages])
-            coloured = stack.series[0].axes.endswith("S")
-    if coloured:
-        red, green, blue = np.moveaxis(pixels[..., :3].astype(np.int64), -1, 0)
-        grey = (red == green).all() and (green == blue).all()
-        pixels = red if grey else (red << 16) + (green << 8) + blue
-    return pixels[..., ::-1, :].T
+        whole = imagecodecs.png_decode(content.getvalue())
+        samples = whole if _distinct(whole) > _distinct(samples) else samples
+    return _labels(samples, 3 if samples.shape[-1] > 2 else 1), orientation
+
+
+def _tiff(content: io.BytesIO, expected: Collection[str]) -> tuple[Array, int]:
+    import tifffile
+
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+    with tifffile.TiffFile(content) as file:
+        stacks = [series for series in file.series if not series.keyframe.is_reduced] or file.series[:1]  # no previews
+        limits.require_memory(16 * sum(series.size for series in stacks), "this image", "Crop it.")
+        page, axes = stacks[0].keyframe, stacks[0].axes
+        pixels = stacks[0].asarray() if len(stacks) == 1 else np.array([series.asarray() for series in stacks])
+        orientation, axes = int(page.tags.valueof(_ORIENTATION, 1)), "Z" * (len(stacks) > 1) + axes
+    if "C" in axes and pixels.shape[axes.index("C")] > 1:
+        raise InputError(
+            f"it has {pixels.shape[axes.index('C')]} channels. Save one channel of labels; or, if these are slices, "
+            "mark them as a stack along z."
+        )
+    if axes == "SYX" and stacks[0].kind == "shaped" and set(map(str, np.unique(pixels))) == set(expected):
+        warn(
+            f"the image's {len(pixels)} planes are marked as colours, as tifffile marks a stack of 3 or 4, but the "
+            'phases name their values. They are taken as slices along z. Save it with photometric="minisblack".'
+        )
+        return pixels, orientation
+    samples = np.moveaxis(pixels, axes.index("S"), -1) if "S" in axes else pixels[..., None]
+    if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and samples.dtype.kind in "bu":
+        samples = np.concatenate([2**page.bitspersample - 1 - samples[..., :1].astype(np.uint64), samples[..., 1:]], -1)
+    return _labels(samples, samples.shape[-1] - len(page.extrasamples)), orientation
+
+
+def _labels(samples: Array, colours: int) -> Array:
+    """One label for each pixel. Its first `colours` samples are grey, or red, green and blue; any others are alpha."""
+    colours = 3 if colours >= 3 else 1
+    if samples.shape[-1] > colours and _distinct(samples) > _distinct(samples[..., :colours]):
+        raise InputError(
+            "some of its pixels differ only in their transparency, or in another extra channel. Flatten it onto a "
+            "background, so that each phase has a colour of its own."
+        )
+    if colours == 1 or (samples[..., :3] == samples[..., :1]).all():
+        return samples[..., 0]
+    red, green, blue = np.moveaxis(samples[..., :3].astype(np.int64), -1, 0)
+    labels = (red << 16) + (green << 8) + blue
+    overlapping = samples.itemsize > 1 and len(np.unique(labels)) < _distinct(samples[..., :3])
+    return (red << 32) + (green << 16) + blue if overlapping else labels
+
+
+def _distinct(samples: Array) -> int:
+    """How many different pixels there are."""
+    rows = np.ascontiguousarray(samples).reshape(-1, samples.shape[-1])
+    return len(np.unique(rows.view(f"V{rows.strides[0]}")))
+
+
+def _as_it_looks(labels: Array, orientation: int) -> Array:
+    """From (pages,) rows and columns as stored, to [x, y(, z)]. TIFF 6.0 numbers the eight orientations."""
+    if orientation in (5, 6, 7, 8):
+        labels = labels.swapaxes(-1, -2)
+    if orientation in (2, 3, 6, 7):
+        labels = labels[..., ::-1]
+    return (labels if orientation in (3, 4, 7, 8) else labels[..., ::-1, :]).T

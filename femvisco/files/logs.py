@@ -24,7 +24,7 @@ class Log:
 
     def begin(self, header: str) -> None:
         """Start the file anew."""
-        write_file(self.path, header + self.footer)
+        write_file(self.path, header + self.footer, result=True)
         self.length = len(header.encode())
 
     def resume(self, length: int) -> None:

@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from femvisco.arrays import Array
 from femvisco.files.logs import Log
 from femvisco.files.tables import header_line
-from femvisco.parallel import is_root
+from femvisco.parallel import is_root, on_root
 from femvisco.results import Series
+
+_MOST_BYTES = 2**27  # of a file whose rows a result holds in memory
 
 
 class SeriesWriter:
@@ -32,3 +36,12 @@ class SeriesWriter:
         self.log.append(
             "".join(line % tuple(row) for row in (rows + 0.0).tolist()) if is_root() else "", durably=durably
         )
+
+    def finished(self) -> Series:
+        """The rows so far, which a later run in the same folder cannot change."""
+        if self.log is None or not self.log.length:
+            return Series(self.series.names, list(self._rows))
+        path = self.log.path
+        if self.log.length > _MOST_BYTES:
+            return Series(self.series.names, path, on_root(lambda: path.stat().st_mtime_ns))
+        return Series(self.series.names, [on_root(lambda: np.column_stack(list(self.series.columns.values())))])

@@ -8,6 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from femvisco.errors import ComputationError, InputError, suggest
+from femvisco.files.ledger import keep_if_foreign, note_written
 from femvisco.parallel import on_root
 
 type PathLike = str | os.PathLike[str]
@@ -82,8 +83,12 @@ def require_writable(path: Path, inputs: Iterable[object] = ()) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, which takes its place only if the block succeeds."""
+def replacing(path: Path, *, result: bool = False) -> Iterator[Path]:
+    """Yield a temporary path beside `path`, which takes its place only if the block succeeds.
+
+    A file there that femvisco did not write is kept under another name. For a `result` in an output folder, and for a
+    checkpoint, the caller has seen to that.
+    """
     require_writable(path)
     temporary = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
     try:
@@ -92,7 +97,11 @@ def replacing(path: Path) -> Iterator[Path]:
             yield temporary
             with temporary.open("rb") as written:
                 os.fsync(written.fileno())
+            if not result:
+                keep_if_foreign(path)
             temporary.replace(path)
+            if not result:
+                note_written(path)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -109,11 +118,11 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
-def write_file(path: Path, content: str | bytes) -> None:
+def write_file(path: Path, content: str | bytes, *, result: bool = False) -> None:
     """Write atomically, from the first rank. All ranks call this together."""
 
     def write() -> None:
-        with replacing(path) as temporary:
+        with replacing(path, result=result) as temporary:
             temporary.write_bytes(content.encode() if isinstance(content, str) else content)
 
     on_root(write)

@@ -12,6 +12,7 @@ import torch
 from femvisco import __version__, limits
 from femvisco.console import say, warn
 from femvisco.errors import InputError, located
+from femvisco.files.ledger import free_name
 from femvisco.files.schema import FORMAT, require_format
 from femvisco.files.storage import read_bytes, write_file
 from femvisco.learn.data import Dataset
@@ -37,7 +38,7 @@ def write_checkpoint(path: Path, settings: Mapping[str, Any], stages: Mapping[st
     """Write atomically what a `Loop` has done, and with which settings."""
     content = io.BytesIO()
     torch.save({"format": FORMAT, "version": __version__, "settings": settings, "stages": stages}, content)
-    write_file(path, content.getvalue())
+    write_file(path, content.getvalue(), result=True)
 
 
 def read_checkpoint(path: Path, settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -71,19 +72,10 @@ def open_checkpoint(output: Path, settings: Mapping[str, Any], resume: bool) -> 
     if resume:  # so that a queued job can carry the flag from its first start
         say(f"There is no checkpoint {checkpoint}, so training starts afresh.")
     elif checkpoint.exists():  # a forgotten flag must not cost hours of work
-        checkpoint.replace(_set_aside(checkpoint))
+        kept = free_name(checkpoint.parent, f"{checkpoint.name}.old")
+        checkpoint.rename(kept)
         warn(
             f"starting afresh. To go on with the interrupted training, stop this one, rename "
-            f"{_set_aside(checkpoint)} to {checkpoint.name} and add --resume."
+            f"{kept} to {checkpoint.name} and add --resume."
         )
     return {}, {}
-
-
-def remove_checkpoints(output: Path) -> None:
-    """Once the law is written."""
-    for checkpoint in (checkpoint_of(output), _set_aside(checkpoint_of(output))):
-        checkpoint.unlink(missing_ok=True)
-
-
-def _set_aside(checkpoint: Path) -> Path:
-    return checkpoint.with_name(f"{checkpoint.name}.old")

@@ -1,5 +1,6 @@
 """XDMF meshes, as DOLFINx and meshio write them. Integer tags are the groups, named by their numbers."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+import pyfive
 import ufl
 
 from femvisco import limits
@@ -19,7 +21,7 @@ from femvisco.fem.meshdata import SHAPES, MeshData, planar
 from femvisco.files.storage import read_bytes, require_file
 from femvisco.parallel import on_all
 
-_SHAPES = {
+XDMF_SHAPES = {
     "polyvertex": ("point", 1),
     "polyline": ("interval", 1),
     "edge_3": ("interval", 2),
@@ -53,7 +55,7 @@ def read_layout(path: Path) -> Layout:
         raise InputError(f"this is not whole XML: {error}. Save or copy it again.") from None
     grids = [(grid, topology) for grid in root.findall("Domain/Grid") for topology in grid.findall("Topology")]
     kinds = [topology.get("TopologyType", "none") for _, topology in grids] or ["none"]
-    if _SHAPES.get(kinds[0].casefold(), ("point",))[0] == "point":
+    if XDMF_SHAPES.get(kinds[0].casefold(), ("point",))[0] == "point":
         raise InputError(
             f"its cells are of the type {kinds[0]}, which is not supported. Write only one of triangles, "
             "quadrilaterals, tetrahedra or hexahedra in the first grid."
@@ -67,7 +69,49 @@ def read_layout(path: Path) -> Layout:
     for heavy in heavy_files:
         with located(heavy.name):
             require_file(heavy, 2**50)
-    return Layout(grids[0][0].get("Name", ""), *_SHAPES[kinds[0].casefold()], tags, heavy_files)
+    for grid, topology in grids:
+        if grid is grids[0][0] or grid.get("Name", "") in dict(tags):
+            _require_consistent(path, grid, topology, is_mesh=grid is grids[0][0])
+    return Layout(grids[0][0].get("Name", ""), *XDMF_SHAPES[kinds[0].casefold()], tags, heavy_files)
+
+
+def _require_consistent(path: Path, grid: ElementTree.Element, topology: ElementTree.Element, *, is_mesh: bool) -> None:
+    """Refuse a grid whose sizes contradict each other or its data. DOLFINx trusts them, and would crash."""
+    shape, degree = XDMF_SHAPES.get(topology.get("TopologyType", "").casefold(), ("", 0))
+    cells = _dimensions(path, topology)
+    width = 1 if shape in ("point", "") else basix.ufl.element("Lagrange", shape, degree).dim
+    stated = (
+        topology.get("NumberOfElements", str(cells[0])).strip(),
+        topology.get("NodesPerElement", str(width)).strip(),
+    )
+    sound = bool(shape) and math.prod(cells[1:]) == width and stated == (str(cells[0]), str(width))
+    sound &= all(math.prod(_dimensions(path, x)) == cells[0] for x in filter(_is_tags, grid.findall("Attribute")[:1]))
+    if is_mesh:
+        geometry = grid.find("Geometry")
+        axes = {"XY": (2,), "XYZ": (3,)}.get("" if geometry is None else geometry.get("GeometryType", ""))
+        sound &= geometry is not None and _dimensions(path, geometry)[1:] == axes
+    if not sound or not grid.get("Name", "").isprintable() or "'" in grid.get("Name", ""):
+        raise InputError(f'the types and sizes in the grid "{grid.get("Name", "")}" do not agree. Save it again.')
+
+
+def _dimensions(path: Path, parent: ElementTree.Element) -> tuple[int, ...]:
+    """Those of the ``DataItem`` in `parent`, if its data have as many numbers."""
+    item = parent.find("DataItem")
+    words = [] if item is None else item.get("Dimensions", "").split()
+    if item is not None and words and all(word.isascii() and word.isdigit() for word in words):
+        stated, text = tuple(map(int, words)), (item.text or "").strip()
+        if item.get("Format") == "XML" and len(text.split()) == math.prod(stated):
+            return stated
+        if item.get("Format") == "HDF" and text.count(":") == 1:
+            try:
+                with pyfive.File(str(path.parent / text.partition(":")[0])) as file:
+                    if math.prod(file[text.partition(":")[2]].shape) == math.prod(stated):
+                        return stated
+            except (KeyError, AttributeError, ValueError):
+                pass  # no such array
+            except Exception:  # a kind of HDF5 that pyfive does not know, so DOLFINx has to judge
+                return stated
+    raise InputError(f"the data of its {parent.tag} are missing, or not of the stated size. Save it again.")
 
 
 def _is_tags(attribute: ElementTree.Element) -> bool:
@@ -108,7 +152,7 @@ def read_domain(comm: MPI.Intracomm, path: Path) -> Domain:
         if of == dimension:
             cell_groups[name] = entities
         else:
-            boundaries[name] = of, entities
+            boundaries[name] = [(of, entities)]
     return Domain(mesh, cell_groups, boundaries)
 
 

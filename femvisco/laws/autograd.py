@@ -15,6 +15,7 @@ _CONTRACT = (
     "A law has the integer attributes components (1 or 6) and state_size, and the exported methods "
     "stress(strain, strain_rate, state) and rate(state, strain)."
 )
+_TRACED = "If torch.jit.trace made it, that is the cause: tracing drops attributes. Use torch.jit.script. "
 
 
 class AutogradLaw(DifferentiableLaw):
@@ -24,7 +25,8 @@ class AutogradLaw(DifferentiableLaw):
         self.module = module
         for name in ("components", "state_size", "stress", "rate"):
             if not hasattr(self.module, name):
-                raise InputError(f"the module has no {name}. {_CONTRACT}")
+                traced = not hasattr(module, "components") and not hasattr(module, "state_size")
+                raise InputError(f"the module has no {name}. {_TRACED * traced}{_CONTRACT}")
         self._components, self._state_size = self.module.components, self.module.state_size
         if not (type(self._components) is type(self._state_size) is int and self._components in (1, 6)) or (
             self._state_size < 0

@@ -5,13 +5,16 @@ from scipy.interpolate import CubicHermiteSpline, PPoly
 
 from femvisco.arrays import Array
 
+_LARGEST_RATIO = 3.1  # of the lengths of neighbouring rows; just below two rows a decade
+
 
 def through_rows(t: Array, values: Array, rates: Array | None = None) -> PPoly:
     """A curve through `values`, whose first axis is time.
 
     With `rates` it is their Hermite cubic. Without, rows are joined by straight lines, which bend into
     parabolas only where six rows in a row agree on the curvature. So ramps, holds and corners stay as
-    typed, and a sampled smooth curve gets second-order rates.
+    typed, and a sampled smooth curve gets second-order rates. Where the rows rise or fall throughout, so does
+    the curve. Rows whose spacing jumps, as with one a decade, say nothing of a curvature and stay straight.
     """
     if rates is not None:
         return CubicHermiteSpline(t, values, rates)
@@ -25,5 +28,10 @@ def through_rows(t: Array, values: Array, rates: Array | None = None) -> PPoly:
         agreed = np.where(low > 0, low, np.where(high < 0, high, 0.0))
         nearest = np.clip(np.arange(len(slope)) - 2, 0, len(agreed) - 1)
         own = np.concatenate([curvature[:1], (curvature[1:] + curvature[:-1]) / 2, curvature[-1:]])
-        bend = np.where(slope == 0, 0.0, np.clip(own, -2 * np.abs(agreed[nearest]), 2 * np.abs(agreed[nearest])))
+        before, after = np.concatenate([slope[:1], slope[:-1]]), np.concatenate([slope[1:], slope[-1:]])
+        turning = (before * slope < 0) | (after * slope < 0)
+        limit = np.minimum(2 * np.abs(agreed[nearest]), np.where(turning, np.inf, np.abs(slope) / step))
+        jumps = np.abs(np.diff(np.log(step), axis=0, prepend=np.log(step[:1]), append=np.log(step[-1:])))
+        coarse = np.maximum(jumps[:-1], jumps[1:]) > np.log(_LARGEST_RATIO)
+        bend = np.where((slope == 0) | coarse, 0.0, np.clip(own, -limit, limit))
     return PPoly(np.stack([bend, slope - bend * step, values[:-1]]), t)

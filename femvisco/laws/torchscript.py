@@ -5,6 +5,7 @@ import io
 import json
 import re
 import warnings
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -49,6 +50,7 @@ class TorchScriptLaw(IteratingLaw):
             self.module: Any = torch.jit.script(module).eval()
         self.metadata = dict(metadata or {})
         self.autograd = AutogradLaw(self.module)
+        self._range = _range_in(self.metadata, self.components)
         self._system = self.autograd.matrices() if getattr(self.module, "linear", False) is True else None
 
     @classmethod
@@ -56,10 +58,13 @@ class TorchScriptLaw(IteratingLaw):
         """Load the contents of a ``.pt`` file. This runs the code in it."""
         extra: dict[str, Any] = {METADATA: ""}
         try:
+            with zipfile.ZipFile(io.BytesIO(archive)) as members:
+                if members.testzip():  # PyTorch does not look at the checksums
+                    raise ValueError
             with quiet_torchscript():
                 module = torch.jit.load(io.BytesIO(archive), map_location="cpu", _extra_files=extra)
-            metadata = json.loads(extra[METADATA] or "{}")
-        except (RuntimeError, ValueError, IndexError, OSError):
+            metadata = dict(json.loads(extra[METADATA] or "{}"))
+        except Exception:  # zipfile and PyTorch let through whatever a damaged file provokes
             raise InputError(
                 "this is not a whole TorchScript archive. Copy it again if it was cut short; save your own "
                 "module with torch.jit.script(module).save(path), not with torch.save."
@@ -110,14 +115,9 @@ class TorchScriptLaw(IteratingLaw):
     def precision(self) -> float:
         return self.autograd.precision
 
-    @cached_property
+    @property
     def training_range(self) -> TrainingRange | None:
-        bounds = self.metadata.get("training_range")
-        if not bounds:
-            return None
-        times = bounds.get("times") or _times_of(self.metadata.get("dataset_commands", []))
-        strain, strain_rate = np.array(bounds["strain"]), np.array(bounds["strain_rate"])
-        return TrainingRange(strain, strain_rate, times and tuple(times), tuple(bounds.get("sound_beyond", ())))
+        return self._range
 
     @property
     def symmetric(self) -> bool:
@@ -155,6 +155,23 @@ class TorchScriptLaw(IteratingLaw):
         if self._system:
             return self._system.update(strain, strain_rate, state, dt, tangent=tangent)
         return self.step.update_near(guess, strain, strain_rate, state, dt, tangent)
+
+
+def _range_in(metadata: Mapping[str, Any], components: int) -> TrainingRange | None:
+    if not (bounds := metadata.get("training_range")):
+        return None
+    try:
+        strain, rate = (np.array(bounds[name], float).reshape(2, components) for name in ("strain", "strain_rate"))
+        times = bounds.get("times") or _times_of(metadata.get("dataset_commands", []))
+        shortest, longest = map(float, times or (0, 0))
+        return TrainingRange(
+            strain, rate, (shortest, longest) if times else None, tuple(bounds.get("sound_beyond", ()))
+        )
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise InputError(
+            f"its training_range cannot be read. Give strain and strain_rate, each as [lowest, highest] with "
+            f"{components} numbers in both."
+        ) from None
 
 
 def _times_of(commands: list[str]) -> tuple[float, float] | None:

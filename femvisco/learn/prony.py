@@ -51,6 +51,14 @@ class Curve:
         """What the errors are relative to."""
         return np.maximum(self.values, _FLOOR * np.nanmax(self.values))
 
+    @functools.cached_property
+    def shares(self) -> Array:
+        """The say of each point, with a mean of 1. Each decade gets the same, however densely it was sampled."""
+        decades = np.log10(np.maximum(self.x, self.x[self.x > 0][0]))
+        low, high = (np.clip(decades + reach, decades[0], decades[-1]) for reach in (-0.5, 0.5))
+        shares = (high - low + 1e-9) / (np.searchsorted(decades, high, "right") - np.searchsorted(decades, low))
+        return shares / shares.mean()
+
     def predicted(self, law: Prony, x: Array) -> Array:
         """The law's counterpart of `values` at `x`."""
         if not self.is_dynamic:
@@ -64,7 +72,7 @@ class Curve:
 
 
 class _Series(NamedTuple):
-    error: float  # root mean square
+    error: float  # root mean square, by `Curve.shares`
     log_times: Array
     moduli: Array  # the long-term modulus comes first
 
@@ -96,7 +104,7 @@ class _Problem:
         self.size = float(np.nanmax(curve.values))
         part, point = np.nonzero(np.isfinite(curve.values))
         self.x, self.is_loss = curve.x[point, None], part[:, None] == 1
-        scale = curve.scale[part, point] * np.sqrt(len(point))
+        scale = curve.scale[part, point] * np.sqrt(curve.shares[point].sum() / curve.shares[point])
         self.target, self.weights = curve.values[part, point] / scale, self.size / scale[:, None]
         # Far outside the measured window the data cannot tell a branch's modulus from its time.
         seen = np.log(self.x[self.x > 0]) * (-1 if curve.is_dynamic else 1)

@@ -84,12 +84,15 @@ class _Field:
         self._shapes = cell.shapes(y[first])[kind] if len(y) else np.empty(0)
         self._width = y.shape[1] if kind == 0 else cell.components
         rows = max(1, _CHUNK // max(1, self._width * cell.coordinates))
-        self._chunks = [
-            (slice(start, start + rows), self._fit[start : start + rows]) for start in range(0, len(y), rows)
-        ]
+        starts = range(0, len(y) if isinstance(self._shapes, np.ndarray) else 0, rows)
+        self._chunks = [(slice(start, start + rows), self._fit[start : start + rows]) for start in starts]
 
     def __call__(self, amplitudes: Array, uniform: Array | None = None) -> Array:
         values = np.zeros((len(self._place), self._width)) if uniform is None else self._fit @ uniform
+        if not isinstance(self._shapes, np.ndarray):  # a whole meshed cell: evaluate each one, then interpolate
+            local = (self._shapes @ amplitudes.T).reshape(-1, self._width, len(amplitudes))
+            entries = self._fit.tocoo()
+            np.add.at(values, entries.row, entries.data[:, None] * local[self._place[entries.row], :, entries.col])
         for rows, fit in self._chunks:
             values[rows] += np.einsum("ncr,nr->nc", self._shapes[self._place[rows]], fit @ amplitudes)
         return self._points.deliver(values)

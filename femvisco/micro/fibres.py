@@ -115,7 +115,7 @@ def _gmsh() -> Iterator[Any]:
     except (ImportError, OSError) as error:
         raise ComputationError(
             f"Gmsh, which meshes fibres, does not load: {error}. On Debian or Ubuntu: "
-            "apt install libglu1-mesa libxcursor1 libxft2 libxinerama1"
+            "apt install libgl1 libglu1-mesa libgomp1 libxcursor1 libxft2 libxinerama1 libxrender1"
         ) from None
     ours = not gmsh.isInitialized()
     if ours:

@@ -56,6 +56,40 @@ def phase_cells(cell: "Cell") -> list[Array]:
         return match_groups(cell.mesh.cell_groups, list(cell.phases), len(cell.mesh.cells))
 
 
+def volume_fractions(cell: "Cell") -> dict[str, float]:
+    """The share of the cell's box that each phase fills."""
+    from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx links to)
+
+    import basix
+    import dolfinx
+
+    mesh, kind = cell.mesh, basix.CellType[cell.mesh.shape]
+    if cell.box is None:
+        points, weights = basix.make_quadrature(kind, 2 * mesh.degree + 1)
+        element = basix.create_element(basix.ElementFamily.P, kind, mesh.degree, basix.LagrangeVariant.equispaced)
+        nodes = mesh.points[mesh.cells[:, dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(mesh.shape), element.dim)]]
+        slopes = element.tabulate(1, points)[1:, :, :, 0].swapaxes(0, 1)
+        volumes = sum(
+            weight * np.abs(np.linalg.det(slope @ nodes)) for weight, slope in zip(weights, slopes, strict=True)
+        )
+    else:  # equal voxels
+        volumes = np.full(len(mesh.cells), np.prod(np.ptp(mesh.points[mesh.cells[0]], axis=0)))
+    shares = volumes / np.prod(np.ptp(cell.corners, axis=0))
+    return {name: float(shares[rows].sum()) for name, rows in zip(cell.phases, phase_cells(cell), strict=True)}
+
+
+def _require_box(cell: "Cell") -> None:
+    """Refuse an outline that meets a side of its bounding box only in a corner, as a hexagon does."""
+    _, vertices, facet_vertices = SHAPES[cell.mesh.shape]
+    on_side = on_faces(cell.mesh.points, cell.corners)[0][cell.mesh.cells[:, :vertices]].sum(axis=1).max(axis=0)
+    for axis in np.flatnonzero(on_side < facet_vertices)[:1]:
+        raise InputError(
+            f"the mesh meets the sides of its bounding box across {'xyz'[axis]} only in corners or edges, so its "
+            "outline is not a box. The rest of the box would be taken for pores. Mesh a rectangular period: for a "
+            'hexagonal array that is 1 by √3, or use model = "fibres".'
+        )
+
+
 def check_cell(cell: "Cell") -> None:
     """Refuse a cell without a material everywhere, with faces that differ, or that falls apart."""
     mesh = cell.mesh
@@ -66,6 +100,7 @@ def check_cell(cell: "Cell") -> None:
     phase_cells(cell)
     if cell.box is None:
         require_matching_faces(mesh.points, cell.corners)
+        _require_box(cell)
 
     # Cells hold together where they share a whole facet, also across the faces.
     _, vertices, facet_vertices = SHAPES[mesh.shape]

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 import ufl
+from scipy.sparse.linalg import aslinearoperator
 
 from femvisco.arrays import Array
 from femvisco.fem.checks import warn_of_locking
@@ -107,9 +108,9 @@ class MeshedLaw(Law):
             stress, state, np.array([self._effective(local, self.factorize(local)) for local in phases.tangent])
         )
 
-    def shapes(self, y: Array) -> tuple[Array, Array]:
-        """What each unknown adds at the points y of a cell with period 1 along x, as `LayeredLaw.shapes`."""
-        return _shapes(self.cell, self.gradient, np.eye(self.coordinates), y)
+    def shapes(self, y: Array) -> tuple[Any, Any]:
+        """As `LayeredLaw.shapes`, but as linear operators from the unknowns to (points × components)."""
+        return _shapes(self.cell, self.gradient, y)
 
     def local_strain(self, strain: Array, fluctuation: Array) -> Array:
         """The strain at the cell's points, (cells, points, 6), for each row of mean strain and fluctuation."""
@@ -196,7 +197,10 @@ class ProjectedLaw(Law):
     def shapes(self, y: Array) -> tuple[Array, Array]:
         """What each fluctuation adds at the points y of a cell with period 1 along x, as `LayeredLaw.shapes`."""
         cell = self._projection.cell
-        return _shapes(cell, _strain_matrix(cell), self._projection.basis, y)
+        basis = self._projection.basis
+        maps = _shapes(cell, _strain_matrix(cell), y)
+        displacement, strain = ((x @ basis).reshape(len(y), x.shape[0] // len(y), basis.shape[1]) for x in maps)
+        return displacement, strain
 
 
 def _strain_matrix(cell: PeriodicCell) -> Any:
@@ -209,16 +213,16 @@ def _strain_matrix(cell: PeriodicCell) -> Any:
     return scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=shape) @ cell.spread
 
 
-def _shapes(cell: PeriodicCell, gradient: Any, basis: Array, y: Array) -> tuple[Array, Array]:
-    """Displacement with zero mean, and strain, of the columns of `basis` at y."""
-    corners, count = cell.cell.corners, basis.shape[1]
+def _shapes(cell: PeriodicCell, gradient: Any, y: Array) -> tuple[Any, Any]:
+    """The maps from a fluctuation's unknowns to its displacement at y, less its mean, and to its strain there."""
+    corners = cell.cell.corners
     width = corners[1, 0] - corners[0, 0]
     point, sites, outside = locate(cell.mesh, corners[0] + width * y[:, : corners.shape[1]], slack=0.05)
     order = np.lexsort((outside, point))
     best = order[np.unique(point[order], return_index=True)[1]]
-    sites = Sites(sites.cells[best], sites.reference[best])
-    nodal = (cell.spread @ basis).reshape(cell.spread.shape[0] // 3, 3 * count)
-    nodal = nodal - cell.weights @ Sites.of(cell.quadrature).nodal(cell.space) @ nodal / cell.weights.sum()
-    displacement = (sites.nodal(cell.space) @ nodal).reshape(len(y), 3, count) / width
-    strain = sites.pointwise(cell.quadrature) @ (gradient @ basis).reshape(cell.quadrature.count, 6 * count)
-    return displacement[:, : y.shape[1]], strain.reshape(len(y), 6, count)
+    sites, axes = Sites(sites.cells[best], sites.reference[best]), np.eye(3)[: y.shape[1]] / width
+    average = cell.weights @ Sites.of(cell.quadrature).nodal(cell.space) / cell.weights.sum()
+    nodal, mean = (scipy.sparse.kron(x, axes, "csr") @ cell.spread for x in (sites.nodal(cell.space), average[None]))
+    everywhere = aslinearoperator(np.tile(np.eye(len(axes)), (len(y), 1)))
+    strain = scipy.sparse.kron(sites.pointwise(cell.quadrature), scipy.sparse.eye_array(6), "csr") @ gradient
+    return aslinearoperator(nodal) - everywhere @ aslinearoperator(mean), aslinearoperator(strain)

@@ -12,7 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from femvisco.arrays import Array
-from femvisco.fem.checks import require_valid_cells
+from femvisco.fem.checks import require_valid_cells, warn_of_cracks
 from femvisco.fem.domain import create_domain
 from femvisco.fem.quadrature import Operators, Quadrature
 from femvisco.fem.solvers import attach_near_null_space
@@ -38,6 +38,7 @@ class PeriodicCell:
         self.mesh = create_domain(comm, bare.share(comm.rank, comm.size)).mesh
         if cell.box is None:
             require_valid_cells(self.mesh)
+            warn_of_cracks(self.mesh, "the cell's mesh")
         phase = np.empty(len(cell.mesh.cells), int)
         for number, rows in enumerate(phase_cells(cell)):
             phase[rows] = number

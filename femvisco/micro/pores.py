@@ -24,7 +24,7 @@ def on_solid(problem: Problem, density: float, domain: Domain) -> tuple[Problem,
     in_volume, boundaries = concentration(size.prod(), ufl.dx(domain.mesh)), []
     for boundary in problem.boundaries:
         if boundary.traction or boundary.pressure:
-            dimension, facets = domain.boundary(boundary.where)
+            dimension, facets = domain.boundary(boundary.where)[0]
             axis = next(axis for axis, names in enumerate(SIDES) if boundary.where.casefold() in names)
             tags = dolfinx.mesh.meshtags(domain.mesh, dimension, np.sort(facets), 1)
             factor = concentration(size.prod() / size[axis], ufl.Measure("ds", domain.mesh, 1, subdomain_data=tags))

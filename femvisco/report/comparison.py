@@ -6,16 +6,18 @@ from matplotlib.figure import Figure
 
 from femvisco.arrays import Array
 from femvisco.report.figures import COLOURS, literal
-from femvisco.results import ComparisonResult, Snapshot
+from femvisco.results import ComparisonResult, Series, Snapshot
 
 _DASHES = ["-", "-", (0, (5, 3)), (0, (1, 1.5)), (0, (6, 2, 1, 2))]
 
 
 def errors(figure: Figure, comparison: ComparisonResult) -> None:
-    """e(t) of each law."""
+    """The relative error of each law, and the paper's e(t)."""
     figure.set_size_inches(9, 3.8)
-    _errors(figure.subplots(), comparison)
-    figure.legend(loc="outside right center")
+    left, right = figure.subplots(1, 2)
+    _errors(left, comparison, comparison.relative, "relative error")
+    _errors(right, comparison, comparison.series, "e(t)")
+    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=6)
 
 
 def snapshots(figure: Figure, comparison: ComparisonResult) -> None:
@@ -59,18 +61,18 @@ def cost(figure: Figure, comparison: ComparisonResult) -> None:
 
 
 def overview(figure: Figure, comparison: ComparisonResult) -> None:
-    """e(t) beside the zigzag."""
+    """The relative error beside the zigzag."""
     figure.set_size_inches(10, 3.9)
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    _errors(left, comparison)
+    _errors(left, comparison, comparison.relative, "relative error")
     left.set_title("Error against the resolved run")
     _fluctuation(right, comparison)
     lines = {line.get_label(): line for line in (*right.lines, *left.lines)}
     figure.legend(list(lines.values()), list(map(str, lines)), loc="outside lower center", ncols=6)
 
 
-def _errors(axes: Axes, comparison: ComparisonResult) -> None:
-    columns = comparison.series.outline()
+def _errors(axes: Axes, comparison: ComparisonResult, series: Series, label: str) -> None:
+    columns = series.outline()
     t = columns.pop("t")
     for name, error in columns.items():
         axes.plot(t, error, **_style(comparison, name))
@@ -78,7 +80,7 @@ def _errors(axes: Axes, comparison: ComparisonResult) -> None:
     if len(positive):
         axes.set_yscale("log", nonpositive="mask")
         axes.set_ylim(np.quantile(positive, 0.01) / 2, 2 * positive.max())
-    axes.set(xlabel="t", ylabel="e(t)", xscale=time_scale(t))
+    axes.set(xlabel="t", ylabel=label, xscale=time_scale(t))
 
 
 def _fluctuation(axes: Axes, comparison: ComparisonResult) -> None:

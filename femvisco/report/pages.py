@@ -14,7 +14,7 @@ from femvisco.report import comparison as drawings
 from femvisco.report.figures import png
 from femvisco.report.histories import histories
 from femvisco.report.scenes import NoPictureError, picture
-from femvisco.results import ComparisonResult, Result, doubt_of_law
+from femvisco.results import ComparisonResult, Result
 
 _MOST_PHASES = 12
 
@@ -40,7 +40,7 @@ def run_page(result: Result) -> str:
         sections.append(Section("Probes and reactions", text, png(lambda figure: histories(figure, result.series))))
     sections.append(Section("Size and cost", "", table=(["", ""], sizes + seconds)))
     kind = "Resolved run" if summary["inputs"]["resolved"] else "Run"
-    return _page(f"{kind} of {_case_name(summary)}", _warnings({"": result}), sections)
+    return _page(f"{kind} of {_case_name(summary)}", _warnings(summary, {"the run": result}), sections)
 
 
 def comparison_page(comparison: ComparisonResult, after: Sequence[Section] = ()) -> str:
@@ -61,7 +61,9 @@ def comparison_page(comparison: ComparisonResult, after: Sequence[Section] = ())
         ),
         Section(
             "Error over time",
-            f"e(t) = ‖u resolved − u‖ / (‖u resolved‖ + {summary['error_floor']:g}), in the L2 norm over space.",
+            "Both errors are in the L2 norm over space. On the left, ‖u resolved − u‖ is divided by the largest "
+            "‖u resolved‖ so far, so it has no units. On the right is the paper's e(t), which divides by "
+            f"‖u resolved‖ + {summary['error_floor']:g}; that constant has units.",
             drawn(drawings.errors),
         ),
         Section("Displacement", "Along x, through the middle of the structure.", drawn(drawings.snapshots)),
@@ -82,7 +84,9 @@ def comparison_page(comparison: ComparisonResult, after: Sequence[Section] = ())
         *_replays(comparison.runs),
         *after,
     ]
-    return _page(f"{_case_name(summary)}: laws against the resolved simulation", _warnings(comparison.runs), sections)
+    return _page(
+        f"{_case_name(summary)}: laws against the resolved simulation", _warnings(summary, comparison.runs), sections
+    )
 
 
 def _scenes(results: dict[str, Result]) -> list[Section]:
@@ -113,12 +117,10 @@ def _replays(results: Mapping[str, Result]) -> list[Section]:
     ]
 
 
-def _warnings(runs: Any) -> list[str]:
-    warnings = []
-    for name, result in runs.items():
-        for text in filter(None, (result.summary.get("message"), doubt_of_law(result.summary))):
-            warnings.append(f"{name}: {text}" if name else text[0].upper() + text[1:])
-    return warnings
+def _warnings(summary: dict[str, Any], runs: Mapping[str, Result]) -> list[str]:
+    """All that the command warned of, and why any run failed."""
+    failures = [f"{name}: {run.summary['message']}" for name, run in runs.items() if run.summary.get("message")]
+    return [*summary["warnings"], *failures]
 
 
 def _case_name(summary: dict[str, Any]) -> str:

@@ -7,10 +7,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from femvisco.console import progress, say
+from femvisco.console import collected_warnings, progress, say
 from femvisco.errors import ComputationError, InputError
 from femvisco.files.cases import Case, read_case
-from femvisco.files.folders import REPORT, clear_results, require_available, write_summary
+from femvisco.files.folders import (
+    ERRORS,
+    RELATIVE_ERRORS,
+    REPORT,
+    SUMMARY,
+    clear_results,
+    locked,
+    require_available,
+    write_summary,
+)
 from femvisco.files.identity import identify
 from femvisco.files.storage import PathLike, write_file
 from femvisco.micro.homogenization import has_exact_law
@@ -32,7 +41,7 @@ class Comparison(ComparisonResult):
     """What `compare` returns. Printing it gives the table of error and cost."""
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """Draw e(t) and the fine-scale zigzag: into the file `path`, or else on the screen if there is one."""
+        """Draw the relative error and the fine-scale zigzag: into the file `path`, or else on any screen."""
         from femvisco.report.comparison import overview
         from femvisco.report.figures import present
 
@@ -57,10 +66,23 @@ def compare(
         overwrite: Replace the results of a different case in `output`.
         verify: Measure each given law's own error too, as `run` does.
     """
-    case, named = read_case(case), _named(laws)
+    case, named, folder = read_case(case), _named(laws), None if output is None else Path(output)
+    with collected_warnings() as heard, locked(folder):
+        heard += case.warnings
+        return _compare(case, named, folder, overwrite, verify, heard)
+
+
+def _compare(
+    case: Case,
+    named: Mapping[str, Material | PathLike],
+    folder: Path | None,
+    overwrite: bool,
+    verify: bool,
+    heard: list[str],
+) -> Comparison:
     variants = {name: with_law(case, law) for name, law in named.items()}
     tiling = tiling_of(case)
-    folder, identity = None if output is None else Path(output), identify(case, resolved=True)
+    identity = identify(case, resolved=True)
     folders = {name: _folder_name(name) for name in ("resolved", "homogenized", *named)}
     identities = {
         name: identify(variant, resolved=False) for name, variant in {"homogenized": case, **variants}.items()
@@ -83,16 +105,20 @@ def compare(
             folder and folder / folders[name],
             identities[name],
             {"resolved": name == "resolved", "law": named.get(name)},
+            heard,
             case if verify and name in named else None,
         )
         for name, model in models.items()
     }
     lockstep = Lockstep(case, tiling, recordings, folder)
-    heading = {"command": "compare", "inputs": {"case": case.name, "laws": named, "table": case.table}}
-    heading |= {"identity": identity, "runs": list(folders.values())}
+    heading: dict[str, Any] = {"command": "compare", "inputs": {"case": case.name, "laws": named, "table": case.table}}
+    heading |= {"identity": identity, "runs": list(folders.values()), "warnings": heard}
+    heading["files"] = [SUMMARY, ERRORS, RELATIVE_ERRORS, REPORT]
     if folder:
-        for place in (folder, *(folder / name for name in folders.values())):
-            on_root(functools.partial(clear_results, place, with_runs=overwrite))
+        cards = [card for variant in (case, *variants.values()) for card in variant.cards]
+        places = {folder: heading["files"], **{folder / folders[name]: run.files for name, run in recordings.items()}}
+        for place, files in places.items():
+            on_root(functools.partial(clear_results, place, files, cards, with_runs=overwrite))
         write_summary(folder, {**heading, "status": "running"})
 
     comparison = _march(lockstep, heading, folder)
@@ -131,7 +157,7 @@ def _march(lockstep: Lockstep, heading: dict[str, Any], folder: Path | None) -> 
         summary = {**heading, "status": "failed" if lockstep.failures else status, **measures}
         if folder:
             write_summary(folder, summary)
-        return Comparison(runs, summary, lockstep.errors.series, lockstep.snapshots)
+        return Comparison(runs, summary, lockstep.errors.finished(), lockstep.snapshots, lockstep.relative.finished())
 
     timeline = lockstep.case.problem.time
     with deferred_signals() as signal_received, progress("Comparing", timeline.count) as update:
@@ -152,4 +178,4 @@ def _march(lockstep: Lockstep, heading: dict[str, Any], folder: Path | None) -> 
 def _write_report(comparison: Comparison, path: Path) -> None:
     from femvisco.report.pages import comparison_page
 
-    write_file(path, comparison_page(comparison))
+    write_file(path, comparison_page(comparison), result=True)

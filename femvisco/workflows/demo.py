@@ -132,4 +132,4 @@ def _write_report(comparison: Comparison, runs: Runs, path: Path) -> None:
         picture,
         (_HEADER, _rows(runs)),
     )
-    write_file(path, comparison_page(comparison, after=[beam]))
+    write_file(path, comparison_page(comparison, after=[beam]), result=True)

@@ -32,7 +32,7 @@ def _copy(folder: Path) -> None:
     for target in missing:
         require_writable(target)
     for target in missing:
-        write_file(target, sources[target].read_bytes())
+        write_file(target, sources[target].read_bytes(), result=True)  # an edited copy is the user's
     if changed := [str(target) for target, path in sources.items() if target.read_bytes() != path.read_bytes()]:
         warn(f"kept your own {', '.join(changed)}. Delete a file and run this again to get the original.")
     say(f"Copied {len(missing)} file{'s' * (len(missing) != 1)} into {folder.absolute()}")

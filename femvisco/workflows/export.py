@@ -65,8 +65,11 @@ def export(
         relaxation = _relaxation(material, poisson)
         if form == "ansys":
             text = ansys_deck(relaxation, number, comments)
+        elif form == "abaqus":
+            text = abaqus_deck(relaxation, name, comments)
         else:
-            text = (abaqus_deck if form == "abaqus" else umat_source)(relaxation, name, comments)
+            free_form = Path(output or "").suffix.casefold() in (".f90", ".f95", ".f03", ".f08")
+            text = umat_source(relaxation, name, comments, free_form=free_form)
     if output is not None:
         write_file(Path(output), text)
         use = {

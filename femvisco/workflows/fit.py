@@ -41,7 +41,7 @@ def fit(
             ``E_loss``; or the same with G.
         output: The card to write, if any.
         terms: The most terms to use. By default, the fewest that reach `tolerance`.
-        tolerance: The root mean square of the relative errors to aim for.
+        tolerance: The root mean square of the relative errors to aim for. Each decade has the same weight.
         poisson: A constant Poisson's ratio, which makes the law a solid. G then becomes Young's modulus.
         modulus: What was measured, where the header does not tell.
         frequency_unit: "Hz" or "rad/s", where the header does not tell.
@@ -93,13 +93,12 @@ def fit(
 
 
 def _errors(data: Curve, series: Prony) -> dict[str, tuple[float, float]]:
-    """The RMS and the largest relative error of each part of the curve that has values."""
-    residuals = (row[np.isfinite(row)] for row in data.residuals(series))
-    return {
-        part: (np.sqrt(np.mean(row**2)), np.abs(row).max())
-        for part, row in zip(data.parts, residuals, strict=True)
-        if len(row)
-    }
+    """The RMS by decade, and the largest relative error, of each part of the curve that has values."""
+    errors = {}
+    for part, row in zip(data.parts, data.residuals(series), strict=True):
+        if (given := np.isfinite(row)).any():
+            errors[part] = np.sqrt(np.average(row[given] ** 2, weights=data.shares[given])), np.abs(row[given]).max()
+    return errors
 
 
 def _summary(data: Curve, series: Prony) -> list[str]:

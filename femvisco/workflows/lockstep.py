@@ -13,7 +13,7 @@ from femvisco.fem.grids import Box
 from femvisco.fem.points import Points
 from femvisco.fem.timeline import Step
 from femvisco.files.cases import Case
-from femvisco.files.folders import ERRORS
+from femvisco.files.folders import ERRORS, RELATIVE_ERRORS
 from femvisco.files.series import SeriesWriter
 from femvisco.laws import mandel
 from femvisco.micro.corrector import Corrector
@@ -46,6 +46,7 @@ class Lockstep:
         coarse.followers.append(self._follow)
         self._names = ["homogenized", "corrected", *list(recordings)[2:]]
         self.errors = SeriesWriter(["t", *self._names], folder and folder / ERRORS)
+        self.relative = SeriesWriter(["t", *self._names], folder and folder / RELATIVE_ERRORS)
         self.snapshots: list[Snapshot] = []
         self.failures: dict[str, str] = {}
         self._snapshot_steps = {max(1, round(share * case.problem.time.count)) for share in _SNAPSHOTS}
@@ -58,6 +59,7 @@ class Lockstep:
     def start(self) -> None:
         """Begin all runs at t = 0."""
         self.errors.begin()
+        self.relative.begin()
         self._each(None)
 
     def advance(self, t: float) -> None:
@@ -68,18 +70,18 @@ class Lockstep:
         """Each run's result, and the measures of error, peak stress and time."""
         self._flush()
         self._recordings["homogenized"].model.seconds["solve"] -= self._seconds["corrector"]
-        runs = {
-            name: recording.finish(
-                *(("failed", self.failures[name]) if name in self.failures else (status, message)), name=name
-            )
-            for name, recording in self._recordings.items()
-        }
         floor = self._resolution.error_floor
         if 0 < self._largest_norm < 2 * floor:
             warn(
                 f"the displacement's norm stays below {self._largest_norm:.2g}, so the constant {floor:g} under e(t) "
                 "makes the errors look small. Read the relative L2 error, or set error_floor in [resolved]."
             )
+        runs = {
+            name: recording.finish(
+                *(("failed", self.failures[name]) if name in self.failures else (status, message)), name=name
+            )
+            for name, recording in self._recordings.items()
+        }
         relative = np.sqrt(self._squares[1:] / (self._squares[0] or 1.0))
         errors = {
             name: {"mean": total / max(1, self._count), "max": largest, "relative_l2": overall}
@@ -119,7 +121,7 @@ class Lockstep:
         fields |= {name: np.full_like(resolved, np.nan) for name in self.failures}
         norms = self._mismatch.norms([resolved, *(fields[name] - resolved for name in self._names)])
         errors = norms[1:] / (norms[0] + self._resolution.error_floor)
-        self._rows.append([t, *errors])
+        self._rows.append([t, *errors, t, *norms[1:] / (max(self._largest_norm, norms[0]) or np.inf)])
         self._sum += errors
         self._max = np.maximum(self._max, errors)
         self._squares += (t - self._last_time) * norms**2
@@ -131,7 +133,9 @@ class Lockstep:
             self._flush()
 
     def _flush(self) -> None:
-        self.errors.append(np.reshape(self._rows, (-1, 1 + len(self._names))))
+        rows = np.reshape(self._rows, (-1, 2, 1 + len(self._names)))
+        self.errors.append(rows[:, 0])
+        self.relative.append(rows[:, 1])
         self._rows.clear()
 
 

@@ -17,7 +17,7 @@ from femvisco.fem.grids import Box
 from femvisco.fem.probes import Probes
 from femvisco.fem.problem import Problem
 from femvisco.fem.simulation import Simulation
-from femvisco.files.cards import read_material, write_material
+from femvisco.files.cards import CardReader, read_material, write_material
 from femvisco.files.cases import WHOLE, Case, require_components
 from femvisco.files.storage import PathLike
 from femvisco.laws.interface import Law
@@ -66,7 +66,8 @@ class Model:
 
 def with_law(case: Case, law: Material | PathLike) -> Case:
     """The case with `law` in place of its one material, or of its one microstructure."""
-    material = read_material(law)
+    cards = CardReader(Path())
+    material = cards.material(dict(law) if isinstance(law, Mapping) else law)
     with located("" if material is law else law):
         require_components(material, case.dimension)
     composites = [name for name, part in case.parts.items() if isinstance(part.material, Microstructure)]
@@ -77,7 +78,7 @@ def with_law(case: Case, law: Material | PathLike) -> Case:
             "replaces. Name the law in [regions] instead."
         )
     parts = {name: dataclasses.replace(case.parts[name], material=material) for name in replaced}
-    return dataclasses.replace(case, parts={**case.parts, **parts})
+    return dataclasses.replace(case, parts={**case.parts, **parts}, cards=(*case.cards, *cards.opened))
 
 
 def coarse_domain(case: Case) -> Domain:
@@ -100,7 +101,7 @@ def coarse_model(case: Case, domain: Domain, seconds: Stopwatch, stored: Path | 
         if any(isinstance(part.material, Cell | Fibres) for part, _ in parts):
             # A cell may take minutes, so faults of the supports and probes are found first.
             stand_ins = [Region(Elastic(1.0, 0.0), members, part.density) for part, members in parts]
-            _model(case, domain, stand_ins, seconds)
+            _model(case, domain, stand_ins, seconds).simulation.balance.release()
 
         with seconds("homogenize"):
             laws, homogenized = _laws(case, stored)

@@ -10,11 +10,12 @@ import numpy as np
 
 from femvisco.console import say, warn
 from femvisco.errors import InputError
+from femvisco.fem.deformation import DeformationWatch
 from femvisco.fem.extrapolation import RangeWatch
 from femvisco.files.cases import Case
 from femvisco.files.checkpoints import read_rows, write_checkpoint
-from femvisco.files.fields import FRAMES, FieldWriter
-from femvisco.files.folders import LAWS, PROBES, write_summary
+from femvisco.files.fields import FRAMES, INDEX, FieldWriter
+from femvisco.files.folders import LAWS, PROBES, REPORT, SUMMARY, write_summary
 from femvisco.files.identity import identify
 from femvisco.files.series import SeriesWriter
 from femvisco.results import Result, doubt_of_law
@@ -29,6 +30,7 @@ class Recording:
 
     Attributes:
         step: The number of steps done.
+        files: The names of what the run writes.
     """
 
     def __init__(
@@ -37,16 +39,22 @@ class Recording:
         folder: Path | None,
         identity: dict[str, str],
         inputs: dict[str, Any],
+        warnings: list[str],
         original: Case | None = None,
+        *,
+        report: bool = False,
     ) -> None:
-        """With the `original` case, the law that has replaced its material is verified at the end."""
+        """`warnings` go into the summary. With the `original` case, the law that replaced its material is verified."""
         self.model, self.simulation, self.folder = model, model.simulation, folder
         self.step = 0
-        self._identity, self._inputs = identity, inputs
+        self._identity, self._inputs, self._warnings = identity, inputs, warnings
         every = model.case.output.every
         self._every = max(1, model.case.problem.time.count // _FRAMES) if every is None else every
         self._probes = SeriesWriter(model.probes.columns, folder and folder / PROBES)
         self._fields = FieldWriter(folder, self.simulation) if folder and self._every else None
+        laws = [f"{LAWS}/{name}" for name in model.homogenized]
+        self.files = [SUMMARY, PROBES, *[INDEX] * bool(self._every), *[REPORT] * report, *laws]
+        self._deformation = DeformationWatch(self.simulation)
         self._watch = RangeWatch(self.simulation)
         self._verifier = None if original is None else Verifier(original, model.case, self.simulation)
         self._largest: tuple[float, str] = (-1.0, "")  # the frame with the largest displacement
@@ -106,7 +114,8 @@ class Recording:
                 self._fields.index.append("", durably=True)
             clock, arrays = self.simulation.save()
             facts = {
-                "identity": identify(self.model.case, resolved=self._inputs["resolved"], until=self.simulation.t),
+                "identity": identify(self.model.case, resolved=self._inputs["resolved"], until=self.simulation.t)
+                | {"parameters": self._identity["parameters"]},  # as they were, before a law could fill a cache
                 "mesh_checksum": self._mesh_checksum(),
                 "step": self.step,
                 "clock": clock,
@@ -137,10 +146,13 @@ class Recording:
             summary["message"] = message
         if doubt := doubt_of_law(summary):
             warn(prefix + doubt)
+        if status == "complete" and (excess := self._deformation.excess()):
+            warn(prefix + excess)
         if self.folder:
             write_summary(self.folder, summary)
         frame = self.folder / FRAMES / self._largest[1] if self.folder and self._largest[1] else None
-        return Result(summary, self._probes.series, frame)
+        self.simulation.balance.release()
+        return Result(summary, self._probes.finished(), frame)
 
     def summary(self, status: str) -> dict[str, Any]:
         """What was run, how large it is and how long it took."""
@@ -152,6 +164,7 @@ class Recording:
             "time_reached": simulation.t,
             "inputs": {"case": self.model.case.name, **self._inputs, "table": self.model.case.table},
             "identity": self._identity,
+            "files": self.files,
             "sizes": {
                 "dimension": simulation.domain.dimension,
                 "cells": comm.allreduce(simulation.domain.cell_count),
@@ -168,6 +181,7 @@ class Recording:
                 "cut_steps": simulation.cuts,
             },
             "seconds": self._seconds(),
+            "warnings": self._warnings,
             "extrapolation": self._watch.collect(finished=status == "complete"),
         }
 
@@ -179,6 +193,7 @@ class Recording:
 
     def _record(self) -> None:
         self._watch.observe()
+        self._deformation.observe()
         if self._verifier:
             self._verifier.log.observe()
         if self.model.probes.record():

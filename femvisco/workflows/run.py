@@ -5,18 +5,28 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from femvisco.console import progress, say, warn
+from femvisco.console import collected_warnings, progress, say, warn
 from femvisco.errors import ComputationError, InputError
 from femvisco.files.cases import Case, read_case
-from femvisco.files.checkpoints import MANIFEST, read_manifest
-from femvisco.files.folders import LAWS, REPORT, clear_results, read_summary, require_available
+from femvisco.files.checkpoints import MANIFEST, checkpoint_files, read_manifest
+from femvisco.files.folders import (
+    LAWS,
+    REPORT,
+    clear_results,
+    keep_unfinished,
+    locked,
+    make_room,
+    own_names,
+    read_summary,
+    require_available,
+)
 from femvisco.files.identity import differences, identify
 from femvisco.files.storage import PathLike, write_file
 from femvisco.micro.structures import Material
 from femvisco.parallel import collective, on_root
 from femvisco.results import Result
 from femvisco.workflows.interrupts import deferred_signals
-from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model, resolved_model, tiling_of, with_law
+from femvisco.workflows.model import Model, Stopwatch, coarse_domain, coarse_model, resolved_model, tiling_of, with_law
 from femvisco.workflows.recording import Recording
 
 
@@ -51,37 +61,54 @@ def run(
         raise InputError("--resume goes on with the results in the output folder. Give one, without --overwrite.")
     if verify and law is None:
         raise InputError("--verify compares a law with the case's microstructure. Give the law with --law.")
-    original = read_case(case)
-    case = original if law is None else with_law(original, law)
-    folder, identity = None if output is None else Path(output), identify(case, resolved=resolved)
-    manifest = on_root(lambda: _inspect(folder, case, resolved, resume, overwrite)) if folder else None
-    if verify and manifest:
-        raise InputError(
-            "--verify needs the strains from t = 0, which a checkpoint does not hold. Resume without it, or verify a "
-            "run from the start in another folder."
-        )
-
-    if resolved:
-        model = resolved_model(case, tiling_of(case))
-    else:
-        seconds = Stopwatch()
-        with seconds("mesh"):
-            domain = coarse_domain(case)
-        model = coarse_model(case, domain, seconds, folder / LAWS if folder and manifest else None)
-    recording = Recording(model, folder, identity, {"resolved": resolved, "law": law}, original if verify else None)
-    if folder and not manifest:
-        on_root(lambda: clear_results(folder))
-    result = _march(recording, manifest)
-
-    if folder:
-        if report:
-            on_root(lambda: _write_report(result, folder / REPORT))
-        sizes = result.summary["sizes"]
-        say(
-            f"Wrote {folder}: {sizes['steps']:,} steps with {sizes['unknowns']:,} unknowns, "
-            f"solved in {result.summary['seconds']['solve']:.3g} s."
-        )
+    original, folder = read_case(case), None if output is None else Path(output)
+    with collected_warnings() as heard, locked(folder):
+        heard += original.warnings
+        case = original if law is None else with_law(original, law)
+        identity = identify(case, resolved=resolved)
+        manifest = on_root(lambda: _inspect(folder, case, resolved, resume, overwrite)) if folder else None
+        if verify and manifest:
+            raise InputError(
+                "--verify needs the strains from t = 0, which a checkpoint does not hold. Resume without it, or "
+                "verify a run from the start in another folder."
+            )
+        model = _model(case, resolved, folder / LAWS if folder and manifest else None)
+        inputs = {"resolved": resolved, "law": law}
+        recording = Recording(model, folder, identity, inputs, heard, original if verify else None, report=report)
+        if folder:
+            on_root(lambda: _prepare(folder, recording, resuming=bool(manifest), overwrite=overwrite))
+        result = _march(recording, manifest)
+        if folder:
+            if report:
+                on_root(lambda: _write_report(result, folder / REPORT))
+            sizes = result.summary["sizes"]
+            say(
+                f"Wrote {folder}: {sizes['steps']:,} steps with {sizes['unknowns']:,} unknowns, "
+                f"solved in {result.summary['seconds']['solve']:.3g} s."
+            )
     return result
+
+
+def _model(case: Case, resolved: bool, stored: Path | None) -> Model:
+    if resolved:
+        return resolved_model(case, tiling_of(case))
+    seconds = Stopwatch()
+    with seconds("mesh"):
+        domain = coarse_domain(case)
+    return coarse_model(case, domain, seconds, stored)
+
+
+def _prepare(folder: Path, recording: Recording, *, resuming: bool, overwrite: bool) -> None:
+    """Clear the folder of earlier results, but lose neither a user's file nor an unfinished run."""
+    if resuming:
+        make_room(folder, recording.files)
+        recording.files = sorted({*recording.files, *own_names(folder)})
+        return
+    unfinished = read_summary(folder).get("status", "complete") != "complete"
+    if unfinished and not overwrite and folder / MANIFEST in checkpoint_files(folder):
+        kept = keep_unfinished(folder)
+        warn(f"{folder} held an unfinished run. It is kept: to go on with it, give -o {kept} --resume. Starting anew.")
+    clear_results(folder, recording.files, recording.model.case.cards)
 
 
 def _inspect(folder: Path, case: Case, resolved: bool, resume: bool, overwrite: bool) -> dict[str, Any] | None:
@@ -105,8 +132,6 @@ def _inspect(folder: Path, case: Case, resolved: bool, resume: bool, overwrite: 
         say(f"Resuming from t = {manifest['clock']['t']:g}.")
     elif resume:
         say(f"There is no checkpoint in {folder}, so the run starts from t = 0.")
-    elif (folder / MANIFEST).exists() and stored.get("status") != "complete" and not overwrite:
-        warn(f"{folder} held an unfinished run of this case, which --resume would have continued. Starting anew.")
     return manifest
 
 
@@ -143,4 +168,4 @@ def _march(recording: Recording, manifest: dict[str, Any] | None) -> Result:
 def _write_report(result: Result, path: Path) -> None:
     from femvisco.report.pages import run_page
 
-    write_file(path, run_page(result))
+    write_file(path, run_page(result), result=True)

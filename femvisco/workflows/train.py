@@ -17,7 +17,7 @@ from femvisco.errors import ComputationError, InputError, located
 from femvisco.files.datasets import read_dataset
 from femvisco.files.storage import PathLike, require_writable, write_file
 from femvisco.files.tables import read_tests
-from femvisco.files.training import checkpoint_of, fingerprint, open_checkpoint, remove_checkpoints, write_checkpoint
+from femvisco.files.training import checkpoint_of, fingerprint, open_checkpoint, write_checkpoint
 from femvisco.laws.torchscript import TorchScriptLaw
 from femvisco.learn.archive import as_law, range_of
 from femvisco.learn.data import Dataset
@@ -165,7 +165,7 @@ def _train(
         warn(f"the law misses the tolerance of {tolerance:g}. Give more data, or train on the microstructure's card.")
     if output is not None:
         write_file(output, law.to_bytes())
-        remove_checkpoints(output)
+        checkpoint_of(output).unlink(missing_ok=True)
         say(f"Wrote {output}: {settings.model} law, internal variables: {law.state_size}.")
     return law
 

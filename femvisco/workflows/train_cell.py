@@ -16,9 +16,9 @@ from femvisco.console import say, warn
 from femvisco.errors import InputError, located
 from femvisco.files.cards import CardReader
 from femvisco.files.cases import Case, read_case
-from femvisco.files.identity import digest, identify
+from femvisco.files.identity import digest, identify, material_digest
 from femvisco.files.storage import PathLike, require_writable, write_file
-from femvisco.files.training import checkpoint_of, open_checkpoint, remove_checkpoints, write_checkpoint
+from femvisco.files.training import checkpoint_of, open_checkpoint, write_checkpoint
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law, TrainingRange
 from femvisco.laws.paths import Trace
@@ -50,7 +50,10 @@ def train_cell(
     if part is not None:
         with_law(part, material)  # refuses a case that this material does not fit
     stages: dict[str, Any] = {}
-    settings = {"data": digest([material, part and identify(part, resolved=False)]), "options": f"--seed {seed}"}
+    settings = {
+        "data": digest([material_digest(material), part and identify(part, resolved=False)]),
+        "options": f"--seed {seed}",
+    }
     if output is not None:
         require_writable(output, inputs=list(cards.opened))
         stages = on_root(lambda: open_checkpoint(output, settings, resume))[0]
@@ -110,7 +113,7 @@ def train_cell(
     if output is not None:
         write_file(output, law.to_bytes())
         if law.metadata["passed"]:
-            on_root(lambda: remove_checkpoints(output))
+            on_root(lambda: checkpoint_of(output).unlink(missing_ok=True))
         else:
             checkpoint.save()
         picture = output.with_name(f"{output.stem}-tests.png")

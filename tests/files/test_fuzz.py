@@ -8,10 +8,13 @@ import io
 import math
 import os
 import tomllib
+import zipfile
 from contextlib import suppress
 
 import numpy as np
+import openpyxl
 import pytest
+import tifffile
 import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -26,6 +29,8 @@ from femvisco.files.storage import decode
 from femvisco.files.tables import read_history, read_load, read_test
 from femvisco.files.tables.curves import read_curve
 from femvisco.formulas import Formula
+
+from support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::femvisco.FemviscoWarning", "error::RuntimeWarning")
 search = settings(max_examples=int(os.environ.get("FEMVISCO_FUZZ", "100")))
@@ -244,6 +249,8 @@ LABELS, HISTORY = np.eye(3, dtype=np.uint8), np.ones((1, 2, 1))
 BINARY = {
     "cell.npy": lambda file: np.save(file, LABELS),
     "cell.png": lambda file: Image.fromarray(LABELS).save(file, "png"),
+    "cell.tif": lambda file: tifffile.imwrite(file, np.stack([LABELS] * 5), photometric="minisblack"),
+    "lzw.tif": lambda file: Image.fromarray(LABELS).save(file, "tiff", compression="tiff_lzw"),
     "data.npz": lambda file: np.savez(file, t=[0, 1], strain=HISTORY, strain_rate=HISTORY, stress=HISTORY),
 }
 
@@ -258,3 +265,50 @@ def test_damaged_images_and_datasets(folder, name, data):
             assert (read_dataset(folder / name).stress == 1).all()
         else:
             assert read_image(folder / name).dtype == np.int64
+
+
+@st.composite
+def damaged_archive(draw, content):
+    """A zip archive that is damaged as a whole, or that is whole around one damaged member."""
+    if draw(st.booleans()):
+        return draw(damaged(content))
+    result = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(result, "w") as new:
+        chosen = draw(st.sampled_from([name for name in old.namelist() if name.endswith(("xml", "json", "version"))]))
+        for name in old.namelist():
+            new.writestr(name, draw(damaged(old.read(name))) if name == chosen else old.read(name))
+    return result.getvalue()
+
+
+@search
+@given(data=st.data())
+def test_damaged_workbooks(folder, data):
+    book = openpyxl.Workbook()
+    for row in (["t", "strain"], [0, 0], [1, 0.01], [2, 0.03]):
+        book.active.append(row)
+    (folder / "history.xlsx").write_bytes(data.draw(damaged_archive(saved(book.save))))
+    with suppress(fv.InputError):
+        history = read_history(folder / "history.xlsx")
+        assert (np.diff(history.t) > 0).all() and np.isfinite(history.columns["strain"]).all()
+
+
+@search
+@given(data=st.data())
+def test_damaged_laws(folder, data):
+    (folder / "law.pt").write_bytes(data.draw(damaged_archive((ROOT / "tests/files/format-1/learned.pt").read_bytes())))
+    with suppress(fv.InputError):
+        law = fv.read_material(folder / "law.pt")
+        assert law.tangent_at_rest(1e9) == pytest.approx(20 / 11)
+        assert law.training_range is None or law.training_range.strain.shape == (2, 1)
+
+
+@pytest.mark.parametrize(("compression", "part"), [(None, "xdmf"), ("gzip", "xdmf"), ("gzip", "h5")])
+@search
+@given(data=st.data())
+def test_damaged_xdmf_meshes(folder, compression, part, data):
+    for suffix in ("xdmf", "h5"):
+        content = (ROOT / "tests/files/xdmf" / (compression or "plain") / f"mesh.{suffix}").read_bytes()
+        (folder / f"mesh.{suffix}").write_bytes(data.draw(damaged(content)) if suffix == part else content)
+    with suppress(fv.InputError):
+        mesh = read_mesh(folder / "mesh.xdmf")
+        assert np.isfinite(mesh.points).all() and 0 <= mesh.cells.min() <= mesh.cells.max() < len(mesh.points)

@@ -162,6 +162,6 @@ def test_measured_frequency_curve_is_called_poor(reference_data, capsys):
         fv.fit(reference_data / "pyvisco/freq_user_master.csv", terms=31)
     assert "contradict each other" in str(warnings[0].message)
     out = capsys.readouterr().out
-    assert "storage modulus: 20." in out and "loss modulus: 13." in out
+    assert "storage modulus: 17." in out and "loss modulus: 13." in out
     with pytest.raises(fv.InputError, match="master curve"):
         fv.fit(reference_data / "pyvisco/freq_user_raw.csv")

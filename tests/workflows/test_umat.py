@@ -109,3 +109,13 @@ def test_an_increment_of_no_time_is_instantaneous_with_engineering_shear(law, tm
     umat = Umat(law, tmp_path / "umat.f")
     stress, _, state = umat.call(np.zeros(umat.depvar + 2), np.zeros(6), np.eye(6)[3], 0.0, 3)
     assert_allclose([*stress, *state[-2:]], [0, 0, 0, 1, 0, 0, 0.5, 0], atol=1e-12)  # τ = Gγ, with G = 1
+
+
+@pytest.mark.parametrize(
+    ("name", "flag"),
+    [("a.f", "-ffixed-line-length-72"), ("a.for", "-ffixed-line-length-132"), ("a.f90", "-ffree-line-length-132")],
+)
+def test_it_compiles_at_each_line_length(tmp_path, name, flag):
+    fv.export(anisotropic(0.1), tmp_path / name, to="umat")
+    done = subprocess.run(["gfortran", "-fsyntax-only", flag, tmp_path / name], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -19,8 +19,8 @@ def state_variables(law: Relaxation) -> int:
     return 6 + len(_branches(law)[0])
 
 
-def umat_source(law: Relaxation, name: str, comments: list[str]) -> str:
-    """Fortran that compiles as fixed and as free form."""
+def umat_source(law: Relaxation, name: str, comments: list[str], *, free_form: bool = False) -> str:
+    """Fortran in fixed form, for lines of 72 or 132 columns, or else in free form. No continuation suits all three."""
     to_abaqus = _TO_ABAQUS[:, : law.components]
     rates, directions = _branches(law)
     converted = law.transformed(to_abaqus)
@@ -36,6 +36,7 @@ def umat_source(law: Relaxation, name: str, comments: list[str]) -> str:
     return template.render(
         comments=[line for comment in comments for line in textwrap.wrap(comment, 70)],
         name=name,
+        more=" &" if free_form else "",
         is_bar=law.components == 1,
         branches=len(rates),
         state_variables=state_variables(law),

@@ -75,4 +75,6 @@ def _key(name: str, vocabulary: Vocabulary) -> str | None:
 def _suits(unit: str, kind: str) -> bool:
     if kind == units.TEMPERATURE:
         return units.is_temperature(unit)
+    if not units.is_usual(unit) or (kind == units.RATIO and "rad" in unit.casefold()):
+        return False  # the B of "Strain B" is no byte, nor the a of "Time a" a year
     return units.factor(unit, kind) is not None if kind else units.is_known(unit)

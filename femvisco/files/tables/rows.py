@@ -18,6 +18,11 @@ _SAMPLE = 200  # lines from each end that choose the separator
 # A spreadsheet's #N/A is no comment, nor is the % that opens a row of units.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])#*|%(?![,;\t|])|!|//|```)\s*")
 _REMARK = re.compile(r"^(\s*[-+.\d][^#!]*?)\s[#!](?![A-Z/0]+[!?]|N/A).*")
+_IN_QUOTES = r'(?:[^"\n]|"")*+'
+_BREAKS = rf"(?:\n(?![-+\d.,eE ]{{0,30}}?\d[,;\t|] *[-+.]?\d){_IN_QUOTES})"
+_BROKEN_CELL = rf'(?<![^\n,;\t|])"{_IN_QUOTES}{_BREAKS}{{1,20}}"(?![^\n,;\t|])'
+_PLAIN_PART = rf'(?:[^"\n]|"{_IN_QUOTES}")*+'
+_BROKEN_ROW = re.compile(rf"^(?:{_PLAIN_PART}{_BROKEN_CELL})+[^\n]*", re.MULTILINE)
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -52,11 +57,23 @@ def read_rows(path: Path) -> tuple[list[Row], str]:
     text = decode(data).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise InputError("this is not text, or it is damaged. Save the table as .csv or .xlsx.")
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    lines = [(number, line) for number, line in enumerate(_joined(text).split("\n"), 1) if line.strip()]
     sample = lines if len(lines) <= 2 * _SAMPLE else lines[:_SAMPLE] + lines[-_SAMPLE:]
     separator = max(_SEPARATORS, key=lambda candidate: _fitness(sample, candidate))
     rows = (_split(number, line, separator) for number, line in lines)
     return [row for row in rows if any(row.cells)], separator
+
+
+def _joined(text: str) -> str:
+    """`text` with each quoted cell on one line. The line breaks move behind its row, so later rows keep their numbers.
+
+    A stray quote must not swallow the rows below it, so no line of such a cell may look like a row of numbers.
+    """
+
+    def join(row: re.Match[str]) -> str:
+        return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
+
+    return _BROKEN_ROW.sub(join, text) if '"' in text else text
 
 
 def _split(number: int, line: str, separator: str) -> Row:
@@ -126,6 +143,6 @@ def _sheet_rows(sheet: Any) -> list[Row]:
 
 def _cell_text(cell: Any) -> str:
     """The cell as Excel shows it, but with every digit."""
-    if type(cell.value) in (int, float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+    if type(cell.value) in (int, float) and "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^]]*]', "", cell.number_format):
         return f"{100 * cell.value!r}%"
     return "" if cell.value is None else str(cell.value).strip()

@@ -11,7 +11,9 @@ TIME, RATIO, RATE, STRESS, TEMPERATURE, ANY = "s", "1", "1/s", "MPa", "K", ""  #
 _NONE = ("", "-", "–", "—", "--", "1", "none", "unitless", "dimensionless", "strain")
 _TEMPERATURES = re.compile(r"(?:°|º|deg\.?)?\s*(?:c|f|k|celsius|kelvin|fahrenheit)|℃", re.IGNORECASE)
 _SHAPE = re.compile(r"(?:1|[^\W\d]+|%|‰)(?:\^?-?\d)?(?:[ */·](?:[^\W\d]+)(?:\^?-?\d)?){0,2}")
+_NO_UNITS = ("byte", "bit", "pi", "number", "constant")  # Pint takes these for plain numbers
 _COMMON = "s ms us min h Hz kHz rad rpm Pa kPa MPa GPa psi ksi N kN mm m percent"
+_OTHER_USUAL = "second minute hour hr day days μs ns hertz mhz radian bar mbar cm μm um in inch ppm permille lbf"
 _SPELLINGS = {word.casefold(): word for word in _COMMON.split()} | {
     "sec": "s", "secs": "s", "msec": "ms", "mins": "min", "hrs": "h", "pct": "percent", "seconds": "s",
     "microstrain": "ppm", "με": "ppm", "ue": "ppm", "strain": "count", "minutes": "min", "hours": "h",
@@ -25,6 +27,12 @@ def is_plain(unit: str) -> bool:
 
 def is_known(unit: str) -> bool:
     return bool(_readings(unit))
+
+
+def is_usual(unit: str) -> bool:
+    """Whether it is made of units that laboratories use, so that it can be told from the end of a column's name."""
+    words = re.findall(r"[^\W\d]+", unicodedata.normalize("NFKC", unit))
+    return all(word.casefold() in _SPELLINGS or word.casefold() in _OTHER_USUAL.split() for word in words)
 
 
 def is_temperature(unit: str) -> bool:
@@ -58,7 +66,8 @@ def _readings(unit: str) -> list[Any]:
     for spelling in (usual,) if text.isupper() else (text, usual):
         try:
             quantity = _registry().Quantity(1.0, spelling)
-            readings.append(1.0 * quantity)
+            if not any(name.endswith(_NO_UNITS) for name, _ in quantity.unit_items()):
+                readings.append(1.0 * quantity)
         except Exception:  # Pint's parser has no one class of errors
             continue
     return readings

@@ -1,0 +1,72 @@
+"""Reference values from NumPy and SciPy alone. Nothing here may import femvisco."""
+
+import math
+
+import numpy as np
+import scipy.sparse
+from scipy.integrate import quad, solve_ivp
+from scipy.sparse.linalg import splu
+
+
+def graded_cell():
+    """ν' and E' of the paper's graded cell, from the harmonic mean of E + sν for large s."""
+
+    def mean(function):
+        return quad(lambda y: function(2 + (x := math.tanh((y - 0.5) / 0.2)), 0.5 + 0.1 * x), 0, 1, epsabs=1e-13)[0]
+
+    viscosity = 1 / mean(lambda modulus, nu: 1 / nu)
+    return viscosity, viscosity**2 * mean(lambda modulus, nu: modulus / nu**2)
+
+
+def viscoplastic_laminate(times):
+    """The common stress of four equal layers under the strain 0.3 sin 2πt."""
+    moduli, yields, exponents = np.array([[5, 1, 3, 2], [0.1, 0.2, 0.15, 0.25], [10, 5, 3, 8]])
+
+    def rate(t, stress):
+        flow = np.sign(stress) * np.mean((abs(stress) / yields) ** exponents)
+        return (0.6 * np.pi * np.cos(2 * np.pi * t) - flow) / np.mean(1 / moduli)
+
+    return solve_ivp(rate, (0, times[-1]), [0.0], "LSODA", times, rtol=1e-11, atol=1e-13).y[0]
+
+
+def prony_with_flow(times):
+    """300 + 1500 exp(−t/0.3) + 900 exp(−t/40) in series with p' = 0.001 (σ/20)⁶, strained to 0.03 in 10 s and held."""
+
+    def rate(t, stresses):
+        elastic = 0.003 * (t < 10) - 1e-3 * (stresses.sum() / 20) ** 6
+        return np.array([300, 1500, 900]) * elastic - stresses * [0, 1 / 0.3, 1 / 40]
+
+    return solve_ivp(rate, (0, times[-1]), np.zeros(3), "LSODA", times, rtol=1e-11, atol=1e-12, first_step=1e-6).y.sum(
+        0
+    )
+
+
+def square_array(fraction, contrast, terms=40):
+    """The axial shear modulus over the matrix's, by Rayleigh's multipoles.
+
+    Perrins, McKenzie and McPhedran, Proc. R. Soc. Lond. A 369 (1979) 207-225.
+    """
+    lattice = np.add.outer(np.arange(-60, 61), 1j * np.arange(-60, 61)).ravel()
+    lattice, radius, orders = lattice[lattice != 0], math.sqrt(fraction / math.pi), range(1, 2 * terms, 2)
+    sums = {n: np.sum(lattice ** -float(n)).real for n in range(6, 4 * terms, 2)}
+    sums |= {2: math.pi, 4: math.gamma(0.25) ** 8 / (960 * math.pi**2)}
+    coupling = [[math.comb(n + m - 1, n) * sums[n + m] * radius ** (n + m) for m in orders] for n in orders]
+    matrix = (1 + contrast) / (1 - contrast) * np.eye(terms) + coupling
+    return 1 - 2 * fraction * np.linalg.solve(matrix, np.eye(terms)[0])[0]
+
+
+def periodic_triangles(points, triangles, bulk, shear):
+    """The plane-strain Mandel modulus (xx, yy, xy) of a unit square of linear triangles, each with complex moduli."""
+    corners = np.concatenate([np.ones((len(triangles), 3, 1)), points[triangles]], axis=2)
+    areas, (_, by_x, by_y) = np.abs(np.linalg.det(corners)) / 2, np.linalg.inv(corners).swapaxes(0, 1)
+    strain = np.stack([np.hstack(x) for x in ((by_x, 0 * by_x), (0 * by_y, by_y), (by_y / 2**0.5, by_x / 2**0.5))], 1)
+    trace = np.outer([1, 1, 0], [1, 1, 0])
+    moduli = np.multiply.outer(areas * (bulk - 2 * shear / 3), trace) + np.multiply.outer(2 * areas * shear, np.eye(3))
+    places, node = np.unique((points - points.min(axis=0)).round(7) % 1, axis=0, return_inverse=True)
+    unknowns = np.repeat(np.hstack([2 * node[triangles], 2 * node[triangles] + 1]), 3, axis=0)
+    gradient = scipy.sparse.coo_array(
+        (strain.ravel(), (np.repeat(np.arange(len(unknowns)), 6), unknowns.ravel())), (len(unknowns), 2 * len(places))
+    ).tocsc()[:, 2:]
+    loads = gradient.T @ moduli.reshape(-1, 3)
+    stiffness = gradient.T @ scipy.sparse.block_diag(list(moduli)) @ gradient
+    return moduli.sum(axis=0) - loads.T @ splu(stiffness.tocsc()).solve(loads)
