@@ -26,7 +26,7 @@ dependencies:
   - python-gmsh>=4.13
   - pytorch-cpu>=2.6,<2.15
   - pyvista>=0.47
-  - rich>=13
+  - rich>=13.7
   - scipy>=1.15
   - threadpoolctl>=3.5
   - tifffile>=2025.3.30

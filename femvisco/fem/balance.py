@@ -226,7 +226,7 @@ def _linear_system(
     """The solver's options, and a system whose matrix is still empty."""
     space, matrix = operators.space, dolfinx.fem.petsc.create_matrix(operators.stiffness_form)
     comm, dimension, nodes = space.mesh.comm, space.dofmap.bs, space.dofmap.index_map
-    linear, symmetric = all(law.linear for law in laws), all(law.symmetric for law in laws)
+    linear, symmetric = all(law.linear for law in laws), all(law.has_symmetric_tangent for law in laws)
     solves = problem.time.count if linear and problem.time.step else 1
     options = choose_options(dimension, nodes.size_global * dimension, comm.size, symmetric=symmetric, solves=solves)
     if problem.solver.get("ksp_type") == "preonly" and "pc_type" not in problem.solver:  # a direct solver, but which?

@@ -100,7 +100,7 @@ class LawPoints(Points):
     def __init__(self, regions: Regions, restriction: Restriction) -> None:
         super().__init__(regions, restriction)
         size, driven = restriction.components, np.array(restriction.driven)
-        self._laws = [law.planar if restriction.driven == mandel.IN_PLANE else law for law, _ in regions]
+        self._laws = [law.planar_variant if restriction.driven == mandel.IN_PLANE else law for law, _ in regions]
         self._spread = np.eye(size)[driven]
         self._driven, self._driven_entries = driven, (size * driven[:, None] + driven).ravel()
         # A row holds a point's strain, then its state.

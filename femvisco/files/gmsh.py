@@ -115,10 +115,10 @@ def _is_partitioned(path: Path) -> bool:
 def _read_names(path: Path) -> dict[tuple[int, int], str]:
     """The groups' names by tag and dimension. meshio keeps only one of the groups that share a name."""
     with path.open("rb") as file:
-        head = b"".join(list(itertools.takewhile(lambda line: line.strip() not in (b"$Nodes", b"$Entities"), file)))
+        before = list(itertools.takewhile(lambda line: line.strip() not in (b"$Nodes", b"$Entities"), file))
     lines = re.findall(
         r'^\s*(\d)\s+(\d+)\s+(?:"(.*)"|([^\s"]+))\s*$',
-        head.partition(b"$PhysicalNames")[2].decode(errors="replace"),
+        b"".join(before).partition(b"$PhysicalNames")[2].decode(errors="replace"),
         re.M,
     )
     return {(int(tag), int(dimension)): quoted or bare for dimension, tag, quoted, bare in lines}

@@ -110,7 +110,7 @@ class Law(ABC):
         return False
 
     @property
-    def symmetric(self) -> bool:
+    def has_symmetric_tangent(self) -> bool:
         """Whether the tangent is always symmetric and positive semidefinite, which halves a solver's work."""
         return self.linear
 
@@ -140,7 +140,7 @@ class Law(ABC):
         return None
 
     @property
-    def planar(self) -> "Law":
+    def planar_variant(self) -> "Law":
         """A law that does the same while the strains yz and xz are zero, at less cost and with a state of its own."""
         return self
 

@@ -22,8 +22,8 @@ class Rotated(IteratingLaw):
         return self.law.components
 
     @property
-    def symmetric(self) -> bool:
-        return self.law.symmetric
+    def has_symmetric_tangent(self) -> bool:
+        return self.law.has_symmetric_tangent
 
     @property
     def flows_at_constant_volume(self) -> bool:
@@ -46,9 +46,9 @@ class Rotated(IteratingLaw):
         return self.law.resolution
 
     @property
-    def planar(self) -> Law:
+    def planar_variant(self) -> Law:
         tilted = np.abs(np.delete(self.turn[3:5], [3, 4], axis=1)).max() > 1e-14
-        return self if tilted else Rotated(self.law.planar, self.turn)
+        return self if tilted else Rotated(self.law.planar_variant, self.turn)
 
     def update_near(
         self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool

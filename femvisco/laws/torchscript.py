@@ -50,7 +50,6 @@ class TorchScriptLaw(IteratingLaw):
             self.module: Any = torch.jit.script(module).eval()
         self.metadata = dict(metadata or {})
         self.autograd = AutogradLaw(self.module)
-        self._range = _range_in(self.metadata, self.components)
         self._system = self.autograd.matrices() if getattr(self.module, "linear", False) is True else None
 
     @classmethod
@@ -74,6 +73,7 @@ class TorchScriptLaw(IteratingLaw):
                 f"the law has format {metadata['format']}, and this femvisco reads format {FORMAT}. Upgrade femvisco."
             )
         law = cls(module, metadata)
+        _range_in(metadata, law.components)  # a fault of the file is found while its name is known
         law.digest = hashlib.sha256(archive).hexdigest()
         return law
 
@@ -115,13 +115,13 @@ class TorchScriptLaw(IteratingLaw):
     def precision(self) -> float:
         return self.autograd.precision
 
-    @property
+    @cached_property
     def training_range(self) -> TrainingRange | None:
-        return self._range
+        return _range_in(self.metadata, self.components)
 
     @property
-    def symmetric(self) -> bool:
-        return self.linear or self.step.symmetric
+    def has_symmetric_tangent(self) -> bool:
+        return self.linear or self.step.has_symmetric_tangent
 
     @property
     def flows_at_constant_volume(self) -> bool:
@@ -132,8 +132,8 @@ class TorchScriptLaw(IteratingLaw):
         return self.step.resolution
 
     @property
-    def planar(self) -> Law:
-        return self if self.step.planar is self.step else self.step.planar
+    def planar_variant(self) -> Law:
+        return self if self.step.planar_variant is self.step else self.step.planar_variant
 
     @cached_property
     def step(self) -> Law:

@@ -53,7 +53,7 @@ class Viscoplastic(Law):
         return self.relaxation.components
 
     @property
-    def symmetric(self) -> bool:
+    def has_symmetric_tangent(self) -> bool:
         return True
 
     @property
@@ -69,6 +69,11 @@ class Viscoplastic(Law):
         """The linear law that is in series with the flow."""
         law = (self.viscoelastic or Elastic(self.modulus or 0.0)).relaxation
         return law if law.components == 6 else law.times(mandel.unit_stiffness(self.poisson))
+
+    @property
+    def stiffness(self) -> Array:
+        """The stiffness just after a sudden strain, (components, components)."""
+        return self.relaxation.instantaneous
 
     @cached_property
     def log_fluidity(self) -> float:
@@ -170,7 +175,7 @@ class ViscoplasticLayers:
     """Several such laws with plain springs, stepped in one call. The law is the second axis of all arrays."""
 
     def __init__(self, laws: Sequence[Viscoplastic]) -> None:
-        self.stiffness = np.array([law.relaxation.long_term for law in laws])
+        self.stiffness = np.array([law.stiffness for law in laws])
         self.shear = self.stiffness[:, -1, -1]  # 2G in a solid and E in a bar
         self.exponent, self.log_fluidity = np.array([(law.exponent, law.log_fluidity) for law in laws]).T
         self.projector = mandel.DEVIATORIC if laws[0].components == 6 else np.ones((1, 1))

@@ -44,8 +44,8 @@ class LayeredLaw(Law):
         return self.laws[0].components
 
     @property
-    def symmetric(self) -> bool:
-        return all(law.symmetric for law in self.laws)
+    def has_symmetric_tangent(self) -> bool:
+        return all(law.has_symmetric_tangent for law in self.laws)
 
     @property
     def flows_at_constant_volume(self) -> bool:

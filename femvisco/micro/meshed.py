@@ -49,7 +49,7 @@ class MeshedLaw(Law):
         self._reach = np.sqrt(self._divergence.power(2).sum())  # the nodal force of a unit stress error
         sizes = [law.state_size * len(points) for law, points in zip(self.laws, self.cell.points, strict=True)]
         self._offsets = self.coordinates + np.cumsum([0, *sizes])
-        self.factorize = TangentSolver(self.cell, symmetric=self.symmetric)
+        self.factorize = TangentSolver(self.cell, symmetric=self.has_symmetric_tangent)
         self._linear_factor = functools.lru_cache(maxsize=6)(self._factor_at_rest)
 
     @property
@@ -57,8 +57,8 @@ class MeshedLaw(Law):
         return 6
 
     @property
-    def symmetric(self) -> bool:
-        return all(law.symmetric for law in self.laws)
+    def has_symmetric_tangent(self) -> bool:
+        return all(law.has_symmetric_tangent for law in self.laws)
 
     @property
     def flows_at_constant_volume(self) -> bool:

@@ -26,10 +26,12 @@ from femvisco.learn.reduced.paths import STEPS, linear_paths, random_path
 from femvisco.learn.scales import REACH, Scales
 from femvisco.learn.scores import split
 from femvisco.learn.validation import Validation, worst_of
+from femvisco.micro.homogenization import exact_law
 from femvisco.micro.hyperreduction import FEW_LAYERS, FullCell, Phase, Snapshots, split_phase, whole_laminate
 from femvisco.micro.layered import LayeredLaw
 from femvisco.micro.meshed import MeshedLaw
 from femvisco.micro.reduction import fewest_poles
+from femvisco.micro.structures import Laminate, Material
 from femvisco.parallel import on_root
 from femvisco.workflows.dataset import solve_histories
 from femvisco.workflows.solves import Solves
@@ -70,7 +72,7 @@ def trainer_for(solves: Solves, scales: Scales, seed: int, tolerance: float) -> 
     """The best way for the laws of the phases."""
     law, fastest = solves.law, _DASHPOT_RATE / scales.shortest
     if isinstance(law, LinearLaw):
-        return _Exact(solves, scales, seed)
+        return _Exact(solves, scales, seed, law)
     cell = law if isinstance(law, LayeredLaw | MeshedLaw) else LayeredLaw(np.ones(1), [law])
     known = [split_phase(part, fastest) for part in cell.laws]
     foreign = {id(part): part for part, phase in zip(cell.laws, known, strict=True) if phase is None}
@@ -79,9 +81,24 @@ def trainer_for(solves: Solves, scales: Scales, seed: int, tolerance: float) -> 
         return _Network(solves, scales, seed)
     fitted = {key: split_phase(ReducedLaw(x), fastest) for key, x in zip(foreign, overlays, strict=True) if x}
     phases = [phase for part, own in zip(cell.laws, known, strict=True) if (phase := own or fitted[id(part)])]
+    if not any(phase.flowing for phase in phases):  # linear modules, which `homogenize` does not take as they are
+        laws = [PoleResidue.from_relaxation(phase.linear) for phase in phases]
+        return _Exact(solves, scales, seed, exact_law(_with_phases(cell, laws), 1e-6).law, _is_analytic(law))
     if isinstance(cell, LayeredLaw) and len(phases) <= FEW_LAYERS:
-        return _Whole(solves, scales, seed, whole_laminate(cell, phases), exact=not foreign)
-    return _Reduced(solves, scales, seed, cell, phases, exact=not foreign)
+        return _Whole(solves, scales, seed, whole_laminate(cell, phases), exact=not foreign and _is_analytic(law))
+    return _Reduced(solves, scales, seed, cell, phases, exact=not foreign and _is_analytic(law))
+
+
+def _is_analytic(law: Law) -> bool:
+    """Whether nothing in a law or a cell was learned, and so has a limited range."""
+    return all(map(_is_analytic, law.laws)) if isinstance(law, LayeredLaw | MeshedLaw) else law.training_range is None
+
+
+def _with_phases(cell: FullCell, laws: Sequence[Law]) -> Material:
+    if isinstance(cell, LayeredLaw):
+        return Laminate(list(zip(cell.fractions, laws, strict=True)))
+    meshed = cell.cell.cell
+    return dataclasses.replace(meshed, phases=dict(zip(meshed.phases, laws, strict=True)))
 
 
 def _overlay_of(law: Law, scales: Scales, tolerance: float) -> ReducedCell | None:
@@ -93,20 +110,23 @@ def _overlay_of(law: Law, scales: Scales, tolerance: float) -> ReducedCell | Non
     return cell if error <= max(_LOOSEST_OVERLAY, 2 * tolerance) else None
 
 
+@dataclasses.dataclass
 class _Exact(CellTrainer):
     """A linear cell: its pole-residue law, with as few poles as the tests allow."""
 
+    law: LinearLaw
+    exact: bool = True
+
     def train(self, validation: Validation, tolerance: float) -> Learned:
-        assert isinstance(self.solves.law, LinearLaw)
         for share in (1e-2, 1e-4, 1e-6):
-            law = fewest_poles(self.solves.law.relaxation, share * tolerance)[0]
+            law = fewest_poles(self.law.relaxation, share * tolerance)[0]
             if worst_of(validation.judge(PoleResidue.from_relaxation(law))).error <= tolerance / 10:
                 break
         module = PoleModule.of(law)
         return Learned(module, module.architecture(), {"pole_residue": module.pole_residue()})
 
-    def training_range(self, tested: TrainingRange) -> None:
-        return None
+    def training_range(self, tested: TrainingRange) -> TrainingRange | None:
+        return None if self.exact else dataclasses.replace(tested, sound_beyond=("strain_rate",))
 
 
 @dataclasses.dataclass
@@ -114,7 +134,7 @@ class _Whole(CellTrainer):
     """A law or a laminate of a few layers, which is a reduced cell as it stands."""
 
     cell: ReducedCell
-    exact: bool  # whether no phase is an overlay
+    exact: bool  # whether no phase is learned, or an overlay
 
     def train(self, validation: Validation, tolerance: float) -> Learned:
         return _learned(self.cell)

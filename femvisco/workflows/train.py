@@ -87,8 +87,8 @@ def train(
     path = None if output is None else Path(output)
     if resume and path is None:
         raise InputError("resume needs the output of the interrupted training. Give the same output.")
-    if tolerance is not None and not 1e-6 <= tolerance < 1:
-        raise InputError(f"tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-6 to below 1.")
+    if tolerance is not None and not 1e-14 <= tolerance < 1:
+        raise InputError(f"tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-14 to below 1.")
     if materials := [source for source in sources if _is_material(source)]:
         if len(sources) > 1:
             raise InputError("train takes either one microstructure, or datasets and tables. Give the card alone.")

@@ -87,13 +87,8 @@ def train_cell(
     worst = worst_of(outcomes)
     error = worst.error + inner_error
     name = Path(source).name if isinstance(source, str | os.PathLike) else "CELL.toml"
-    options = [
-        "--tolerance",
-        str(tolerance),
-        "--seed",
-        str(seed),
-        *(["--case", Path(part.name).name or "CASE.toml"] if part else []),
-    ]
+    options = ["--tolerance", str(tolerance), "--seed", str(seed)]
+    options += ["--case", Path(part.name).name or "CASE.toml"] if part else []
     law.metadata.update(
         model="passive",
         seed=seed,
@@ -188,6 +183,7 @@ def _scales_in(case: Case, pilot: Law) -> Scales:
         simulation.advance(t)
         fields = simulation.points.strain(), simulation.points.strain_rate()
         peaks = np.maximum(peaks, [np.abs(field[own]).max(initial=0.0) for field in fields])
+    simulation.balance.release()
     strain, rate = np.max(simulation.domain.comm.allgather(peaks), axis=0)
     if not strain:
         raise InputError(f"{case.name}: nothing is strained in this case. Give it a load, or leave out --case.")

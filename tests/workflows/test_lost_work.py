@@ -127,7 +127,7 @@ def test_a_sweep_into_one_folder_returns_each_run(tmp_path, monkeypatch):
 )
 def test_resume_refuses_a_python_law_with_other_parameters(make, tmp_path):
     fv.run(bar(make(1.0), checkpoint_every=2), tmp_path, report=False)
-    with pytest.raises(fv.InputError, match="changed: .*parameters"):
+    with pytest.raises(fv.InputError, match=r"changed: .*parameters"):
         fv.run(bar(make(10.0), 2.0), tmp_path, resume=True, report=False)
     assert fv.run(bar(make(1.0), 2.0), tmp_path, resume=True, report=False).probes["t"][-1] == 2
 

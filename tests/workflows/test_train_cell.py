@@ -48,7 +48,7 @@ def trained():
 def test_a_fibre_cell_is_learned_and_runs_a_part(trained, tmp_path):
     cell, law = trained
     assert law.metadata["passed"] and max(law.metadata["tests"].values()) == law.metadata["test_error"] <= 0.02
-    assert isinstance(law.step, ReducedLaw) and law.planar.state_size < law.state_size < 300
+    assert isinstance(law.step, ReducedLaw) and law.planar_variant.state_size < law.state_size < 300
 
     # A path that is neither a test nor trained on, by the adaptive driver and the cell's other solver.
     history = {"t": [0, 3e3, 4e5, 5e7], "strain_xx": [0, 0.012, 0.012, -0.01], "strain_yz": [0, 0.004, 0.015, 0.015]}
@@ -67,7 +67,7 @@ def test_a_fibre_cell_is_learned_and_runs_a_part(trained, tmp_path):
 @pytest.mark.parametrize("plane", ["strain", "stress"])
 def test_a_plane_run_on_half_of_the_cell_equals_one_on_the_whole(trained, plane):
     class Whole(fv.TorchScriptLaw):
-        planar = property(lambda self: self)
+        planar_variant = property(lambda self: self)
 
     case = fv.read_case(strip(trained[1], "0.1*t/1e5", 1e5), mesh={"plane": plane}, rotation=30.0)
     half, whole = (fv.run(case, law=x).probes for x in (trained[1], Whole(trained[1].module, trained[1].metadata)))
@@ -118,6 +118,16 @@ def test_a_phase_written_in_python_is_learned_through_its_overlay():
 
     law = fv.train(fv.Laminate([(0.5, Hardening()), (0.5, spring)]))
     assert law.metadata["architecture"]["kind"] == "reduced-cell" and law.metadata["test_error"] < 0.005
+
+
+def test_learned_phases_are_taken_in_and_keep_their_limits(trained):
+    linear = fv.train(fv.Prony(1.0, [2.0], [3.0], poisson=0.3))
+    exact = fv.homogenize(fibres(fv.Prony(1.0, [2.0], [3.0], poisson=0.3), GLASS))
+    card = fv.PoleResidue(**fv.train(fibres(linear, GLASS)).metadata["pole_residue"])
+    assert card.complex_modulus(0.3j)[5, 5] == pytest.approx(exact.complex_modulus(0.3j)[5, 5], rel=1e-3)
+
+    stack = fv.train(fv.Laminate([(0.5, trained[1]), (0.5, fv.Elastic(5e9, 0.3))]))
+    assert stack.metadata["test_error"] < 1e-6 and "strain" not in stack.training_range.sound_beyond
 
 
 def test_a_case_sets_the_strains_and_times(tmp_path):

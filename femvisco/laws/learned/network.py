@@ -56,7 +56,7 @@ class NetworkLaw(IteratingLaw):
         return len(self._drive)
 
     @property
-    def symmetric(self) -> bool:
+    def has_symmetric_tangent(self) -> bool:
         return True
 
     def update_near(

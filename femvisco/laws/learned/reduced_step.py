@@ -57,7 +57,7 @@ class ReducedLaw(IteratingLaw):
         return self.cell.state_size
 
     @property
-    def symmetric(self) -> bool:
+    def has_symmetric_tangent(self) -> bool:
         return True
 
     @property
@@ -65,7 +65,7 @@ class ReducedLaw(IteratingLaw):
         return self.components == 6
 
     @cached_property
-    def planar(self) -> Law:
+    def planar_variant(self) -> Law:
         smaller = self.cell.in_plane() if len(self._strains) == 5 else None
         return self if smaller is None else ReducedLaw(smaller)
 

@@ -3,11 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from femvisco.arrays import Array
 from femvisco.console import say
+from femvisco.errors import ComputationError
 from femvisco.laws.learned.reduced import ReducedCell
 from femvisco.laws.learned.reduced_step import ReducedLaw
 from femvisco.learn.reduced.paths import random_path
@@ -63,8 +65,7 @@ class Growth:
 
     def advance(self, basis: Basis, paths: int) -> bool:
         """Try what `paths` solved paths allow. Returns whether the search is over."""
-        before, tried = self._least, []
-        skip = False
+        before, tried, skip = self._least, [], False
         for modes in self._sizes(basis, paths):
             if skip and modes != basis.size:
                 skip = False
@@ -73,19 +74,20 @@ class Growth:
             teacher = basis.cell(modes, points)
             tried.append(modes)
             error = self._error(teacher, paths)
-            skip = error > 4 * self.tolerance
+            skip = error > 4 * self.tolerance  # the next size will not do either
             if error <= _TEACHER_AIM * self.tolerance:
-                self._shrink(teacher, basis, modes, paths)
+                with suppress(ComputationError):  # the teacher itself has passed
+                    self._shrink(teacher, basis, modes, paths)
                 return True
         self._fewest_modes = tried[-2:][0]
         self._idle_rounds = self._idle_rounds + 1 if self._least > 0.9 * before else 0
         return self._idle_rounds == (1 if self._least <= _AIM * self.tolerance else 2)
 
     def _sizes(self, basis: Basis, paths: int) -> Iterator[int]:
-        most = min(basis.size, 6 + _MODES_PER_PATH * paths)
+        most = min(basis.size, _MODES[-1] + 1, 6 + _MODES_PER_PATH * paths)
         fewest = max(self._fewest_modes, 12 if self.validation.paths[0].values.shape[1] == 6 else 0)
         sizes = [modes for modes in _MODES if fewest <= modes < most]
-        return itertools.chain(sizes, [basis.size] if most == basis.size or not sizes else [])
+        return itertools.chain(sizes, [int(most)] if most == basis.size or not sizes else [])
 
     def _shrink(self, cell: ReducedCell, basis: Basis, modes: int, paths: int) -> None:
         if cell.modes > modes:  # a phase is itself a reduced cell, whose modes come with its points
