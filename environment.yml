@@ -11,7 +11,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - mpich
-  - imagecodecs>=2025.3.30
+  - imagecodecs>=2026.3.6
   - jinja2>=3.1
   - lazy-loader>=0.4
   - matplotlib-base>=3.9
@@ -29,6 +29,6 @@ dependencies:
   - rich>=13.7
   - scipy>=1.15
   - threadpoolctl>=3.5
-  - tifffile>=2025.3.30
+  - tifffile>=2026.3.3
   - tomli-w>=1.0
   - typer>=0.16

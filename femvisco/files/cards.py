@@ -22,7 +22,7 @@ from femvisco.laws.linear import Elastic, Isotropic, KelvinVoigt, PoleResidue, P
 from femvisco.laws.viscoplastic import Viscoplastic
 from femvisco.micro.structures import Cell, Fibres, Graded, Laminate, Material, Microstructure
 
-type Matrix = list[list[float]]
+Matrix = list[list[float]]  # older versions of pydantic do not know a `type` statement
 
 
 class _Scalar(Table):

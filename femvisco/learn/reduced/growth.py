@@ -1,8 +1,6 @@
 """Growing a reduced cell, and the solves that it rests on, until it passes the tests."""
 
-import itertools
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -66,8 +64,8 @@ class Growth:
     def advance(self, basis: Basis, paths: int) -> bool:
         """Try what `paths` solved paths allow. Returns whether the search is over."""
         before, tried, skip = self._least, [], False
-        for modes in self._sizes(basis, paths):
-            if skip and modes != basis.size:
+        for modes in (sizes := self._sizes(basis, paths)):
+            if skip and modes != sizes[-1]:
                 skip = False
                 continue
             points = min(_MOST_POINTS, round(_TEACHER_POINTS * modes * max(1.0, 0.02 / self.tolerance) ** 0.3))
@@ -83,11 +81,11 @@ class Growth:
         self._idle_rounds = self._idle_rounds + 1 if self._least > 0.9 * before else 0
         return self._idle_rounds == (1 if self._least <= _AIM * self.tolerance else 2)
 
-    def _sizes(self, basis: Basis, paths: int) -> Iterator[int]:
+    def _sizes(self, basis: Basis, paths: int) -> list[int]:
         most = min(basis.size, _MODES[-1] + 1, 6 + _MODES_PER_PATH * paths)
         fewest = max(self._fewest_modes, 12 if self.validation.paths[0].values.shape[1] == 6 else 0)
         sizes = [modes for modes in _MODES if fewest <= modes < most]
-        return itertools.chain(sizes, [int(most)] if most == basis.size or not sizes else [])
+        return [*sizes, int(most)] if most == basis.size or not sizes else sizes
 
     def _shrink(self, cell: ReducedCell, basis: Basis, modes: int, paths: int) -> None:
         if cell.modes > modes:  # a phase is itself a reduced cell, whose modes come with its points
