@@ -6,6 +6,7 @@ factorization and all steps, but not compiling forms.
 
 import functools
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -182,4 +183,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "the strain reaches")  # the load is of size 1, and the problem is linear
     main()
