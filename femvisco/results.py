@@ -14,6 +14,7 @@ from femvisco.console import format_table
 from femvisco.errors import InputError, show_point
 from femvisco.laws.ranges import describe_extrapolation
 
+UNMEASURED = 1e30  # the error of a point whose replay failed; JSON has no infinity
 _TOLERABLE = 0.05  # a law's error in a replay
 
 
@@ -127,6 +128,8 @@ def doubt_of_law(summary: Mapping[str, Any]) -> str:
     if summary["law_error"] <= _TOLERABLE:
         return ""
     worst = max(summary["replayed_points"], key=lambda point: point["error"])
+    if worst["error"] == UNMEASURED:
+        return f"the law is not verified: the history at x = {show_point(worst['where'])} could not be replayed."
     return (
         f"the law's stress is {100 * worst['error']:.3g} % off that of the true material at x = "
         f"{show_point(worst['where'])}. Train a law for this case: femvisco train CELL.toml --case CASE.toml"

@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -178,4 +179,8 @@ def _groups(
             for group in {abs(tag)} - {0} if entities is None else entities.get((dimension, tag), ()):
                 members = found.setdefault((group, dimension), {})
                 members[number] = np.append(members.get(number, np.zeros(0, int)), np.flatnonzero(tags == tag))
-    return [(names.get(key, str(key[0])), members) for key, members in sorted(found.items())]
+    groups = [(names.get(key, str(key[0])), members) for key, members in sorted(found.items())]
+    # Groups that share a name can still be told apart by their numbers.
+    taken, shared = [name for name, _ in groups], Counter(names.values())
+    numbered = {str(key[0]): found[key] for key in found if shared[names.get(key, "")] > 1}
+    return groups + [(number, members) for number, members in numbered.items() if number not in taken]

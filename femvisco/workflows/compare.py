@@ -21,7 +21,7 @@ from femvisco.files.folders import (
     write_summary,
 )
 from femvisco.files.identity import identify
-from femvisco.files.storage import PathLike, write_file
+from femvisco.files.storage import PathLike, replacing, write_file
 from femvisco.micro.homogenization import has_exact_law
 from femvisco.micro.structures import Material
 from femvisco.parallel import collective, on_root
@@ -45,7 +45,10 @@ class Comparison(ComparisonResult):
         from femvisco.report.comparison import overview
         from femvisco.report.figures import present
 
-        return present(lambda figure: overview(figure, self), None if path is None else Path(path))
+        if path is None:
+            return present(lambda figure: overview(figure, self), None)
+        with replacing(Path(path) if Path(path).suffix else Path(path).with_suffix(".png")) as temporary:
+            return present(lambda figure: overview(figure, self), temporary)
 
 
 @collective

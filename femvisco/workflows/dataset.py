@@ -110,7 +110,7 @@ def solve_histories(
     rate: float = 1.0,
 ) -> Dataset:
     """The stress of a law or a cell under random histories, which the ranks share. `dataset` explains the options."""
-    is_meshed = hasattr(law, "factorize")
+    is_meshed = hasattr(law, "factorize")  # a `MeshedLaw`, whose import would load DOLFINx for every bar
     t = (
         decade_times(step, end, _ROWS_PER_DECADE)
         if decades

@@ -18,7 +18,7 @@ from femvisco.files.fields import FRAMES, INDEX, FieldWriter
 from femvisco.files.folders import LAWS, PROBES, REPORT, SUMMARY, write_summary
 from femvisco.files.identity import identify
 from femvisco.files.series import SeriesWriter
-from femvisco.results import Result, doubt_of_law
+from femvisco.results import UNMEASURED, Result, doubt_of_law
 from femvisco.workflows.model import Model
 from femvisco.workflows.verify import Verifier
 
@@ -141,7 +141,8 @@ class Recording:
             with self.model.seconds("verify"):
                 summary |= self._verifier.replay()
             summary["seconds"], count = self._seconds(), len(summary["replayed_points"])
-            say(f"{prefix}Error against the true material, at the worst of {count} points: {summary['law_error']:.2%}")
+            if (error := summary["law_error"]) < UNMEASURED:
+                say(f"{prefix}Error against the true material, at the worst of {count} points: {error:.2%}")
         if message:
             summary["message"] = message
         if doubt := doubt_of_law(summary):

@@ -1,5 +1,6 @@
 """``--verify``: the error of a law at the strain histories that a run really gave it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.console import progress
+from femvisco.errors import ComputationError
 from femvisco.fem.replay import PointHistory, StrainLog
 from femvisco.fem.simulation import Simulation
 from femvisco.files.cases import Case
@@ -18,6 +20,7 @@ from femvisco.micro.homogenization import effective_law
 from femvisco.micro.loading import follow_cell
 from femvisco.micro.meshed import MeshedLaw
 from femvisco.parallel import shared_map
+from femvisco.results import UNMEASURED
 from femvisco.workflows.solves import reference_law
 
 _ROWS, _MESHED_ROWS = 400, 40
@@ -40,7 +43,10 @@ class Verifier:
 
         def error(history: PointHistory, advance: Callable[[float], None]) -> float:
             path = self._path(history, cell)
-            own, true = follow(law, path), follow_cell(cell, path)
+            try:
+                own, true = follow(law, path), follow_cell(cell, path)
+            except ComputationError:  # the run is whole all the same, and other ranks wait for this one
+                return math.inf
             # A component counts as loaded by its share of the work: a lateral strain may be large and carry nothing.
             work = np.abs(true.stress * true.strain).max(axis=0)
             return worst_error(own.stress, true.stress, np.broadcast_to(work > 0.2 * work.max(), true.stress.shape))
@@ -48,7 +54,7 @@ class Verifier:
         with progress("Replaying through the cell", 1.0) as update:
             errors = shared_map(error, histories, update)
         points = [
-            {"where": history.x.tolist(), "peak_stress": history.peaks[0], "error": min(found, 1e30)}
+            {"where": history.x.tolist(), "peak_stress": history.peaks[0], "error": min(found, UNMEASURED)}
             for history, found in zip(histories, errors, strict=True)
         ]
         return {"law_error": max((point["error"] for point in points), default=0.0), "replayed_points": points}

@@ -69,6 +69,17 @@ def test_verify_finds_a_known_error_in_a_turned_material(plane):
     assert fv.run(case, law=stiffer, verify=True).summary["law_error"] == pytest.approx(0.03, rel=1e-3)
 
 
+def test_a_replay_that_fails_leaves_the_run_whole_and_says_so():
+    class Fragile(fv.Law):
+        components, state_size = 1, 0
+
+        def update(self, strain, *arguments, **options):
+            raise fv.ConvergenceError("broken")
+
+    with pytest.warns(fv.FemviscoWarning, match="not verified"):
+        assert fv.run(creep(Fragile(), 10.0), law=POLYMER, verify=True).summary["status"] == "complete"
+
+
 def test_verify_needs_a_law():
     with pytest.raises(fv.InputError, match="--law"):
         fv.run(creep(POLYMER, 10.0), verify=True)
