@@ -220,4 +220,5 @@ def test_a_network_can_be_rebuilt_from_the_plain_data_in_its_file(viscoplastic):
 def test_a_soft_shear_is_learned_beside_a_stiffness_ten_thousand_times_its_own():
     truth = fv.homogenize(fv.Laminate([(0.5, fv.Prony(1.0, [2.0], [0.2], 0.3)), (0.5, fv.Elastic(3e4, 0.2))]))
     law, s = fv.train(histories(truth)), 1j * np.array([1, 5, 25])
+    assert law.state_size == 3  # the stress across the layers and the two shears along them
     assert as_card(law).complex_modulus(s)[:, 5, 5] == pytest.approx(truth.complex_modulus(s)[:, 5, 5], rel=2e-3)

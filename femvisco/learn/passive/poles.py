@@ -20,6 +20,7 @@ from femvisco.learn.passive.modules import PoleModule
 from femvisco.learn.passive.responses import Band, Responses
 
 _ITERATIONS = 60
+_UNSTRAINED = 1e-14  # the share of the squared strain below which an axis holds nothing but rounding
 _TINY = np.finfo(float).tiny
 
 
@@ -96,21 +97,33 @@ class Poles:
         inputs = np.hstack(list(self.data.inputs[:2]))
         sizes = np.linalg.norm(inputs, axis=0) + _TINY
         line = np.linalg.lstsq(inputs / sizes, self.data.stress - branches)[0] / sizes[:, None]
-        axes = [np.linalg.eigh(matrix + matrix.T)[1].T for matrix in np.split(line, 2)]
+        pairs = zip(np.split(line, 2), self.data.inputs[:2], strict=True)
+        axes = [np.linalg.eigh(_symmetrized(matrix, signal))[1].T for matrix, signal in pairs]
         other = Poles(self.data, self.band, self.angles, np.vstack([*axes, self.directions[fixed:]]))
         return min(self, other, key=lambda poles: poles.loss)
 
     def extended(self) -> "Poles":
-        """One more branch: of those that the residual pulls on, the one that lowers the loss most."""
+        """One more branch: of those that the residual pulls on, the one that lowers the loss most.
+
+        The mixing magnifies the strain of stiff directions, whose pull then hides that of the soft ones. So
+        directions are sought among the softest principal axis, the softest two, and so on.
+        """
         positions = np.linspace(-0.98, 0.98, len(self.band.nodes))
         signals = np.tensordot(self.band.interpolation(positions), self.data.inputs[2:], axes=1)
         pull = -signals.swapaxes(1, 2) @ self.residual
-        strength, axes = np.linalg.eigh(pull + pull.swapaxes(1, 2))
-        directions = axes[:, :, -1]
-        terms = _terms(np.einsum("krc,kc->kr", signals, directions), directions)
-        best = np.argmax(strength[:, -1] / (np.linalg.norm(self._unexplained(terms), axis=1) + _TINY))
-        angles = np.append(self.angles, np.arcsin(positions[best]))
-        return Poles(self.data, self.band, angles, np.vstack([self.directions, directions[best]]))
+        squares, principal = _principal(self.data.inputs[0])
+        found = []
+        for count in 1 + np.flatnonzero(squares >= _UNSTRAINED * squares[-1]):
+            basis = principal[:, :count]
+            strength, axes = np.linalg.eigh(basis.T @ (pull + pull.swapaxes(1, 2)) @ basis)
+            directions = axes[:, :, -1] @ basis.T
+            terms = _terms(np.einsum("krc,kc->kr", signals, directions), directions)
+            gains = strength[:, -1] / (np.linalg.norm(self._unexplained(terms), axis=1) + _TINY)
+            best = np.argmax(gains)
+            found.append((gains[best], positions[best], directions[best]))
+        _, position, direction = max(found, key=lambda branch: branch[0])
+        angles = np.append(self.angles, np.arcsin(position))
+        return Poles(self.data, self.band, angles, np.vstack([self.directions, direction]))
 
     def _inputs(self, data: Responses) -> Array:
         """The y of each term, (terms, rows, components)."""
@@ -162,6 +175,23 @@ class Poles:
 def _terms(along: Array, directions: Array) -> Array:
     """Each term's stress as one row, from its history (terms, rows) and direction (terms, components)."""
     return (along[:, :, None] * directions[:, None]).reshape(len(along), along.shape[1] * directions.shape[1])
+
+
+def _principal(signal: Array) -> tuple[Array, Array]:
+    """The sums of squares of a signal (rows, components) along its principal axes, smallest first, and the axes."""
+    squares, axes = np.linalg.eigh(signal.T @ signal)
+    return np.maximum(squares, _TINY), axes
+
+
+def _symmetrized(matrix: Array, signal: Array) -> Array:
+    """The symmetric matrix S for which `signal` @ S is nearest to `signal` @ `matrix`.
+
+    Of two mirrored entries it trusts the one with the larger signal. Their plain mean would let the error of one
+    pass from a stiff direction into a soft one.
+    """
+    squares, axes = _principal(signal)
+    shared = axes.T @ matrix @ axes * (squares[:, None] / (squares[:, None] + squares))
+    return axes @ (shared + shared.T) @ axes.T
 
 
 def growing_poles(data: Responses, band: Band) -> Iterator[Poles]:
