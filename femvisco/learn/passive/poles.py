@@ -97,24 +97,20 @@ class Poles:
         inputs = np.hstack(list(self.data.inputs[:2]))
         sizes = np.linalg.norm(inputs, axis=0) + _TINY
         line = np.linalg.lstsq(inputs / sizes, self.data.stress - branches)[0] / sizes[:, None]
-        pairs = zip(np.split(line, 2), self.data.inputs[:2], strict=True)
-        axes = [np.linalg.eigh(_symmetrized(matrix, signal))[1].T for matrix, signal in pairs]
+        axes = [
+            np.linalg.eigh(_symmetrized(matrix, signal) if self.data.mixed else matrix + matrix.T)[1].T
+            for matrix, signal in zip(np.split(line, 2), self.data.inputs[:2], strict=True)
+        ]
         other = Poles(self.data, self.band, self.angles, np.vstack([*axes, self.directions[fixed:]]))
         return min(self, other, key=lambda poles: poles.loss)
 
     def extended(self) -> "Poles":
-        """One more branch: of those that the residual pulls on, the one that lowers the loss most.
-
-        The mixing magnifies the strain of stiff directions, whose pull then hides that of the soft ones. So
-        directions are sought among the softest principal axis, the softest two, and so on.
-        """
+        """One more branch: of those that the residual pulls on, the one that lowers the loss most."""
         positions = np.linspace(-0.98, 0.98, len(self.band.nodes))
         signals = np.tensordot(self.band.interpolation(positions), self.data.inputs[2:], axes=1)
         pull = -signals.swapaxes(1, 2) @ self.residual
-        squares, principal = _principal(self.data.inputs[0])
         found = []
-        for count in 1 + np.flatnonzero(squares >= _UNSTRAINED * squares[-1]):
-            basis = principal[:, :count]
+        for basis in self._subspaces():
             strength, axes = np.linalg.eigh(basis.T @ (pull + pull.swapaxes(1, 2)) @ basis)
             directions = axes[:, :, -1] @ basis.T
             terms = _terms(np.einsum("krc,kc->kr", signals, directions), directions)
@@ -124,6 +120,16 @@ class Poles:
         _, position, direction = max(found, key=lambda branch: branch[0])
         angles = np.append(self.angles, np.arcsin(position))
         return Poles(self.data, self.band, angles, np.vstack([self.directions, direction]))
+
+    def _subspaces(self) -> list[Array]:
+        """Where a new branch's direction is sought: along the softest principal axis, the softest two, and so on.
+
+        The mixing magnifies the strain of stiff directions, whose pull would hide that of the soft ones.
+        """
+        if not self.data.mixed:
+            return [np.eye(self.directions.shape[1])]
+        squares, axes = _principal(self.data.inputs[0])
+        return [axes[:, : last + 1] for last in np.flatnonzero(squares >= _UNSTRAINED * squares[-1])]
 
     def _inputs(self, data: Responses) -> Array:
         """The y of each term, (terms, rows, components)."""

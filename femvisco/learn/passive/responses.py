@@ -72,6 +72,11 @@ class Responses:
     stress: Array
     mixing: Array
 
+    @property
+    def mixed(self) -> bool:
+        """False in the paper's measure, whose fit must not change: it seeds the trainings of format 1 checkpoints."""
+        return not np.array_equal(self.mixing, np.eye(len(self.mixing)))
+
     @classmethod
     def of(cls, samples: Sequence[Sample], band: Band) -> Self:
         components = samples[0].data.components
