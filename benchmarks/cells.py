@@ -19,12 +19,12 @@ from scipy.sparse.linalg import splu
 
 import femvisco as fv
 from femvisco.files.meshes import read_mesh
-from femvisco.micro.fibres import fibre_cell
-from femvisco.micro.homogenization import exact_law
-from femvisco.micro.periodic import PeriodicCell
-from femvisco.micro.reduction import relative_error
-from femvisco.micro.structures import Cell
-from femvisco.micro.voxels import voxel_cell
+from femvisco.micro.describe.fibres import fibre_cell
+from femvisco.micro.describe.structures import Cell
+from femvisco.micro.describe.voxels import voxel_cell
+from femvisco.micro.reduce.homogenization import exact_law
+from femvisco.micro.reduce.truncation import relative_error
+from femvisco.micro.solve.periodic import PeriodicCell
 
 from measure import best_seconds, launcher, peak_gigabytes, report
 

@@ -19,7 +19,7 @@ from femvisco.console import format_table
 from femvisco.laws import mandel
 from femvisco.laws.paths import LoadPath, follow
 from femvisco.learn.validation import path_error
-from femvisco.micro.loading import follow_cell
+from femvisco.micro.solve.loading import follow_cell
 from femvisco.workflows.solves import reference_law
 
 from measure import ROOT

@@ -3,6 +3,7 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import FemviscoError as FemviscoError
 from .errors import FemviscoWarning as FemviscoWarning
 from .errors import InputError as InputError
+from .fem.material import QuadratureMaterial as QuadratureMaterial
 from .files.cards import read_material as read_material
 from .files.cards import write_material as write_material
 from .files.cases import read_case as read_case
@@ -16,9 +17,9 @@ from .laws.linear import Prony as Prony
 from .laws.linear import StandardLinearSolid as StandardLinearSolid
 from .laws.torchscript import TorchScriptLaw as TorchScriptLaw
 from .laws.viscoplastic import Viscoplastic as Viscoplastic
-from .micro.structures import Fibres as Fibres
-from .micro.structures import Graded as Graded
-from .micro.structures import Laminate as Laminate
+from .micro.describe.structures import Fibres as Fibres
+from .micro.describe.structures import Graded as Graded
+from .micro.describe.structures import Laminate as Laminate
 from .workflows.check import check as check
 from .workflows.compare import compare as compare
 from .workflows.dataset import dataset as dataset

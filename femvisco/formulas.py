@@ -14,6 +14,8 @@ from femvisco.arrays import Array
 from femvisco.errors import InputError, suggest
 
 type _Term = Callable[[Mapping[str, Any]], Any]
+type Branch = Callable[..., Array]
+"""Takes a formula's variables, and gives a number that tells on which branch a part of it is."""
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -23,6 +25,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "asin": np.arcsin,
     "acos": np.arccos,
     "atan": np.arctan,
+    "atan2": np.arctan2,
     "sinh": np.sinh,
     "cosh": np.cosh,
     "tanh": np.tanh,
@@ -37,7 +40,15 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
 }
-_TWO_ARGUMENTS = ("min", "max")
+_TWO_ARGUMENTS = ("min", "max", "atan2")
+# The branch of each function or operator that has several, from its arguments.
+_SWITCHES: dict[Any, Callable[..., Any]] = {
+    **dict.fromkeys(("abs", "sign", "step"), lambda x: np.heaviside(x, 1.0)),
+    **dict.fromkeys(("min", "max"), lambda a, b: np.heaviside(a - b, 1.0)),
+    "floor": np.floor,
+    "atan2": lambda y, x: np.heaviside(y, 1.0),
+    ast.Mod: operator.floordiv,
+}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -51,7 +62,13 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 class Formula:
-    """Arithmetic in named variables, evaluated on arrays: ``Formula("2*sin(t)", ["t"])(t=times)``."""
+    """Arithmetic in named variables, evaluated on arrays: ``Formula("2*sin(t)", ["t"])(t=times)``.
+
+    Attributes:
+        uses: The variables that it holds.
+        branches: For each part that holds t, inner ones first, its `Branch` and whether it is a switch such as
+            ``step``. The other parts are sums, whose branch is their sign.
+    """
 
     def __init__(self, text: str, variables: Sequence[str]) -> None:
         if len(text) > limits.FORMULA_CHARACTERS:
@@ -62,6 +79,7 @@ class Formula:
         self.text = text
         self.variables = tuple(variables)
         self.uses: set[str] = set()
+        self.branches: list[tuple[Branch, bool]] = []
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(" ".join(text.split()).replace("^", "**"), mode="eval")
@@ -71,14 +89,27 @@ class Formula:
 
     def __call__(self, **values: Any) -> Array:
         """Evaluate. Where the formula is undefined the result is NaN or infinite."""
-        with np.errstate(all="ignore"):
-            return np.asarray(self._term({name: np.float64(values[name]) for name in self.uses}))
+        return self._evaluate(self._term, **values)
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r}, {self.variables!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self.text, self.variables)
+
+    def _evaluate(self, term: _Term, **values: Any) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(term({name: np.float64(values[name]) for name in self.uses}))
+
+    def _combine(self, node: ast.expr, key: Any, function: Callable[..., Any], *arguments: _Term) -> _Term:
+        """The term of a function or an operator, whose branch is noted."""
+        term = _apply(function, *arguments)
+        if any(isinstance(part, ast.Name) and part.id == "t" for part in ast.walk(node)):
+            if key in _SWITCHES:
+                self.branches.append((functools.partial(self._evaluate, _apply(_SWITCHES[key], *arguments)), True))
+            elif key in (ast.Add, ast.Sub):
+                self.branches.append((functools.partial(self._evaluate, _apply(_SWITCHES["step"], term)), False))
+        return term
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f'the formula "{self.text}" {reason}')
@@ -102,7 +133,7 @@ class Formula:
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return _apply(_OPERATORS[type(op)], inner(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return _apply(_OPERATORS[type(op)], inner(left), inner(right))
+                return self._combine(node, type(op), _OPERATORS[type(op)], inner(left), inner(right))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in _FUNCTIONS:
                     hint = suggest(name, _FUNCTIONS, "Functions")
@@ -110,7 +141,7 @@ class Formula:
                 expected = 2 if name in _TWO_ARGUMENTS else 1
                 if len(arguments) != expected:
                     raise self._refusal(f"gives {name} {len(arguments)} arguments; it takes {expected}.")
-                return _apply(_FUNCTIONS[name], *map(inner, arguments))
+                return self._combine(node, name, _FUNCTIONS[name], *map(inner, arguments))
         raise self._refusal(
             f"may hold only numbers with decimal points, + - * / % **, brackets, {', '.join(self.variables)} "
             f"and the functions {', '.join(_FUNCTIONS)}."

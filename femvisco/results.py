@@ -63,16 +63,26 @@ class Result:
     Attributes:
         summary: The contents of ``summary.json``: inputs, sizes, seconds by phase and warnings.
         frame: The file of the written fields with the largest displacement, if any were written.
+        stressed_frame: That with the largest stress.
+        stress_noise: The stress in it that is only rounding.
     """
 
     summary: dict[str, Any]
     series: Series = field(repr=False)
     frame: Path | None = None
+    energy_series: Series = field(default=Series(["t"], []), repr=False)
+    stressed_frame: Path | None = field(default=None, repr=False)
+    stress_noise: float = field(default=0.0, repr=False)
 
     @property
     def probes(self) -> dict[str, Array]:
         """The columns of ``probes.csv``: ``t``, ``mid.u``, ``right.reaction``, …"""
         return self.series.columns
+
+    @property
+    def energy(self) -> dict[str, Array]:
+        """The columns of ``energy.csv``: ``t``, ``external_work``, ``kinetic``, ``stored`` and the two dissipations."""
+        return self.energy_series.columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +129,29 @@ class ComparisonResult:
 
     def __str__(self) -> str:
         return format_table(*self.table())
+
+
+def describe_peak(summary: Mapping[str, Any]) -> str:
+    """A sentence on a run's largest stress."""
+    peak, kind = summary["peak_stress"], "von Mises stress" if summary["sizes"]["dimension"] > 1 else "absolute stress"
+    region = f", in {peak['region']}" if len(peak["regions"]) > 1 else ""
+    return f"Peak {kind}: {peak['von_mises']:.4g} at {show_point(peak['where'])} and t = {peak['time']:.4g}{region}."
+
+
+def describe_energy(summary: Mapping[str, Any]) -> str:
+    """A sentence on where a run's energy came from and where it went."""
+    energy = summary["energy"]
+    small = 1e-10 * max(abs(value or 0.0) for value in energy.values())
+    shown = {name: f"{value if abs(value) > small else 0:.4g}" for name, value in energy.items() if value is not None}
+    given = f"external work {shown['external_work']}"
+    given += f" and initial energy {shown['initial']}" if energy["initial"] else ""
+    if "material_dissipation" in shown:
+        material = f"stored {shown['stored']}, dissipated by the material {shown['material_dissipation']}"
+    else:
+        material = f"stored or dissipated by the material {shown['internal_work']}"
+    moving = energy["kinetic"] or energy["scheme_dissipation"]
+    motion = f", kinetic {shown['kinetic']}, dissipated by the scheme {shown['scheme_dissipation']}" if moving else ""
+    return f"Energy: {given}; {material}{motion}."
 
 
 def doubt_of_law(summary: Mapping[str, Any]) -> str:

@@ -129,12 +129,39 @@ def two_blocks(path, *, dimension=2, order=1, recombine=False, gap=0.0, **file_f
         model.addPhysicalGroup(
             0, [tag for _, tag in model.getEntitiesInBoundingBox(*[-0.01] * 3, *[0.01] * 3, dim=0)], name="origin"
         )
+        if dimension == 3:
+            edge = model.getEntitiesInBoundingBox(*[-0.01] * 3, 0.01, 0.01, 1.01, dim=1)
+            model.addPhysicalGroup(1, [tag for _, tag in edge], name="edge")
         model.mesh.setSize(model.getEntities(0), 0.6)
         if recombine:
             gmsh.option.setNumber("Mesh.SubdivisionAlgorithm", dimension - 1)
         model.mesh.generate(dimension)
         model.mesh.setOrder(order)
     return path
+
+
+def ring(path, *, thick=False):
+    """A quarter of a ring with the radii 0.05 and 0.1, in curved cells. Its one boundary group is "inner"."""
+    with gmsh_model(path) as gmsh:
+        shapes, model = gmsh.model.geo, gmsh.model
+        line = shapes.addLine(shapes.addPoint(0.05, 0, 0), shapes.addPoint(0.1, 0, 0))
+        shapes.mesh.setTransfiniteCurve(line, 13, coef=1.08)
+        _, body, *_ = shapes.revolve([(1, line)], 0, 0, 0, 0, 0, 1, np.pi / 2, [24], recombine=thick)
+        if thick:
+            _, body, *_ = shapes.extrude([body], 0, 0, 0.01, [1], recombine=True)
+        shapes.synchronize()
+        inner = model.getEntitiesInBoundingBox(*[-0.06] * 3, *[0.06] * 3, dim=body[0] - 1)
+        model.addPhysicalGroup(body[0], [body[1]], name="ring")
+        model.addPhysicalGroup(body[0] - 1, [tag for _, tag in inner], name="inner")
+        model.mesh.generate(body[0])
+        model.mesh.setOrder(2)
+    return str(path)
+
+
+def lame(r, pressure, modulus, poisson):
+    """Radial stress, hoop stress and displacement of that ring in plane strain, under an inner pressure."""
+    mean = pressure / 3
+    return mean * (1 - 0.01 / r**2), mean * (1 + 0.01 / r**2), (1 + poisson) * mean / modulus * ((1 - 2 * poisson) * r + 0.01 / r)
 
 
 def write_xdmf(path, corner=None):

@@ -1,6 +1,6 @@
 """Faults of a mesh or a model that would otherwise give a silent wrong answer."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
@@ -16,13 +16,14 @@ from scipy.sparse.csgraph import connected_components
 from femvisco.arrays import Array
 from femvisco.console import warn
 from femvisco.errors import InputError, show_point
+from femvisco.fem.dirichlet import DirichletConditions
+from femvisco.fem.forms import divergence_theorem
 from femvisco.fem.jit import compile_expression, compile_form
+from femvisco.fem.kinematics import Kinematics
 from femvisco.fem.sampling import locate
-from femvisco.fem.solvers import rigid_motions
 from femvisco.laws import mandel
 
 _MOST_FACETS = 100_000  # that are searched for a crack; a larger mesh gives a sample
-_LOCKING_RATIO = 20  # of bulk to shear modulus; a Poisson's ratio of 0.475
 
 
 def require_valid_cells(mesh: Any) -> None:
@@ -41,9 +42,9 @@ def require_valid_cells(mesh: Any) -> None:
     # Cells may be numbered clockwise or not. A fold shows as a failure of the divergence theorem.
     if not mesh.comm.allreduce(len(places)):
         space = fem.functionspace(mesh, ("Lagrange", 1, (dimension,)))
-        test, size = (ufl.TestFunction(space), {"quadrature_degree": 6 if mesh.geometry.cmaps[0].degree > 1 else 3})
-        flux = ufl.div(test) * ufl.dx(metadata=size) - ufl.dot(test, ufl.FacetNormal(mesh)) * ufl.ds(metadata=size)
-        excess = fem.assemble_vector(compile_form(flux))
+        excess = fem.assemble_vector(
+            compile_form(divergence_theorem(space, 6 if mesh.geometry.cmaps[0].degree > 1 else 3))
+        )
         excess.scatter_reverse(dolfinx.la.InsertMode.add)
         excess.scatter_forward()
         by_cell = np.abs(excess.array.reshape(-1, dimension)).max(axis=1)[space.dofmap.list].min(axis=1)
@@ -79,25 +80,32 @@ def warn_of_cracks(mesh: Any, name: str) -> None:
         )
 
 
-def require_held(space: Any, fixed: Array) -> None:
+def require_held(space: Any, kinematics: Kinematics, supports: DirichletConditions) -> None:
     """Refuse a structure without inertia of which any piece can move rigidly."""
     comm, dimension = space.mesh.comm, space.dofmap.bs
     piece, pieces = _pieces(space)
     x = space.tabulate_dof_coordinates()
-    nodes, axes = np.divmod(fixed, dimension)
+    nodes = supports.nodes
     held = np.vstack(
         comm.allgather(np.vstack([x[nodes].min(axis=0, initial=np.inf), x[nodes].max(axis=0, initial=-np.inf)]))
     )
     held = held[np.isfinite(held).all(axis=1)]
     centre, reach = (held.mean(axis=0), np.ptp(held, axis=0).max() or 1.0) if len(held) else (0.0, 1.0)
-    motions = rigid_motions((x[nodes] - centre) / reach, dimension)[:, np.arange(len(nodes)), axes].T
+    motions = kinematics.rigid_motions((x[nodes] - centre) / reach)[:, :, :dimension]
+    motions = np.einsum("mnd,nd->nm", motions, supports.directions)
     stopped = np.zeros((pieces, motions.shape[1], motions.shape[1]))
     np.add.at(stopped, piece[nodes], motions[:, :, None] * motions[:, None, :])
     stopped = comm.allreduce(stopped)
     values = np.linalg.eigvalsh(stopped)
-    for loose in np.flatnonzero(values[:, 0] <= 1e-13 * values[:, -1])[:1]:
-        sliding = [axis for axis, count in zip("xyz"[:dimension], np.diag(stopped[loose]), strict=False) if not count]
-        motion = f"move along {' and '.join(sliding)}" if sliding else "rotate"
+    # The facets of a round roller hinder a rotation a little, by the error of their normals.
+    weak = (1e-5 if supports.curved else 1e-13) * values[:, -1]
+    for loose in np.flatnonzero(values[:, 0] <= weak)[:1]:
+        shifts = [
+            name for shift in kinematics.rigid_motions(np.zeros((1, 3)))[:, 0] for name in np.array([*"xyz"])[shift > 0]
+        ]
+        sliding = [axis for axis, hold in zip(shifts, np.diag(stopped[loose]), strict=False) if hold <= weak[loose]]
+        slides = np.linalg.eigvalsh(stopped[loose, : len(shifts), : len(shifts)])[0] <= weak[loose]
+        motion = f"move along {' and '.join(sliding)}" if sliding else "slide" if slides else "rotate"
         what = "the bar" if dimension == 1 else "the structure"
         if pieces > 1:
             where = np.vstack(comm.allgather(x[piece == loose][:1]))[0, :dimension]
@@ -106,14 +114,6 @@ def require_held(space: Any, fixed: Array) -> None:
             f"boundary: {what} is free to {motion}, since nothing holds it. "
             "Add a [[boundary]] with a displacement, or give a density above 0."
         )
-
-
-def warn_of_locking(stiffnesses: Iterable[Array], *, flowing: bool = False) -> None:
-    """Warn if linear elements meet plastic flow, or a (6, 6) stiffness with far more bulk than shear modulus."""
-    parts = ((np.sum(x * mandel.VOLUMETRIC) / 3, np.sum(x * mandel.DEVIATORIC) / 10) for x in stiffnesses)
-    if flowing or any(bulk > _LOCKING_RATIO * shear for bulk, shear in parts):
-        cause = "in plastic flow, which keeps the volume" if flowing else "on a nearly incompressible material"
-        warn(f"linear elements lock {cause}, and come out too stiff. Set degree = 2.")
 
 
 def require_stiffness(tangent: Array, components: Sequence[int]) -> None:

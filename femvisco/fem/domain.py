@@ -13,6 +13,7 @@ import ufl
 
 from femvisco.arrays import Array
 from femvisco.errors import InputError, suggest
+from femvisco.fem.bindings import distribute_entities, from_vtk_order
 from femvisco.fem.meshdata import SHAPES, MeshData, match_groups
 
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
@@ -26,7 +27,7 @@ class Domain:
         mesh: The DOLFINx mesh.
         cell_groups: For each name, this rank's cells.
         boundaries: For each name, each dimension in it, highest first, and this rank's faces, edges or points.
-        is_box: Whether the boundaries are the sides of a box.
+        is_box: Whether femvisco made the mesh, as a box.
     """
 
     mesh: Any
@@ -49,28 +50,62 @@ class Domain:
 
     def bounds(self) -> Array:
         """The lower and upper corner of the whole mesh, (2, 3)."""
-        x = self.mesh.geometry.x
-        corners = np.array(self.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
-        return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
+        return bounds_of(self.mesh)
 
     def boundary(self, where: str) -> list[tuple[int, Array]]:
-        """The boundary of that name, in any letter case."""
+        """The group of that name, in any letter case; or else that side of the mesh's bounding box."""
         for name in sorted(self.boundaries, key=lambda name: name != where):
             if name.casefold() == where.casefold():
                 return self.boundaries[name]
-        kind, label = ("side", "Sides") if self.is_box else ("boundary group", "Boundary groups")
-        raise InputError(f'where = "{where}" is not a {kind} of this mesh. {suggest(where, self.boundaries, label)}')
+        sides = [name for pair in SIDES[: self.dimension] for name in pair]
+        if where.casefold() in sides:
+            return [(self.dimension - 1, self._side(*divmod(sides.index(where.casefold()), 2)))]
+        if self.is_box:
+            raise InputError(f'where = "{where}" is not a side of this mesh. {suggest(where, sides, "Sides")}')
+        names = dict.fromkeys([*self.boundaries, *sides])
+        hint = suggest(where, names, "Boundary groups and sides")
+        raise InputError(f'where = "{where}" is not a boundary group of this mesh. {hint}')
+
+    def surface(self, where: str, purpose: str) -> Any:
+        """The UFL measure of a boundary that must be a part of the outer surface."""
+        dimension, facets = self.boundary(where)[0]  # edges and points have no area
+        self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
+        inner = np.setdiff1d(facets, dolfinx.mesh.exterior_facet_indices(self.mesh.topology))
+        if dimension != self.dimension - 1 or self.comm.allreduce(len(inner)):
+            raise InputError(f'"{where}" is not a part of the outer surface. Put {purpose} on one that is.')
+        tags = dolfinx.mesh.meshtags(self.mesh, dimension, np.sort(facets), 1)
+        return ufl.Measure("ds", self.mesh, subdomain_id=1, subdomain_data=tags)
 
     def regions(self, names: Iterable[str]) -> list[Array]:
         """The cells of the named groups, which must cover the mesh once."""
         return match_groups(self.cell_groups, list(names), self.cell_count, self.comm.allreduce)
+
+    def _side(self, axis: int, upper: int) -> Array:
+        corners = self.bounds()[:, axis]
+        slack = (1e-12 if self.is_box else 1e-6) * np.ptp(corners) + 1e-15 * np.abs(corners).max()
+        facets = dolfinx.mesh.locate_entities_boundary(
+            self.mesh, self.dimension - 1, lambda x: np.abs(x[axis] - corners[upper]) <= slack
+        )
+        if not self.comm.allreduce(len(facets)):
+            raise InputError(
+                f'where = "{SIDES[axis][upper]}": the mesh has no flat face at {"xyz"[axis]} = {corners[upper]:g}, '
+                "on that side of its bounding box. Give that boundary a group in the mesh file."
+            )
+        return facets
+
+
+def bounds_of(mesh: Any) -> Array:
+    """The lower and upper corner of a distributed mesh, (2, 3)."""
+    x = mesh.geometry.x
+    corners = np.array(mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
+    return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
 
 def create_domain(comm: MPI.Intracomm, share: MeshData, *, is_box: bool = False) -> Domain:
     """Distribute the ranks' shares of a mesh."""
     dimension, vertices, _ = SHAPES[share.shape]
     element = basix.ufl.element("Lagrange", share.shape, share.degree, shape=(dimension,))
-    cells = share.cells[:, dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(share.shape), share.cells.shape[1])]
+    cells = share.cells[:, from_vtk_order(share.shape, share.cells.shape[1])]
     mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), share.points)
 
     nodes = comm.allreduce(len(share.points))
@@ -90,8 +125,7 @@ def create_domain(comm: MPI.Intracomm, share: MeshData, *, is_box: bool = False)
         present = sorted(set().union(*comm.allgather(set(widths.tolist()))) or {entities.shape[1]}, reverse=True)
         parts = [(min(width - 1, 2), entities[widths == width, :width]) for width in present]
         boundaries[name] = [(of, _find(mesh, nodes, of, [members])[0]) for of, members in parts]
-    domain = Domain(mesh, cell_groups, boundaries)
-    return Domain(mesh, cell_groups, _sides(domain), is_box=True) if is_box else domain
+    return Domain(mesh, cell_groups, boundaries, is_box)
 
 
 def _find(mesh: Any, nodes: int, dimension: int, groups: Sequence[Array]) -> list[Array]:
@@ -100,27 +134,8 @@ def _find(mesh: Any, nodes: int, dimension: int, groups: Sequence[Array]) -> lis
     mesh.topology.create_entities(dimension)
     mesh.topology.create_connectivity(dimension, mesh.topology.dim)
     entities = np.ascontiguousarray(np.concatenate(groups), dtype=np.int64)
-    # The Python wrapper of this function aborts on a numbering that has nodes which no cell uses.
-    geometry = mesh.geometry
-    layout = geometry.cmaps[0].create_dof_layout(), geometry.dofmaps[0]
-    entities, tags = dolfinx.cpp.io.distribute_entity_data(
-        mesh.topology._cpp_object, geometry.input_global_indices, nodes, *layout, dimension, entities, tags
-    )
+    entities, tags = distribute_entities(mesh, nodes, dimension, entities, tags)
     listed = dolfinx.graph.adjacencylist(entities.astype(np.int32))
     found = dolfinx.mesh.meshtags_from_entities(mesh, dimension, listed, tags)
     order = np.argsort(found.values, kind="stable")
     return np.split(found.indices[order], np.searchsorted(found.values[order], np.arange(1, len(groups))))
-
-
-def _sides(domain: Domain) -> dict[str, list[tuple[int, Array]]]:
-    facet, corners = domain.dimension - 1, domain.bounds()
-    sides = {}
-    for axis, names in enumerate(SIDES[: domain.dimension]):
-        slack = 1e-12 * (corners[1, axis] - corners[0, axis])
-        for name, level in zip(names, corners[:, axis], strict=True):
-
-            def on_side(x: Array, axis: int = axis, level: float = level, slack: float = slack) -> Array:
-                return np.abs(x[axis] - level) <= slack
-
-            sides[name] = [(facet, dolfinx.mesh.locate_entities_boundary(domain.mesh, facet, on_side))]
-    return sides

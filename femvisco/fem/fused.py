@@ -1,4 +1,4 @@
-"""Points whose laws all offer their matrices, stepped in place by compiled kernels.
+"""Points whose laws all offer their matrices: `StateSpace.update`, compiled, and without allocating.
 
 Points are stored in blocks of one region each. A block holds a row for each driven strain component and
 each internal variable, so that the inner loops run over neighbouring points and vectorize.
@@ -7,180 +7,232 @@ each internal variable, so that the inner loops run over neighbouring points and
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.fem.points import LawPoints, Points, Regions, Restriction
-from femvisco.fem.timeline import Step
+from femvisco.fem.kinematics import Kinematics
+from femvisco.fem.points import LawPoints, Points, Regions
+from femvisco.fem.schemes import History, Step
 from femvisco.kernels import kernel
 from femvisco.laws.interface import StateSpace
 
 _BLOCK = 64
 
 
-def create_points(regions: Regions, restriction: Restriction) -> Points:
+def create_points(regions: Regions, kinematics: Kinematics) -> Points:
     """The fastest store that the laws allow."""
-    if not restriction.free and all(law.system for law, _ in regions):
-        return FusedPoints(regions, restriction)
-    return LawPoints(regions, restriction)
+    if not kinematics.free and all(law.system for law, _ in regions):
+        return FusedPoints(regions, kinematics)
+    return LawPoints(regions, kinematics)
 
 
 class FusedPoints(Points):
-    """A step overwrites the older of the two stored states, so it cannot be begun twice."""
+    """A step is in two parts, since it is linear: what happens at zero strain rate, and what the change adds."""
 
-    def __init__(self, regions: Regions, restriction: Restriction) -> None:
-        super().__init__(regions, restriction)
-        self._driven = np.array(restriction.driven)
-        self._spread = np.eye(restriction.components)[self._driven]
-        self._systems = [_restricted(law.system, self._driven) for law, _ in regions if law.system]
+    def __init__(self, regions: Regions, kinematics: Kinematics) -> None:
+        super().__init__(regions, kinematics)
+        self._systems, weights = zip(
+            *(_restricted(law.system, self._driven) for law, _ in regions if law.system), strict=True
+        )
         size, states = len(self._driven), np.array([len(system.rates) for system in self._systems])
 
         # Each internal variable's α, B and C on one row; each region's E and ν side by side.
-        self._modes = np.vstack([np.column_stack([s.rates, s.drive, s.output.T]) for s in self._systems]).copy("C")
-        self._moduli = np.array([np.hstack([s.modulus, s.viscosity]) for s in self._systems]).copy("C")
+        modes = np.vstack([np.column_stack([s.rates, s.drive, s.output.T]) for s in self._systems]).copy("C")
+        moduli = np.array([np.hstack([s.modulus, s.viscosity]) for s in self._systems]).copy("C")
+        self._compliances = np.concatenate(weights)
 
         counts = [-(-len(points) // _BLOCK) for _, points in regions]
         region = np.repeat(np.arange(len(regions)), counts)
         rows = size + states[region]
         padded = [np.pad(points, (0, -len(points) % _BLOCK), constant_values=-1) for _, points in regions]
-        self._members = np.concatenate(padded).astype(np.intp).reshape(-1, _BLOCK)
-        filled = (self._members >= 0).sum(axis=1)
-        first_mode = (np.cumsum(states) - states)[region]
-        self._blocks = np.column_stack([region, filled, np.cumsum(rows) - rows, first_mode, states[region]])
-        self._slots = np.empty(self.count, np.intp)
-        self._slots[self._members[self._members >= 0]] = np.flatnonzero(self._members >= 0)
-        self._now, self._before = np.zeros((2, rows.sum(), _BLOCK))
-        self._rate = np.zeros((self.count, size))
-        self._width, self._dt = size + int(states.max()), 1.0
-        # A step at rest changes nothing, and compiles the kernels before anyone times a run.
-        self.predict(Step(0.0, 1.0), self._rate)
-        self.finish(self._rate)
+        members = np.concatenate(padded).astype(np.intp).reshape(-1, _BLOCK)
+        filled, first_mode = (members >= 0).sum(axis=1), (np.cumsum(states) - states)[region]
+        blocks = np.column_stack([region, filled, np.cumsum(rows) - rows, first_mode, states[region]])
+        self._layout, self._laws = (blocks, members), (modes, moduli, self._driven)
+        self.history = History(rows.sum(), _BLOCK)
+        self._rate, self._trial_rate, self._scratch = np.zeros((3, self.count, size))
+        self._width, self._predicted = size + int(states.max()), False
+        # A trial at rest changes nothing, and compiles the kernels before anyone times a run.
+        self.impose(self._rate)
 
-    def predict(self, step: Step, stress: Array) -> None:
-        self._dt = step.dt
+    def begin(self, step: Step) -> None:
+        self._step, self._predicted = step, False
+
+    def commit(self) -> None:
+        super().commit()
+        self._rate, self._trial_rate = self._trial_rate, self._rate
+
+    def predict(self, stress: Array, tangent: Array | None = None) -> None:
+        history, self._predicted = self.history, True
         _predict(
-            self._blocks, self._members, self._modes, self._moduli, self._driven,
-            self._now, self._before, step.carry, step.dt, stress,
-        )  # fmt: skip
+            *self._layout, *self._laws, history.now, *history.blend(self._step), self._step.dt, history.trial, stress
+        )
 
-    def finish(self, change: Array) -> None:
-        self._now, self._before = self._before, self._now
-        _finish(self._blocks, self._members, self._modes, self._now, self._dt, change, self._rate)
+    def trial(self, change: Array, stress: Array, tangent: Array | None = None, *, rough: bool = False) -> None:
+        self.impose(change)
+        self.trial_stress.take(self._driven, axis=1, out=stress, mode="clip")
+
+    def impose(self, change: Array) -> None:
+        if not self._predicted:
+            self.predict(self._scratch)
+        self._predicted = False
+        _finish(
+            *self._layout, *self._laws, self._step.dt, change, self.history.trial, self._trial_rate, self.trial_stress
+        )
 
     def tangents(self, dt: float) -> list[Array]:
         return [system.tangent(dt)[self._driven] for system in self._systems]
 
-    def stress(self, points: Array) -> Array:
-        return _stress(self._blocks, self._slots, self._modes, self._moduli, self._now, self._rate, points)
+    def base_strain(self) -> Array:
+        return self._unpacked(self.history.base(self._step), len(self._driven))
 
     def strain(self) -> Array:
-        return self._unpacked(self._now, len(self._driven)) @ self._spread
+        return self._unpacked(self.history.now, len(self._driven)) @ self._spread
 
     def strain_rate(self) -> Array:
         return self._rate @ self._spread
 
     def state(self) -> Array:
-        return self._unpacked(self._now, self._width)[:, len(self._driven) :]
+        return self._unpacked(self.history.now, self._width)[:, len(self._driven) :]
+
+    def stored_energy(self, volumes: Array) -> float:
+        return _energy(*self._layout, *self._laws, self._compliances, self.history.now, volumes)
 
     def save(self) -> dict[str, Array]:
-        now, before = (self._unpacked(level, self._width) for level in (self._now, self._before))
-        return {"points": now, "points_before": before, "strain_rate": self._rate}
+        levels = {name: self._unpacked(level, self._width) for name, level in self.history.levels("points").items()}
+        return {**levels, "strain_rate": self._rate}
 
     def restore(self, saved: dict[str, Array]) -> None:
-        self._rate[:] = saved["strain_rate"]
-        for level, name in ((self._now, "points"), (self._before, "points_before")):
-            _transfer(self._blocks, self._members, level, saved[name], len(self._driven), False)
+        size, self._rate[:] = len(self._driven), saved["strain_rate"]
+        self.history.restore("points", saved, lambda level, table: _transfer(*self._layout, level, table, size, False))
+        for system, (_, points) in zip(self._systems, self.regions, strict=True):
+            strain, state, _ = np.hsplit(saved["points"][points], [size, size + len(system.rates)])
+            self.stress[points] = system.update(strain, self._rate[points], state, 0.0, tangent=False).stress
 
     def _unpacked(self, level: Array, width: int) -> Array:
         table = np.zeros((self.count, width))
-        _transfer(self._blocks, self._members, level, table, len(self._driven), True)
+        _transfer(*self._layout, level, table, len(self._driven), True)
         return table
 
 
-def _restricted(system: StateSpace, driven: Array) -> StateSpace:
-    """The system under the `driven` strains alone, without the internal variables that they leave at rest."""
+def _restricted(system: StateSpace, driven: Array) -> tuple[StateSpace, Array]:
+    """The system under the `driven` strains alone, without the variables that they leave at rest; and its w."""
     drive = system.drive[:, driven]
     moving = np.linalg.norm(drive, axis=1) > 1e-9 * np.linalg.norm(system.drive, axis=1)
     modulus, viscosity = system.modulus[:, driven], system.viscosity[:, driven]
-    return StateSpace(modulus, viscosity, system.rates[moving], drive[moving], system.output[:, moving])
+    restricted = StateSpace(modulus, viscosity, system.rates[moving], drive[moving], system.output[:, moving])
+    return restricted, np.full(moving.sum(), np.nan) if system.compliances is None else system.compliances[moving]
 
 
 @kernel
 def _predict(
     blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
-    now: Array, before: Array, carry: float, dt: float, stress: Array,
+    now: Array, weight: float, other: Array, dt: float, trial: Array, stress: Array,
 ) -> None:  # fmt: skip
-    """Overwrite `before` with the end of the step at zero strain rate, and write its stress."""
+    """Write the end of a step at zero strain rate, from the base now + weight (now − other), and its stress."""
     size = len(driven)
-    total, state = np.empty((size, _BLOCK)), np.empty(_BLOCK)
+    total = np.empty((size, _BLOCK))
     for block in range(len(blocks)):
         region, filled, row, first_mode, states = blocks[block]
-        new, old = before[row : row + size + states], now[row : row + size + states]
+        rows = slice(row, row + size + states)
+        new, old, older = trial[rows], now[rows], other[rows]
         total[:] = 0.0
         for j in range(size):
             for p in range(_BLOCK):
-                new[j, p] = old[j, p] + carry * (old[j, p] - new[j, p])
+                new[j, p] = old[j, p] + weight * (old[j, p] - older[j, p])
             for i in range(size):
                 modulus = moduli[region, driven[i], j]
                 for p in range(_BLOCK):
                     total[i, p] += modulus * new[j, p]
         for k in range(states):
-            mode = modes[first_mode + k]
+            mode, state = modes[first_mode + k], new[size + k]
             decay = 1 / (1 + dt * mode[0])
             for p in range(_BLOCK):
-                state[p] = decay * (old[size + k, p] + carry * (old[size + k, p] - new[size + k, p]))
+                state[p] = decay * (old[size + k, p] + weight * (old[size + k, p] - older[size + k, p]))
             for j in range(size):
                 gain = decay * dt * mode[1 + j]
                 if gain != 0:
                     for p in range(_BLOCK):
                         state[p] += gain * new[j, p]
-            for p in range(_BLOCK):
-                new[size + k, p] = state[p]
             for i in range(size):
-                weight = mode[1 + size + driven[i]]
-                if weight != 0:
+                output = mode[1 + size + driven[i]]
+                if output != 0:
                     for p in range(_BLOCK):
-                        total[i, p] -= weight * state[p]
+                        total[i, p] -= output * state[p]
         for p in range(filled):
             for i in range(size):
                 stress[members[block, p], i] = total[i, p]
 
 
 @kernel
-def _finish(blocks: Array, members: Array, modes: Array, now: Array, dt: float, changes: Array, rate: Array) -> None:
-    """Add to a prediction what the `changes` of strain bring."""
-    size, per_time = changes.shape[1], 1 / dt
-    change = np.zeros((size, _BLOCK))
+def _finish(
+    blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
+    dt: float, changes: Array, trial: Array, rate: Array, stress: Array,
+) -> None:  # fmt: skip
+    """Add to a prediction what the `changes` of strain bring, and write the strain rate and the whole stress."""
+    size, components, per_time = len(driven), stress.shape[1], 1 / dt
+    change, total = np.zeros((size, _BLOCK)), np.empty((components, _BLOCK))
     for block in range(len(blocks)):
-        _, filled, row, first_mode, states = blocks[block]
-        new = now[row : row + size + states]
+        region, filled, row, first_mode, states = blocks[block]
+        new = trial[row : row + size + states]
         change[:, filled:] = 0.0
         for p in range(filled):
             point = members[block, p]
             for j in range(size):
                 change[j, p] = changes[point, j]
-                new[j, p] += change[j, p]
                 rate[point, j] = change[j, p] * per_time
+        total[:] = 0.0
+        for j in range(size):
+            for p in range(_BLOCK):
+                new[j, p] += change[j, p]
+            for i in range(components):
+                modulus, viscosity = moduli[region, i, j], moduli[region, i, size + j] * per_time
+                if modulus != 0 or viscosity != 0:
+                    for p in range(_BLOCK):
+                        total[i, p] += modulus * new[j, p] + viscosity * change[j, p]
         for k in range(states):
-            mode = modes[first_mode + k]
+            mode, state = modes[first_mode + k], new[size + k]
             decay = 1 / (1 + dt * mode[0])
             for j in range(size):
                 gain = decay * dt * mode[1 + j]
                 if gain != 0:
                     for p in range(_BLOCK):
-                        new[size + k, p] += gain * change[j, p]
+                        state[p] += gain * change[j, p]
+            for i in range(components):
+                output = mode[1 + size + i]
+                if output != 0:
+                    for p in range(_BLOCK):
+                        total[i, p] -= output * state[p]
+        for p in range(filled):
+            for i in range(components):
+                stress[members[block, p], i] = total[i, p]
 
 
 @kernel
-def _stress(blocks: Array, slots: Array, modes: Array, moduli: Array, now: Array, rate: Array, points: Array) -> Array:
-    size, components = rate.shape[1], moduli.shape[1]
-    stress = np.zeros((len(points), components))
-    for n, point in enumerate(points):
-        block, p = divmod(slots[point], _BLOCK)
-        region, _, row, first_mode, states = blocks[block]
-        for i in range(components):
-            for j in range(size):
-                stress[n, i] += moduli[region, i, j] * now[row + j, p] + moduli[region, i, size + j] * rate[point, j]
-            for k in range(states):
-                stress[n, i] -= modes[first_mode + k, 1 + size + i] * now[row + size + k, p]
-    return stress
+def _energy(
+    blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
+    compliances: Array, now: Array, volumes: Array,
+) -> float:  # fmt: skip
+    """The integral of `StateSpace.stored_energy`."""
+    size, total, twice = len(driven), 0.0, np.empty(_BLOCK)
+    for block in range(len(blocks)):
+        region, filled, row, first_mode, states = blocks[block]
+        own = now[row : row + size + states]
+        twice[:] = 0.0
+        for j in range(size):
+            for i in range(size):
+                modulus = moduli[region, driven[i], j]
+                for p in range(_BLOCK):
+                    twice[p] += modulus * own[i, p] * own[j, p]
+        for k in range(states):
+            state, compliance = own[size + k], compliances[first_mode + k]
+            for p in range(_BLOCK):
+                twice[p] += compliance * state[p] ** 2
+            for i in range(size):
+                output = 2 * modes[first_mode + k, 1 + size + driven[i]]
+                if output != 0:
+                    for p in range(_BLOCK):
+                        twice[p] -= output * own[i, p] * state[p]
+        for p in range(filled):
+            total += twice[p] * volumes[members[block, p]] / 2
+    return total
 
 
 @kernel

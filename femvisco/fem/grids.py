@@ -27,11 +27,17 @@ _CORNERS: dict[str, list[Any]] = {
 
 @dataclass(frozen=True)
 class Box:
-    """A box from the origin, cut into `cells` bricks along each axis, and those into cells of `shape`."""
+    """A box from `origin`, cut into `cells` bricks along each axis, and those into cells of `shape`."""
 
     size: Sequence[float]
     cells: Sequence[int]
     shape: str
+    origin: Sequence[float] | None = None
+
+    @property
+    def corner(self) -> Array:
+        """The lowest corner."""
+        return np.zeros(self.dimension) if self.origin is None else np.array(self.origin, float)
 
     @property
     def dimension(self) -> int:
@@ -43,7 +49,7 @@ class Box:
 
     def share(self, rank: int, ranks: int) -> MeshData:
         """A rank's share of the mesh."""
-        return grid(self.cells, self.shape, lambda index: index / self.cells * self.size, rank, ranks)[0]
+        return grid(self.cells, self.shape, lambda index: self.corner + index / self.cells * self.size, rank, ranks)[0]
 
 
 def grid(

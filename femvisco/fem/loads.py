@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +22,22 @@ class Load(ABC):
         """Whether it is the same at all points."""
         return True
 
+    @property
+    def varies(self) -> bool:
+        """Whether it changes with time."""
+        return True
+
     @abstractmethod
     def __call__(self, t: float, x: Array) -> Array | float:
         """Its value at the points x, (3, points). A uniform load returns one number."""
+
+
+class AppliedLoad(NamedTuple):
+    """A load with its name in messages, and this rank's points at which it acts, (3, points)."""
+
+    name: str
+    load: Load
+    x: Array = np.zeros((3, 0))
 
 
 @dataclass(frozen=True)
@@ -31,6 +45,10 @@ class ConstantLoad(Load):
     """A value applied suddenly at t = 0 and held."""
 
     value: float
+
+    @property
+    def varies(self) -> bool:
+        return False
 
     def __call__(self, t: float, x: Array) -> float:
         return self.value
@@ -46,6 +64,10 @@ class FormulaLoad(Load):
     def uniform(self) -> bool:
         return self.formula.uses <= {"t"}
 
+    @property
+    def varies(self) -> bool:
+        return "t" in self.formula.uses
+
     def __call__(self, t: float, x: Array) -> Array:
         return self.formula(t=t, x=x[0], y=x[1], z=x[2])
 
@@ -60,6 +82,10 @@ class ScaledLoad(Load):
     @property
     def uniform(self) -> bool:
         return self.load.uniform
+
+    @property
+    def varies(self) -> bool:
+        return self.load.varies
 
     def __call__(self, t: float, x: Array) -> Array | float:
         return self.factor * self.load(t, x)

@@ -1,16 +1,15 @@
-"""Strain, stress and state at quadrature points, for any laws."""
+"""Strain, stress and state at quadrature points, for any laws. This is arrays alone, without DOLFINx."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
-from femvisco.fem.timeline import Step
-from femvisco.laws import mandel
+from femvisco.fem.kinematics import Kinematics
+from femvisco.fem.schemes import History, Step
 from femvisco.laws.interface import Guess, Law
 from femvisco.laws.mixed import mixed_update
 from femvisco.laws.newton import stress_noise
@@ -23,55 +22,66 @@ type Regions = Sequence[tuple[Law, Array]]
 """Each law, with the numbers of its points."""
 
 
-@dataclass(frozen=True)
-class Restriction:
-    """How a structure's strain sits in its laws' components.
+class Points(ABC):
+    """The committed states of all points, and a trial. A step that is not committed leaves no trace.
+
+    Strains, stresses and tangents that are passed have the driven components only. A step is given by its change of
+    strain from the base of the scheme, so that even the shortest step has an exact strain rate.
 
     Attributes:
-        components: Of the laws, 1 or 6.
-        driven: The components that the displacement sets.
-        free: The components that carry no stress. All others have no strain.
+        stress: The committed stress, (points, components).
+        trial_stress: That of the last trial.
+        noise: The rounding error of each point's stress in the last trial that gave a tangent.
     """
 
-    components: int
-    driven: tuple[int, ...]
-    free: tuple[int, ...] = ()
+    history: History
 
-    @classmethod
-    def of(cls, dimension: int, plane: str = "strain") -> "Restriction":
-        """A bar, plane strain, plane stress or a solid."""
-        if dimension == 2:
-            return cls(6, mandel.IN_PLANE, mandel.OUT_OF_PLANE if plane == "stress" else ())
-        return cls(1, (0,)) if dimension == 1 else cls(6, tuple(range(6)))
-
-
-class Points(ABC):
-    """The last two committed states of all points.
-
-    Strains and stresses passed are the driven components. A step is given by its change of strain from
-    the blend that it starts with, so that even the shortest has an exact strain rate. All ranks call `predict` and
-    `finish` together, and a law that fails on one of them then fails on all.
-    """
-
-    def __init__(self, regions: Regions, restriction: Restriction) -> None:
-        self.regions, self.restriction = regions, restriction
+    def __init__(self, regions: Regions, kinematics: Kinematics) -> None:
+        self.regions, self.kinematics = regions, kinematics
         self.count = sum(len(points) for _, points in regions)
+        self.stress, self.trial_stress = np.zeros((2, self.count, kinematics.components))
+        self.noise = np.zeros(self.count)
+        self._driven = np.array(kinematics.driven)
+        self._spread = np.eye(kinematics.components)[self._driven]
+        self._step = Step(1.0)
+
+    def begin(self, step: Step) -> None:
+        """Begin a step, or begin it again with another length."""
+        self._step = step
+
+    def commit(self) -> None:
+        """Accept the last trial."""
+        self.history.commit(self._step)
+        self.stress, self.trial_stress = self.trial_stress, self.stress
+
+    def take(self, step: Step, change: Array) -> None:
+        """Begin a step, `impose` its change of strain, and commit it."""
+        self.begin(step)
+        self.impose(change)
+        self.commit()
 
     @abstractmethod
-    def predict(self, step: Step, stress: Array) -> None:
-        """Begin a step, and write the stress that it would end with at zero strain rate."""
+    def predict(self, stress: Array, tangent: Array | None = None) -> None:
+        """Write the stress that the step would end with at zero strain rate. All ranks call this together."""
 
     @abstractmethod
-    def finish(self, change: Array) -> None:
-        """End the step with `change` of strain, and commit it."""
+    def trial(self, change: Array, stress: Array, tangent: Array | None = None, *, rough: bool = False) -> None:
+        """Try `change` of strain, and write the stress and the tangent.
+
+        A `rough` trial only shows Newton's method its first direction, and must not be committed.
+        """
+
+    @abstractmethod
+    def impose(self, change: Array) -> None:
+        """Try a `change` that is known to be the right one. A law that fails on one rank then fails on all."""
 
     @abstractmethod
     def tangents(self, dt: float) -> list[Array]:
         """Each region's tangent at rest, (driven, driven)."""
 
     @abstractmethod
-    def stress(self, points: Array) -> Array:
-        """The stress at `points`, in all components."""
+    def base_strain(self) -> Array:
+        """The strain from which the changes of the present step count, (points, driven)."""
 
     @abstractmethod
     def strain(self) -> Array:
@@ -86,6 +96,10 @@ class Points(ABC):
         """The internal variables of all points, padded with zeros to the longest."""
 
     @abstractmethod
+    def stored_energy(self, volumes: Array) -> float:
+        """The free energy of all points; NaN if a law does not know its own."""
+
+    @abstractmethod
     def save(self) -> dict[str, Array]:
         """All that a restart needs, as arrays with a row for each point."""
 
@@ -95,20 +109,17 @@ class Points(ABC):
 
 
 class LawPoints(Points):
-    """Points that call their laws' `update`. A trial changes nothing until `commit`."""
+    """Points that call their laws' `update`."""
 
-    def __init__(self, regions: Regions, restriction: Restriction) -> None:
-        super().__init__(regions, restriction)
-        size, driven = restriction.components, np.array(restriction.driven)
-        self._laws = [law.planar_variant if restriction.driven == mandel.IN_PLANE else law for law, _ in regions]
-        self._spread = np.eye(size)[driven]
-        self._driven, self._driven_entries = driven, (size * driven[:, None] + driven).ravel()
+    def __init__(self, regions: Regions, kinematics: Kinematics) -> None:
+        super().__init__(regions, kinematics)
+        size, planar = kinematics.components, kinematics.components == 6 and not {3, 4} & {*kinematics.driven}
+        self._laws = [law.planar_variant if planar else law for law, _ in regions]
+        self._driven_entries = (size * self._driven[:, None] + self._driven).ravel()
         # A row holds a point's strain, then its state.
-        width = size + max(law.state_size for law in self._laws)
-        self._now, self._before, self._base, self._trial = np.zeros((4, self.count, width))
-        self._stress, self._trial_stress, self._rate = np.zeros((3, self.count, size))
-        self.noise = np.zeros(self.count)
-        self._dt = 1.0
+        self.history = History(self.count, size + max(law.state_size for law in self._laws))
+        self._base = np.zeros_like(self.history.now)
+        self._rate, self._trial_rate = np.zeros((2, self.count, size))
         self._occupied = [
             (law, slice(None) if len(points) == self.count else points)
             for law, (_, points) in zip(self._laws, regions, strict=True)
@@ -116,89 +127,87 @@ class LawPoints(Points):
         ]
 
     def begin(self, step: Step) -> None:
-        """Begin a step, or begin it again with another length."""
-        self._dt = step.dt
-        step.blend(self._now, self._before, out=self._base)
-        step.extrapolate(self._now, self._before, out=self._trial)  # each trial starts its laws from the last
-
-    def trial(
-        self, change: Array, stress: Array | None = None, tangent: Array | None = None, *, rough: bool = False
-    ) -> None:
-        """Try `change` of strain; write the stress and the tangent if given places for them.
-
-        A `rough` trial only shows Newton's method its first direction, and must not be committed.
-        """
-        size, dt = self.restriction.components, self._dt
-        for law, points in self._occupied:
-            own, moved = slice(size, size + law.state_size), change[points] @ self._spread
-            guess = Guess(self._trial[points, own], _ROUGH if rough else _FINE)
-            inputs = guess, self._base[points, :size] + moved, moved / dt, self._base[points, own]
-            strain, rate, update = self._update(law, *inputs, dt, tangent is not None)
-            self._trial[points, :size], self._trial[points, own] = strain, update.state
-            self._trial_stress[points], self._rate[points] = update.stress, rate
-            if stress is not None:
-                stress[points] = update.stress.take(self._driven, axis=1)
-            if tangent is not None:
-                entries = update.tangent.reshape(len(strain), size * size).take(self._driven_entries, axis=1)
-                tangent[points] = entries.reshape(len(strain), *tangent.shape[1:])
-                self.noise[points] = stress_noise(law.precision, update.stress, update.tangent, strain) + law.resolution
+        super().begin(step)
+        self.history.base(step, out=self._base)
+        self.history.extrapolate(step, out=self.history.trial)  # each trial starts its laws from the last
 
     def commit(self) -> None:
-        """Accept the last trial."""
-        self._before, self._now, self._trial = self._now, self._trial, self._before
-        self._stress, self._trial_stress = self._trial_stress, self._stress
+        super().commit()
+        self._rate, self._trial_rate = self._trial_rate, self._rate
 
-    def predict(self, step: Step, stress: Array) -> None:
-        self.begin(step)
-        on_all(lambda: self.trial(np.broadcast_to(0.0, stress.shape), stress))
+    def predict(self, stress: Array, tangent: Array | None = None) -> None:
+        on_all(lambda: self.trial(np.broadcast_to(0.0, stress.shape), stress, tangent))
 
-    def finish(self, change: Array) -> None:
-        on_all(lambda: self._reach(change, _HALVINGS))
-        self.commit()
+    def trial(self, change: Array, stress: Array, tangent: Array | None = None, *, rough: bool = False) -> None:
+        self._try(change, self._step.dt, tangent, _ROUGH if rough else _FINE)
+        self.trial_stress.take(self._driven, axis=1, out=stress, mode="clip")
 
-    def _reach(self, change: Array, halvings: int) -> None:
-        """Try a `change` that is given, in shorter steps from the same start if a law asks for those."""
-        try:
-            self.trial(change)
-        except ConvergenceError:
-            if not halvings:
-                raise
-            self._dt /= 2
-            self._reach(change / 2, halvings - 1)
-            self._base[:] = self._trial
-            self._reach(change / 2, halvings - 1)
-            self._dt *= 2
+    def impose(self, change: Array) -> None:
+        on_all(lambda: self._reach(change, self._step.dt, _HALVINGS))
 
     def tangents(self, dt: float) -> list[Array]:
-        rest = np.zeros((1, self.restriction.components))
-        states = [np.zeros((1, law.state_size)) for law in self._laws]
-        updates = [
-            self._update(law, Guess(x), rest, rest, x, dt, True) for law, x in zip(self._laws, states, strict=True)
-        ]
-        return [update.tangent[0][np.ix_(self._driven, self._driven)] for _, _, update in updates]
+        rest, tangents = np.zeros((1, self.kinematics.components)), []
+        for law in self._laws:
+            state = np.zeros((1, law.state_size))
+            tangent = self._update(law, Guess(state), rest, rest, state, dt, True)[2].tangent
+            tangents.append(tangent[0][np.ix_(self._driven, self._driven)])
+        return tangents
 
-    def stress(self, points: Array) -> Array:
-        return self._stress[points]
+    def base_strain(self) -> Array:
+        return self._base[:, self._driven]
 
     def strain(self) -> Array:
-        return self._now[:, : self.restriction.components]
+        return self.history.now[:, : self.kinematics.components]
 
     def strain_rate(self) -> Array:
         return self._rate
 
     def state(self) -> Array:
-        return self._now[:, self.restriction.components :]
+        return self.history.now[:, self.kinematics.components :]
+
+    def stored_energy(self, volumes: Array) -> float:
+        total = 0.0
+        for law, points in self._occupied:
+            density = law.stored_energy(self.strain()[points], self.state()[points, : law.state_size])
+            total += np.nan if density is None else volumes[points] @ density
+        return total
 
     def save(self) -> dict[str, Array]:
-        return {"points": self._now, "points_before": self._before, "stress": self._stress}
+        return {**self.history.levels("points"), "stress": self.stress}
 
     def restore(self, saved: dict[str, Array]) -> None:
-        for name, values in self.save().items():
-            values[:] = saved[name]
+        self.history.restore("points", saved)
+        self.stress[:] = saved["stress"]
+
+    def _try(self, change: Array, dt: float, tangent: Array | None = None, tolerance: float = _FINE) -> None:
+        size, trial = self.kinematics.components, self.history.trial
+        for law, points in self._occupied:
+            own, moved = slice(size, size + law.state_size), change[points] @ self._spread
+            inputs = self._base[points, :size] + moved, moved / dt, self._base[points, own]
+            strain, rate, update = self._update(
+                law, Guess(trial[points, own], tolerance), *inputs, dt, tangent is not None
+            )
+            trial[points, :size], trial[points, own] = strain, update.state
+            self.trial_stress[points], self._trial_rate[points] = update.stress, rate
+            if tangent is not None:
+                entries = update.tangent.reshape(len(strain), size * size).take(self._driven_entries, axis=1)
+                tangent[points] = entries.reshape(len(strain), *tangent.shape[1:])
+                self.noise[points] = stress_noise(law.precision, update.stress, update.tangent, strain) + law.resolution
+
+    def _reach(self, change: Array, dt: float, halvings: int) -> None:
+        """Try `change`, in shorter steps from the same start if a law asks for those."""
+        try:
+            self._try(change, dt)
+        except ConvergenceError:
+            if not halvings:
+                raise
+            self._reach(change / 2, dt / 2, halvings - 1)
+            self._base[:] = self.history.trial
+            self._reach(change / 2, dt / 2, halvings - 1)
 
     def _update(
         self, law: Law, guess: Guess, strain: Array, rate: Array, state: Array, dt: float, tangent: bool
     ) -> tuple[Array, Array, Any]:
-        if free := self.restriction.free:
+        if free := self.kinematics.free:
             return mixed_update(law, strain, rate, state, dt, free, np.zeros(len(free)))
         return strain, rate, law.update_near(guess, strain, rate, state, dt, tangent)

@@ -4,8 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from femvisco.arrays import Array
 from femvisco.fem.loads import Load
+from femvisco.fem.orientation import Orientation
 from femvisco.fem.timeline import Timeline
+from femvisco.laws.interface import Law
 
 type Vector = Mapping[int, Load]
 """A load for some of the axes 0, 1 and 2."""
@@ -13,12 +16,25 @@ type Vector = Mapping[int, Load]
 
 @dataclass(frozen=True)
 class Boundary:
-    """Loads on a side of a box or a group of a mesh. Displacement components not given stay free."""
+    """Loads on a side or a group of a mesh. Displacement components not given stay free. `force` is a total."""
 
     where: str
     displacement: Vector = field(default_factory=dict)
     traction: Vector = field(default_factory=dict)
     pressure: Load | None = None
+    force: Vector = field(default_factory=dict)
+    normal_displacement: Load | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A law and a density on some of this rank's cells. An `orientation` turns the law differently at each point."""
+
+    law: Law
+    cells: Array
+    density: float = 0.0
+    name: str = ""
+    orientation: Orientation | None = None
 
 
 @dataclass(frozen=True)
@@ -32,8 +48,9 @@ class Problem:
         initial_displacement: Evaluated at t = 0.
         initial_velocity: Evaluated at t = 0.
         degree: Of the displacement.
-        plane: In 2D, whether the out-of-plane strain or stress is zero.
+        plane: In 2D, whether the out-of-plane strain or stress is zero, or the body is one of revolution.
         solver: PETSc options, which replace the automatic choice of linear solver.
+        formulation: Whether the pressure is an unknown of its own; by default, where the laws need that.
     """
 
     time: Timeline
@@ -42,5 +59,6 @@ class Problem:
     initial_displacement: Vector = field(default_factory=dict)
     initial_velocity: Vector = field(default_factory=dict)
     degree: int = 1
-    plane: Literal["strain", "stress"] = "strain"
+    plane: Literal["strain", "stress", "axisymmetric"] = "strain"
     solver: Mapping[str, str | float | bool] = field(default_factory=dict)
+    formulation: Literal["displacement", "mixed"] | None = None

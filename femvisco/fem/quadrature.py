@@ -1,22 +1,33 @@
-"""Quadrature points, and the UFL forms that connect them with the displacement."""
+"""Quadrature points, and the fields that live on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
 
 import basix
 import basix.ufl
-import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from femvisco.arrays import Array
-from femvisco.fem.jit import compile_expression, compile_form
-from femvisco.laws import mandel
+from femvisco.fem.bindings import tabulator
+from femvisco.fem.jit import compile_expression
+
+
+class Field(NamedTuple):
+    """A DOLFINx function, and a view of its values on this rank's own cells, (points or cells, ...)."""
+
+    function: Any
+    values: Array
+    cells: int
+    by_cell: bool
+
+    def packed(self) -> dict[Any, Array]:
+        """The same view, as the packed coefficients of a form that has no other."""
+        return {(fem.IntegralType.cell, 0): self.values.reshape(self.cells, self.values.size // max(1, self.cells))}
 
 
 class Quadrature:
@@ -25,26 +36,46 @@ class Quadrature:
     Point arrays are ordered cell by cell, with shape (cells × per_cell, ...).
     """
 
-    def __init__(self, mesh: Any, order: int) -> None:
-        self.mesh, self.order = mesh, order
+    def __init__(self, mesh: Any, order: int, thickness: Any = 1) -> None:
+        self.mesh, self.order, self._thickness = mesh, order, thickness
         self.reference, self._weights = basix.make_quadrature(mesh.basix_cell(), order)
         self.per_cell = len(self._weights)
         self.cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
         self.count = len(self.cells) * self.per_cell
         self.measure = ufl.Measure("dx", mesh, metadata={"quadrature_degree": order, "quadrature_rule": "default"})
 
-    @classmethod
-    def for_strain(cls, mesh: Any, degree: int) -> "Quadrature":
-        """The smallest rule that integrates the stiffness of elements of `degree` without hourglass modes."""
-        if not mesh.ufl_cell().is_simplex:
-            return cls(mesh, 2 * degree)
-        curved_solid = mesh.topology.dim == 3 and mesh.ufl_domain().ufl_coordinate_element().degree > 1
-        return cls(mesh, 4 if curved_solid else max(1, 2 * degree - 2))
+    def field(self, shape: tuple[int, ...], *, by_cell: bool = False) -> Field:
+        """A field with a value of `shape` at each point, or one for each cell."""
+        if by_cell:
+            element = basix.ufl.element("DG", self.mesh.basix_cell(), 0, shape=shape or None)
+        else:
+            element = basix.ufl.quadrature_element(self.mesh.basix_cell(), shape, "default", self.order)
+        space, count = fem.functionspace(self.mesh, element), len(self.cells) if by_cell else self.count
+        assert np.array_equal(space.dofmap.list.ravel()[:count], np.arange(count)), "DOLFINx has reordered the points"
+        function = fem.Function(space)
+        return Field(function, function.x.array.reshape(-1, *shape)[:count], len(self.cells), by_cell)
 
-    def function(self, shape: tuple[int, ...]) -> Any:
-        """A field with a value of `shape` at each point."""
-        element = basix.ufl.quadrature_element(self.mesh.basix_cell(), shape, "default", self.order)
-        return fem.Function(fem.functionspace(self.mesh, element))
+    def evaluator(self, vector: Any) -> Callable[[], Array]:
+        """A function that gives a UFL `vector` at all points, (points, size); valid until its next call."""
+        compiled = compile_expression(vector, self.reference, self.mesh.comm)
+        values = np.zeros((len(self.cells), self.per_cell, *vector.ufl_shape))
+        by_point = values.reshape(self.count, *vector.ufl_shape)
+        functions = ufl.algorithms.extract_coefficients(vector)
+
+        def tabulate() -> None:
+            values.fill(0.0)
+            compiled.eval(self.mesh, self.cells, values)
+
+        plain = len(functions) == 1 and not ufl.algorithms.analysis.extract_constants(vector)
+        if plain and not (space := functions[0].function_space).element.needs_dof_transformations:
+            cell_dofs = unrolled(space.dofmap.list[: len(self.cells)], space.dofmap.bs)
+            tabulate = tabulator(compiled, functions[0], cell_dofs, self.cells, values)
+
+        def evaluate() -> Array:
+            tabulate()
+            return by_point
+
+        return evaluate
 
     def points_of(self, cells: Array) -> Array:
         """The numbers of the points in `cells`."""
@@ -58,7 +89,9 @@ class Quadrature:
     @cached_property
     def volumes(self) -> Array:
         """The volume that each point stands for."""
-        return np.abs(self.evaluate(ufl.JacobianDeterminant(self.mesh))) * np.tile(self._weights, len(self.cells))
+        return np.abs(self.evaluate(self._thickness * ufl.JacobianDeterminant(self.mesh))) * np.tile(
+            self._weights, len(self.cells)
+        )
 
     @cached_property
     def coordinates(self) -> Array:
@@ -72,98 +105,14 @@ class Quadrature:
         return np.einsum("cq,cqk->ck", volumes, by_cell) / volumes.sum(axis=1, keepdims=True)
 
 
-def strain_of(displacement: Any, components: Sequence[int]) -> Any:
-    """The chosen Mandel components of the small strain, in UFL."""
-    gradient = ufl.grad(displacement)
-    rows, columns = gradient.ufl_shape
-
-    def entry(i: int, j: int) -> Any:
-        return gradient[i, j] if i < rows and j < columns else 0
-
-    pairs = [(float(mandel.WEIGHTS[k]), *mandel.PAIRS[k]) for k in components]
-    return ufl.as_vector([entry(i, i) if i == j else w / 2 * (entry(i, j) + entry(j, i)) for w, i, j in pairs])
-
-
-class Operators:
-    """Strain, internal force and stiffness of one displacement space, on buffers that are made once.
-
-    The buffers are the very arrays that DOLFINx's kernels read, so nothing is packed or allocated per step.
-
-    Attributes:
-        displacement: The function whose strain `compute_strain` takes.
-        stress: What `compute_force` integrates, (points, components).
-        tangent: What `assemble_stiffness` integrates, (cells or points, components, components).
-    """
-
-    def __init__(self, space: Any, quadrature: Quadrature, components: Sequence[int], *, by_cell: bool) -> None:
-        mesh, size = space.mesh, len(components)
-        self.space, self.quadrature, self._serial = space, quadrature, mesh.comm.size == 1
-        self.displacement = fem.Function(space)
-        self.owned = space.dofmap.index_map.size_local * space.dofmap.bs
-        virtual, trial = (strain_of(argument(space), components) for argument in (ufl.TestFunction, ufl.TrialFunction))
-
-        strain = compile_expression(strain_of(self.displacement, components), quadrature.reference, mesh.comm)
-        self._strain = np.zeros((len(quadrature.cells), quadrature.per_cell, size))
-        self.cell_dofs = unrolled(space.dofmap.list, space.dofmap.bs)
-        self._cell_values = np.zeros(self.cell_dofs.shape)
-        self._no_constants = np.zeros(0)
-        self._strain_kernel, self._values = strain._cpp_object, self.displacement.x.array
-
-        self._force_form = compile_form(ufl.inner(quadrature.function((size,)), virtual) * quadrature.measure)
-        self._stress, self.stress = _packed(self._force_form, (size,))
-        self._force = fem.Function(space).x
-        self._force_values = self._force.array
-
-        if by_cell:
-            tangent = fem.Function(fem.functionspace(mesh, ("DG", 0, (size, size))))
-        else:
-            tangent = quadrature.function((size, size))
-        self.stiffness_form = compile_form(ufl.inner(tangent * trial, virtual) * quadrature.measure)
-        self._tangent, self.tangent = _packed(self.stiffness_form, (size, size))
-
-    def compute_strain(self) -> Array:
-        """The strain of `displacement`, (points, components); valid until the next call."""
-        if not self._serial:
-            self.displacement.x.scatter_forward()
-        self._values.take(self.cell_dofs, out=self._cell_values, mode="clip")
-        self._strain.fill(0.0)
-        dolfinx.cpp.fem.tabulate_expression(
-            self._strain,
-            self._strain_kernel,
-            self._no_constants,
-            self._cell_values,
-            self.space.mesh._cpp_object,
-            self.quadrature.cells,
-        )
-        return self._strain.reshape(self.stress.shape)
-
-    def compute_force(self) -> Array:
-        """The nodal forces of `stress` on this rank's unknowns; valid until the next call."""
-        self._force_values.fill(0.0)
-        dolfinx.cpp.fem.assemble_vector(
-            self._force_values, self._force_form._cpp_object, self._no_constants, self._stress
-        )
-        if not self._serial:
-            self._force.scatter_reverse(dolfinx.la.InsertMode.add)
-        return self._force_values[: self.owned]
-
-    def assemble_stiffness(self, matrix: Any = None) -> Any:
-        """Assemble `tangent` into `matrix`, or into a new PETSc matrix."""
-        if matrix is None:
-            matrix = dolfinx.fem.petsc.create_matrix(self.stiffness_form)
-        matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(matrix, self.stiffness_form, coeffs=self._tangent)
-        matrix.assemble()
-        return matrix
+def order_for_strain(mesh: Any, degree: int) -> int:
+    """Of the smallest rule that integrates the stiffness of elements of `degree` without hourglass modes."""
+    if not mesh.ufl_cell().is_simplex:
+        return 2 * degree
+    curved_solid = mesh.topology.dim == 3 and mesh.ufl_domain().ufl_coordinate_element().degree > 1
+    return 4 if curved_solid else max(1, 2 * degree - 2)
 
 
 def unrolled(nodes: Array, block: int) -> Array:
     """The unknowns of `nodes`, (rows, n), with `block` at each: (rows, n × block)."""
     return (nodes[:, :, None].astype(np.intp) * block + np.arange(block)).reshape(len(nodes), nodes.shape[1] * block)
-
-
-def _packed(form: Any, shape: tuple[int, ...]) -> tuple[Any, Array]:
-    """The packed coefficients of a form with one cell integral, and its one coefficient's view of them."""
-    coefficients = {key: np.array(values) for key, values in fem.pack_coefficients(form).items()}
-    (values,) = coefficients.values()
-    return coefficients, values.reshape(-1, *shape)

@@ -1,5 +1,6 @@
 """Fields at points that are not nodes: for probes, and for comparing two meshes."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from femvisco.arrays import Array
-from femvisco.errors import ComputationError
+from femvisco.errors import ComputationError, ConvergenceError
 from femvisco.fem.quadrature import Quadrature
+from femvisco.laws.newton import Iterate, solve_points
 
 _CHUNK = 50_000  # points at a time, which bounds the work arrays
 
@@ -38,35 +40,48 @@ class Sites:
 
     def pointwise(self, quadrature: Quadrature) -> Any:
         """The sparse matrix that takes quadrature values to the points, by a polynomial through each cell's."""
-        cell, fit = quadrature.mesh.basix_cell(), 0.0
-        if len(self.cells):
-            legendre = basix.PolynomialType.legendre
-            known, wanted = (
-                basix.tabulate_polynomials(legendre, cell, quadrature.order // 2, np.ascontiguousarray(x))
-                for x in (quadrature.reference, self.reference)
-            )
-            fit = wanted.T @ np.linalg.pinv(known.T)
+        fit = extrapolation(quadrature, self.reference) if len(self.cells) else 0.0
         return _rows(fit, quadrature.points_of(self.cells).reshape(-1, quadrature.per_cell), quadrature.count)
 
 
+def extrapolation(quadrature: Quadrature, reference: Array) -> Array:
+    """The matrix from a cell's quadrature values to the polynomial through them at the `reference` points."""
+    cell, legendre = quadrature.mesh.basix_cell(), basix.PolynomialType.legendre
+    known, wanted = (
+        basix.tabulate_polynomials(legendre, cell, quadrature.order // 2, np.ascontiguousarray(x))
+        for x in (quadrature.reference, reference)
+    )
+    return wanted.T @ np.linalg.pinv(known.T)
+
+
 def pull_back(mesh: Any, cells: Array, x: Array) -> Array:
-    """The reference coordinates of each point x in its cell, by Newton's method; NaN if it is far outside."""
+    """The reference coordinates of each point x in its cell; NaN if it is far outside."""
+    chunks = (slice(start, start + _CHUNK) for start in range(0, max(1, len(cells)), _CHUNK))
+    return np.concatenate([_pull_back(mesh, cells[chunk], x[chunk]) for chunk in chunks])
+
+
+def _pull_back(mesh: Any, cells: Array, x: Array) -> Array:
     dimension, element = mesh.topology.dim, mesh.ufl_domain().ufl_coordinate_element().basix_element
-    reference = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (len(cells), 1))
-    for start in range(0, len(cells), _CHUNK):
-        active = np.arange(start, min(start + _CHUNK, len(cells)))
-        for _ in range(25):
-            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[active]], :dimension] - x[active, None, :dimension]
-            mapped = np.einsum("kpn,pnd->pdk", element.tabulate(1, reference[active])[..., 0], nodes)
-            regular = np.linalg.det(mapped[:, :, 1:]) != 0
-            reference[active[~regular]], active, mapped = np.nan, active[regular], mapped[regular]
-            change = np.linalg.solve(mapped[:, :, 1:], mapped[:, :, :1])[:, :, 0]
-            reference[active] = (reference[active] - change).clip(-0.1, 1.1)
-            active = active[np.abs(change).max(axis=1) > 1e-8]
-            if not len(active):
-                break
-        reference[active] = np.nan
-    return reference
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :dimension] - x[:, None, :dimension]
+    found, searching = np.full((len(cells), dimension), np.nan), np.ones(len(cells), bool)
+
+    def evaluate(reference: Array) -> Iterate[None]:
+        rows = np.flatnonzero(searching)
+        mapped = np.einsum("kpn,pnd->pdk", element.tabulate(1, reference[rows])[..., 0], nodes[rows])
+        regular = np.linalg.det(mapped[:, :, 1:]) != 0
+        searching[rows[~regular]], rows, mapped = False, rows[regular], mapped[regular]
+        goal = reference[rows] - np.linalg.solve(mapped[:, :, 1:], mapped[:, :, :1])[:, :, 0]
+        misfit, correction = np.zeros(len(cells)), np.zeros_like(reference)
+        correction[rows] = goal.clip(-0.1, 1.1) - reference[rows]  # far outside, a curved cell's map may fold
+        misfit[rows], found[rows] = np.abs(correction[rows]).max(axis=1), goal
+        searching[rows] = misfit[rows] > 1e-8
+        return Iterate(misfit, np.where(searching, -1.0, np.inf), correction, None)
+
+    if len(cells):
+        with suppress(ConvergenceError):
+            centre = basix.geometry(mesh.basix_cell()).mean(axis=0)
+            solve_points(evaluate, np.tile(centre, (len(cells), 1)), what="a point's place", iterations=25)
+    return np.where(searching[:, None], np.nan, found.clip(-0.1, 1.1))
 
 
 def locate(mesh: Any, x: Array, slack: float = 1e-6) -> tuple[Array, Sites, Array]:

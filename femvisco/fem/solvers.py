@@ -1,7 +1,6 @@
-"""PETSc's linear solvers: which one, and how prescribed unknowns enter."""
+"""PETSc's linear solvers: which one suits a problem, and how it is set up."""
 
 import itertools
-import math
 from collections.abc import Container, Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from femvisco.arrays import Array
+from femvisco.console import warn
 from femvisco.errors import ConvergenceError, InputError
 
 type Options = Mapping[str, str | float | bool]
@@ -20,6 +20,7 @@ _LARGEST_DIRECT = {2: 3_000_000, 3: 60_000}  # unknowns by dimension; a factor's
 _LARGEST_UNBLOCKED = 1_000_000  # unknowns of PETSc's own factor in 2D
 _SMALL = 10_000  # up to here, each rank solving alone beats communicating
 _ANY_UNITS = {"pc_factor_zeropivot": 1e-300}  # PETSc's own threshold is absolute
+_CHOICES = ("ksp_type", "pc_type", "pc_factor_mat_solver_type", "pc_factor_mat_ordering_type")
 _prefixes = itertools.count()
 
 
@@ -60,6 +61,49 @@ def choose_options(dimension: int, unknowns: int, ranks: int, *, symmetric: bool
     # The first guess is the last step's solution, or for a kept matrix the best mix of the last several.
     guess = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,12"} if symmetric and solves > 1 else {}
     return {**krylov, "ksp_rtol": 1e-9, "pc_type": "gamg", **guess}
+
+
+def saddle_point_options(dimension: int, unknowns: int, *, symmetric: bool) -> Options:
+    """For displacement and pressure: a factor with pivoting where it fits, and beyond it a solver for each block."""
+    if unknowns <= _LARGEST_DIRECT[dimension]:
+        factor = {"pc_type": "cholesky" if symmetric else "lu", "pc_factor_mat_solver_type": "mumps"}
+        return {"ksp_type": "preonly", **factor, "mat_mumps_icntl_14": 100}  # room for the pivots that are delayed
+    return {
+        "ksp_type": "gmres",
+        "ksp_gmres_restart": 150,
+        "ksp_max_it": 2000,
+        "ksp_rtol": 1e-9,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "multiplicative",
+        "fieldsplit_0_ksp_type": "preonly",
+        "fieldsplit_0_pc_type": "gamg",
+        "fieldsplit_1_ksp_type": "preonly",
+        "fieldsplit_1_pc_type": "bjacobi",
+    }
+
+
+def structure_options(
+    typed: Options, dimension: int, unknowns: int, ranks: int, *, symmetric: bool, solves: int, mixed: bool
+) -> tuple[Options, Options]:
+    """The automatic choice, adjusted or replaced by the options that a user has `typed`; and those that were used."""
+    direct = typed.get("ksp_type") == "preonly" or typed.get("pc_type") in ("lu", "cholesky")
+    if mixed and typed.get("pc_type") != "fieldsplit":
+        options = saddle_point_options(dimension, 0 if direct else unknowns, symmetric=symmetric)
+        if typed.keys() & {"ksp_type", "pc_type"} and not direct:
+            warn(
+                "solver: ksp_type and pc_type are not used, since this material needs the pressure as an unknown. "
+                'Remove them, or give pc_type = "fieldsplit" with options for its blocks 0 and 1.'
+            )
+        typed = {name: value for name, value in typed.items() if name not in _CHOICES}
+        return {**options, **typed}, typed
+    options = choose_options(dimension, unknowns, ranks, symmetric=symmetric, solves=solves)
+    if typed.get("ksp_type") == "preonly" and "pc_type" not in typed:  # a direct solver, but which?
+        options = (
+            options if options["ksp_type"] == "preonly" else {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        )
+    elif typed.keys() & {"ksp_type", "pc_type"}:
+        options = {"ksp_rtol": 1e-10}
+    return {**options, **typed}, typed
 
 
 class NodalCholesky:
@@ -118,17 +162,15 @@ def solve(solver: Any, load: Any, solution: Any) -> None:
         raise ConvergenceError(f"the linear solver stopped with {name}")
 
 
-def rigid_motions(x: Array, components: int) -> Array:
-    """Translations and rotations at the points x, (nodes, 3): (motions, nodes, components)."""
-    motions = [np.broadcast_to(axis, x.shape) for axis in np.eye(3)[:components]]
-    motions += [np.cross(axis, x) for axis in np.eye(3)[{1: 3, 2: 2, 3: 0}[components] :]]
-    return np.array(motions)[:, :, :components]
-
-
-def attach_near_null_space(matrix: Any, x: Array, components: int) -> None:
-    """Tell multigrid the rigid motions of this rank's nodes x."""
-    coordinates = PETSc.Vec().createWithArray(x[:, :components].copy(), bsize=components, comm=matrix.comm)
-    matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+def rigid_body_modes(x: Array, comm: MPI.Intracomm, basis: Any = None) -> Any:
+    """The rigid motions of this rank's nodes x, (nodes, dimension), for multigrid; in the orthonormal `basis`."""
+    modes = PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(x.copy(), bsize=x.shape[1], comm=comm))
+    if basis is None:
+        return modes
+    turned = [vector.duplicate() for vector in modes.getVecs()]
+    for vector, result in zip(modes.getVecs(), turned, strict=True):
+        basis.multTranspose(vector, result)
+    return PETSc.NullSpace().create(vectors=turned, comm=comm)
 
 
 def split_at_shared_nodes(solver: Any, index_map: Any) -> None:
@@ -139,91 +181,6 @@ def split_at_shared_nodes(solver: Any, index_map: Any) -> None:
     shared, rows = (visitors.array[: index_map.size_local] > 0, np.arange(*index_map.local_range, dtype=PETSc.IntType))
     for name, members in (("inner", rows[~shared]), ("shared", rows[shared])):
         solver.getPC().setFieldSplitIS((name, PETSc.IS().createGeneral(members, comm=solver.comm)))
-
-
-class ConstrainedSystem:
-    """A x = b on this rank's unknowns, with x given on some.
-
-    Attributes:
-        load: b, to be filled before `solve`, which spoils it.
-        solution: x. An iterative solver starts from what it holds.
-    """
-
-    def __init__(self, matrix: Any, fixed: Array, solver: Any, *, checked: bool = False) -> None:
-        """If `checked`, a solver that does not iterate has to show that it is a factorization."""
-        self.matrix, self.fixed, self.solver, self._checked = matrix, fixed, solver, checked
-        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self.solver.setOperators(matrix)
-        self.iterative = self.solver.getType() != "preonly"
-        self.iterations = 0
-        first, last = matrix.getOwnershipRange()
-        self._all = PETSc.IS().createStride(last - first, first, 1, comm=matrix.comm)
-        self._fixed = PETSc.IS().createGeneral((first + fixed).astype(PETSc.IntType), comm=matrix.comm)
-        self.load, self.solution, self.diagonal = np.zeros((3, last - first))
-        self._given, self._pushed = np.zeros((2, len(fixed)))
-        self._vectors = {
-            name: PETSc.Vec().createWithArray(getattr(self, name), comm=matrix.comm)
-            for name in ("load", "solution", "diagonal", "_given", "_pushed")
-        }
-        self._coupling: Any = None
-        self._scale, self._work = 1.0, matrix.createVecLeft()
-
-    def constrain(self) -> None:
-        """Call after assembling `matrix`: set its fixed columns aside, and leave their diagonal."""
-        self._coupling = self.matrix.createSubMatrix(self._all, self._fixed, self._coupling)
-        self.matrix.getDiagonal(self._vectors["diagonal"])
-        typical = self._vectors["diagonal"].norm(PETSc.NormType.N1) / self._vectors["diagonal"].size
-        self.matrix.zeroRowsColumns(self._fixed, typical)
-        # Some of PETSc's solvers have absolute thresholds. A power of two changes no digit.
-        self._scale = 1.0 if 1e-4 < typical < 1e16 else math.ldexp(1.0, -math.frexp(typical)[1])
-        if self._scale != 1:
-            self.matrix.scale(self._scale)
-
-    def solve(self, given: Array) -> Array:
-        """Solve with x = `given` on the fixed unknowns."""
-        vectors = self._vectors
-        np.negative(given, out=self._given)
-        self._coupling.multAdd(vectors["_given"], vectors["load"], vectors["load"])
-        self.load[self.fixed] = self.solution[self.fixed] = 0.0
-        if self._scale != 1:
-            self.load *= self._scale
-        if self.iterative or self._checked:
-            for name in ("load", "solution"):
-                vectors[name].stateIncrease()  # or PETSc would trust a norm that it has cached
-        if self.iterative and self._misfit() > vectors["load"].norm():
-            vectors["solution"].zeroEntries()  # no guess is better than one that rounding would never recover from
-        solve(self.solver, vectors["load"], vectors["solution"])
-        if self.iterative:
-            self.iterations += self.solver.getIterationNumber()
-        elif self._checked:
-            self._require_solved()
-        self.solution[self.fixed] = given
-        return self.solution
-
-    def release(self) -> None:
-        """Free all now. Under MPI, petsc4py frees nothing by itself."""
-        made = self.solver, self.matrix, self._coupling, self._all, self._fixed, self._work, *self._vectors.values()
-        for part in made:
-            if part is not None:
-                part.destroy()
-
-    def _misfit(self) -> float:
-        self.matrix.mult(self._vectors["solution"], self._work)
-        self._work.axpy(-1.0, self._vectors["load"])
-        return self._work.norm()
-
-    def _require_solved(self) -> None:
-        self._work.pointwiseMult(self._vectors["diagonal"], self._vectors["solution"])
-        if self._scale * self._work.norm() < 1e7 * self._misfit():
-            raise InputError(
-                'solver: ksp_type = "preonly" applies the preconditioner once, and this one does not solve the system. '
-                'Give pc_type = "lu" or "cholesky", or ksp_type = "cg".'
-            )
-
-    def fixed_forces(self) -> Array:
-        """A x on the fixed unknowns, for a symmetric A."""
-        self._coupling.multTranspose(self._vectors["solution"], self._vectors["_pushed"])
-        return self._pushed
 
 
 def _reason(error: Exception) -> str:

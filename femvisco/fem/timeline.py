@@ -1,11 +1,12 @@
-"""The times at which a run reports, and the BDF2 steps that reach them."""
+"""How a case asks to be stepped through time."""
 
 import bisect
+import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,55 +14,59 @@ from scipy.optimize import brentq
 from femvisco import limits
 from femvisco.arrays import Array
 from femvisco.errors import InputError
+from femvisco.fem.schemes import Bdf2, GeneralizedAlpha, Scheme
 from femvisco.laws.interface import require_positive
 
-
-class Step(NamedTuple):
-    """An implicit step y = (1 + carry) yₙ − carry yₙ₋₁ + dt y'; backward Euler has no carry."""
-
-    carry: float
-    dt: float
-
-    @classmethod
-    def bdf2(cls, length: float, previous: float | None) -> "Step":
-        """The second-order step of `length`; backward Euler if there was no `previous` one."""
-        if previous is None:
-            return cls(0.0, length)
-        ratio = length / previous
-        return cls(ratio**2 / (1 + 2 * ratio), length * (1 + ratio) / (1 + 2 * ratio))
-
-    def blend(self, now: Array, before: Array, out: Array | None = None) -> Array:
-        """The value that the step starts from."""
-        base = np.subtract(now, before, out=out)
-        base *= self.carry
-        base += now
-        return base
-
-    def extrapolate(self, now: Array, before: Array, out: Array | None = None) -> Array:
-        """The value at the end of the step, if it went on at the rate of the last one."""
-        ratio = self.carry + math.sqrt(max(0.0, self.carry * (1 + self.carry)))  # of the two steps' lengths
-        return Step(ratio, self.dt).blend(now, before, out)
+_TOLERANCE = 1e-3
+_SPECTRAL_RADIUS = 0.8  # at 20 steps a period, the scheme's own damping ratio is then 1e-5
+_MOST_ROWS = 10**7  # that are listed in an array
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """From 0 to `end`: in equal steps, the last cut to fit, or in `steps` that grow from `first_step`."""
+    """From 0 to `end`: in adaptive steps, in equal ones, or in `steps` that grow from `first_step`.
 
-    end: float
+    The default, with `end` = 0, has no steps: it stands for the response just after loading.
+
+    Attributes:
+        tolerance: Of adaptive steps.
+        times: That get a row, besides the ends of the steps.
+    """
+
+    end: float = 0.0
     step: float | None = None
     first_step: float | None = None
     steps: int | None = None
+    tolerance: float | None = None
+    times: Sequence[float] = ()
+    scheme: Literal["bdf2", "generalized-alpha"] = "bdf2"
+    spectral_radius: float | None = None
 
     def __post_init__(self) -> None:
-        given = [name for name in ("step", "first_step", "steps") if getattr(self, name) is not None]
-        if given not in (["step"], ["first_step", "steps"]):
-            raise InputError("give either step, or both first_step and steps.")
-        for name in ("end", *given):
+        given = [name for name in ("step", "first_step", "steps", "tolerance") if getattr(self, name) is not None]
+        if given not in ([], ["tolerance"], ["step"], ["first_step", "steps"]):
+            raise InputError(
+                "give either step, or both first_step and steps; or for adaptive steps, at most a tolerance."
+            )
+        for name in given:
             require_positive(name, getattr(self, name))
+        if not 1e-6 <= self.error <= 0.1:
+            raise InputError(f"tolerance = {self.error:g} is not allowed. Give 1e-6 to 0.1.")
+        for time in self.times:
+            if not 0 <= time <= self.end * (1 + 1e-12):
+                raise InputError(f"times: {time:g} is outside the run. Give times from 0 to end = {self.end:g}.")
+        if self.spectral_radius is not None and self.scheme == "bdf2":
+            raise InputError('spectral_radius has no effect on BDF2. Remove it, or give scheme = "generalized-alpha".')
+        if not 0 <= (self.spectral_radius or 0) <= 1:
+            raise InputError(f"spectral_radius = {self.spectral_radius:g} is not allowed. Give 0 to 1.")
+        if self.fixed:
+            self._check_steps(given)
+
+    def _check_steps(self, given: list[str]) -> None:
         if (self.steps or self.end / self.first) > limits.STEPS:
             raise InputError(
                 f"{given[-1]}: {self.steps or self.end / self.first:.3g} steps are over the limit of "
-                f"{limits.STEPS:,}. For creep over many decades, give first_step and a few hundred steps."
+                f"{limits.STEPS:,}. For creep over many decades, give only end, or first_step and a few hundred steps."
             )
         if self.first > self.end * (1 + 1e-9):
             raise InputError(f"{given[0]} = {self.first:g} is longer than end = {self.end:g}. Shorten it.")
@@ -72,13 +77,33 @@ class Timeline:
             )
 
     @property
+    def static(self) -> bool:
+        return self.end == 0
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the steps are given."""
+        return self.first > 0
+
+    @property
+    def error(self) -> float:
+        """The error that adaptive steps may make, relative to the response."""
+        return self.tolerance or _TOLERANCE
+
+    @property
+    def stepping(self) -> Scheme:
+        if self.scheme == "bdf2":
+            return Bdf2()
+        return GeneralizedAlpha(_SPECTRAL_RADIUS if self.spectral_radius is None else self.spectral_radius)
+
+    @property
     def first(self) -> float:
-        """The length of the first step."""
+        """The length of the first fixed step."""
         return self.step or self.first_step or 0.0
 
     @cached_property
     def count(self) -> int:
-        """The number of steps."""
+        """The number of fixed steps."""
         return self.steps or math.ceil(self.end / self.first * (1 - 1e-12) - 1e-9)
 
     @cached_property
@@ -103,6 +128,29 @@ class Timeline:
         return self.first * math.expm1(self._growth * index) / math.expm1(self._growth)
 
     def after(self, t: float) -> Iterator[float]:
-        """The times still to come at `t`."""
+        """The rows of fixed steps that are still to come at `t`."""
         following = bisect.bisect_right(range(self.count + 1), t * (1 + 1e-12), key=self.time)
-        return map(self.time, range(following, self.count + 1))
+        further = (time for time in self._between if time > t * (1 + 1e-12))
+        return heapq.merge(map(self.time, range(following, self.count + 1)), further)
+
+    def progress(self, steps: int, t: float) -> float:
+        """The share of the run that is done."""
+        return steps / (self.count + len(self._between)) if self.fixed else t / self.end
+
+    def rows(self) -> Array | None:
+        """The times of all rows of fixed steps; None if they are too many to list."""
+        if self.count > _MOST_ROWS:
+            return None
+        index = np.arange(self.count)
+        steps = np.expm1(self._growth * index) / math.expm1(self._growth) if self._growth else index
+        return np.union1d(self.first * steps, [self.end, *self._between])
+
+    @cached_property
+    def _between(self) -> list[float]:
+        """Those of `times` that no step ends on."""
+
+        def is_row(time: float) -> bool:
+            index = bisect.bisect_left(range(self.count), time * (1 - 1e-10), key=self.time)
+            return self.time(index) <= time * (1 + 1e-10)
+
+        return [time for time in sorted(set(self.times)) if not is_row(time)]

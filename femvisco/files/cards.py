@@ -20,7 +20,7 @@ from femvisco.formulas import Formula
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import Elastic, Isotropic, KelvinVoigt, PoleResidue, Prony, StandardLinearSolid
 from femvisco.laws.viscoplastic import Viscoplastic
-from femvisco.micro.structures import Cell, Fibres, Graded, Laminate, Material, Microstructure
+from femvisco.micro.describe.structures import Cell, Fibres, Formulation, Graded, Laminate, Material, Microstructure
 
 Matrix = list[list[float]]  # older versions of pydantic do not know a `type` statement
 
@@ -87,6 +87,7 @@ class _Fibres(Table):
     fraction: float
     matrix: Any
     fibre: Any
+    formulation: Formulation = None
 
 
 class _Cell(Table):
@@ -95,6 +96,7 @@ class _Cell(Table):
     size: list[float] | None = None
     degree: Literal[1, 2] | None = None
     phases: dict[str, Any]
+    formulation: Formulation = None
 
 
 _LAWS: dict[str, tuple[type[Table], type[Any]]] = {
@@ -211,7 +213,7 @@ class CardReader:
             case "fibres":
                 card = _Fibres.check(table)
                 matrix, fibre = self.material(card.matrix, "matrix"), self.material(card.fibre, "fibre")
-                return Fibres(card.packing, card.fraction, matrix, fibre)
+                return Fibres(card.packing, card.fraction, matrix, fibre, formulation=card.formulation)
             case "cell":
                 return self._cell(_Cell.check(table))
         raise InputError(f"model = {show(typed)} is not known. {suggest(model, _MODELS, 'Models')}")
@@ -239,8 +241,7 @@ class CardReader:
     def _cell(self, card: _Cell) -> Cell:
         from femvisco.files.images import read_image
         from femvisco.files.meshes import read_mesh
-        from femvisco.micro.geometry import volume_fractions
-        from femvisco.micro.voxels import voxel_cell
+        from femvisco.micro.describe.voxels import voxel_cell
 
         source = card.mesh or card.image
         if source is None or (card.mesh and card.image):
@@ -253,11 +254,11 @@ class CardReader:
         }
         path = relative_path(source, self.folder)
         if card.image:
-            cell = voxel_cell(read_image(path, phases), phases, card.size, card.degree or 1)
+            cell = voxel_cell(read_image(path, phases), phases, card.size, card.degree or 1, card.formulation)
         else:
             mesh = read_mesh(path)
-            cell = Cell(mesh, phases, card.degree or mesh.degree)  # type: ignore[arg-type]
-        fractions = volume_fractions(cell)
+            cell = Cell(mesh, phases, card.degree or mesh.degree, None, card.formulation)  # type: ignore[arg-type]
+        fractions = cell.volume_fractions()
         shares = ", ".join(f"{name} {100 * share:.4g} %" for name, share in fractions.items())
         porosity = abs(round(1 - sum(fractions.values()), 6))
         say(f"{path.name}: the phases' fractions are {shares}. Porosity: {100 * porosity:.4g} %.")

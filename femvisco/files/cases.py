@@ -1,6 +1,6 @@
 """Cases: TOML files that describe a structure, its loads and what to write."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -13,14 +13,18 @@ from femvisco.console import collected_warnings
 from femvisco.errors import InputError, located
 from femvisco.fem.grids import Box
 from femvisco.fem.meshdata import SHAPES
-from femvisco.fem.problem import Boundary, Problem
+from femvisco.fem.orientation import Orientation
+from femvisco.fem.problem import Problem
 from femvisco.fem.timeline import Timeline
+from femvisco.files.boundaries import read_boundaries
 from femvisco.files.cards import CardReader
 from femvisco.files.loads import LoadReader
 from femvisco.files.meshes import MeshFile, open_mesh
+from femvisco.files.rotations import read_rotation
 from femvisco.files.schema import Table, lower, read_toml, relative_path, show
 from femvisco.files.storage import PathLike
-from femvisco.micro.structures import Material
+from femvisco.laws.interface import require_positive
+from femvisco.micro.describe.structures import Material
 from femvisco.parallel import collective
 
 WHOLE = ""  # the name of the region of a case with one material
@@ -36,7 +40,7 @@ class _Case(Table):
     body_force: Any = None
     initial: Any = Field(default_factory=dict)
     mesh: Any
-    time: Any
+    time: Any = None
     boundary: list[Any] = Field(default_factory=list, description="one [[boundary]] table for each boundary")
     resolved: Any = None
     output: Any = Field(default_factory=dict)
@@ -49,20 +53,17 @@ class _Region(Table):
     rotation: Any = None
 
 
-class _Rotation(Table):
-    axis: list[float] = Field([0.0, 0.0, 1.0], min_length=3, max_length=3, description="three numbers")
-    angle: float
-
-
 class _Mesh(Table):
     size: list[Annotated[float, Field(gt=0)]] | None = Field(
         None, min_length=1, max_length=3, description="a list of 1 to 3 positive numbers"
     )
     cells: list[Annotated[int, Field(gt=0)]] | None = Field(None, description="a list of positive whole numbers")
     shape: Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = None
+    origin: list[float] | None = Field(None, description="a list of numbers")
     file: str | None = None
     degree: Literal[1, 2] | None = None
-    plane: Literal["strain", "stress"] | None = None
+    plane: Literal["strain", "stress", "axisymmetric"] | None = None
+    formulation: Literal["displacement", "mixed"] | None = None
 
 
 class _Time(Table):
@@ -70,18 +71,15 @@ class _Time(Table):
     step: float | None = None
     first_step: float | None = None
     steps: int | None = None
+    tolerance: float | None = None
+    times: list[float] = Field(default_factory=list, description="a list of times")
+    scheme: Literal["bdf2", "generalized-alpha"] = "bdf2"
+    spectral_radius: float | None = None
 
 
 class _Initial(Table):
     displacement: Any = None
     velocity: Any = None
-
-
-class _Boundary(Table):
-    where: str | int = Field(description="the name of a side or a group")
-    displacement: Any = None
-    traction: Any = None
-    pressure: Any = None
 
 
 class Resolution(Table):
@@ -102,11 +100,11 @@ class Output(Table):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """What a region is made of. The columns of `axes`, if given, are the material's x, y and z."""
+    """What a region is made of. `axes` are the material's own: the columns of an array, unless they vary in space."""
 
     material: Material
     density: float = 0.0
-    axes: Array | None = None
+    axes: Array | Orientation | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,9 +160,11 @@ def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
 def _build(name: str, table: dict[str, Any]) -> Case:
     folder, typed = Path(name).parent, _Case.check(table)
     with located("time"):
-        time = Timeline(**dict(_Time.check(typed.time)))
+        time = _timeline(typed.time)
     with located("mesh"):
-        layout = _Mesh.check(lower(typed.mesh, "shape", "plane") if isinstance(typed.mesh, dict) else typed.mesh)
+        layout = _Mesh.check(
+            lower(typed.mesh, "shape", "plane", "formulation") if isinstance(typed.mesh, dict) else typed.mesh
+        )
         mesh = _mesh(layout, folder)
     cards = CardReader(folder)
     parts = _parts(typed, cards, mesh)
@@ -172,17 +172,20 @@ def _build(name: str, table: dict[str, Any]) -> Case:
     with located("initial"):
         initial = _Initial.check(typed.initial)
         displacement, velocity = (loads.vector(entry, key) for key, entry in initial)
+        if initial.velocity and time.static:
+            raise InputError("velocity has no effect in a case without time. Remove it, or add [time] with an end.")
         if initial.velocity and not any(part.density for part in parts.values()):
             raise InputError("velocity has no effect without inertia. Remove it, or give a density above 0.")
     problem = Problem(
         time,
-        _boundaries(typed.boundary, loads),
+        read_boundaries(typed.boundary, loads),
         loads.vector(typed.body_force, "body_force"),
         displacement,
         velocity,
         layout.degree or (mesh.degree if isinstance(mesh, MeshFile) else 1),
         layout.plane or "strain",
         {key.lstrip("-"): value for key, value in typed.solver.items()},
+        layout.formulation,
     )
     with located("resolved"):
         resolved = None if typed.resolved is None else Resolution.check(typed.resolved)
@@ -196,14 +199,27 @@ def _build(name: str, table: dict[str, Any]) -> Case:
     return Case(name, mesh, parts, problem, resolved, output, table, tuple(cards.opened))
 
 
+def _timeline(entry: Any) -> Timeline:
+    if entry is None:
+        return Timeline()
+    if isinstance(entry, dict) and isinstance(entry.get("times"), np.ndarray | tuple | range):
+        entry = entry | {"times": np.asarray(entry["times"]).tolist()}
+    typed = _Time.check(lower(entry, "scheme") if isinstance(entry, dict) else entry)
+    require_positive("end", typed.end)
+    return Timeline(**dict(typed) | {"times": tuple(sorted(set(typed.times)))})
+
+
 def _mesh(layout: _Mesh, folder: Path) -> Box | MeshFile:
     mesh: Box | MeshFile
-    if layout.file is not None and not (layout.size or layout.cells or layout.shape):
+    if layout.file is not None and not (layout.size or layout.cells or layout.shape or layout.origin):
         mesh = open_mesh(relative_path(layout.file, folder))
         if (layout.degree or 2) < mesh.degree:
             raise InputError("degree = 1 cannot follow this file's curved cells. Give degree = 2.")
     elif layout.file is None and layout.size and layout.cells and len(layout.size) == len(layout.cells):
-        mesh = Box(layout.size, layout.cells, layout.shape or _DEFAULT_SHAPES[len(layout.size)])
+        if layout.origin is not None and len(layout.origin) != len(layout.size):
+            raise InputError(f"origin = {show(layout.origin)} does not fit the box. Give {len(layout.size)} numbers.")
+        shape, origin = layout.shape or _DEFAULT_SHAPES[len(layout.size)], layout.origin or [0.0]
+        mesh = Box(layout.size, layout.cells, shape, origin if any(origin) else None)
         if SHAPES[mesh.shape][0] != mesh.dimension:
             fitting = " or ".join(shape for shape, (dimension, *_) in SHAPES.items() if dimension == mesh.dimension)
             raise InputError(f'shape = "{mesh.shape}" does not fill a {mesh.dimension}D box. Give {fitting}.')
@@ -227,7 +243,9 @@ def _parts(typed: _Case, cards: CardReader, mesh: Box | MeshFile) -> dict[str, P
             material = cards.material(region.material, "material" if detailed or not typed.regions else "")
             rotation = typed.rotation if region.rotation is None else region.rotation
             with located("rotation"):
-                axes = None if rotation is None else _axes(rotation, mesh.dimension)
+                axes: Array | Orientation | None = None if rotation is None else read_rotation(rotation, mesh.dimension)
+            if isinstance(axes, Orientation) and axes.uniform:
+                axes = axes.axes(np.zeros((1, 3)))[0]
             parts[name] = Part(material, typed.density if region.density is None else region.density, axes)
     return parts
 
@@ -238,43 +256,3 @@ def require_components(material: Material, dimension: int) -> None:
         raise InputError("a bar needs a law with 1 component, and this has 6. Remove poisson, or mesh a solid.")
     if dimension > 1 and material.components != 6:
         raise InputError(f"a {dimension}D structure needs a law with 6 components, and this has 1. Add poisson.")
-
-
-def _axes(entry: object, dimension: int) -> Array:
-    from scipy.spatial.transform import Rotation
-
-    turn = _Rotation.check(entry if isinstance(entry, dict) else {"angle": entry})
-    if dimension == 1:
-        raise InputError("a bar has no axes to turn. Remove it.")
-    if not any(turn.axis):
-        raise InputError("axis has no length. Give a direction, such as [0, 0, 1].")
-    axis = np.array(turn.axis) / np.abs(turn.axis).max()
-    return Rotation.from_rotvec(turn.angle % 360 * axis / np.linalg.norm(axis), degrees=True).as_matrix()
-
-
-def _boundaries(entries: Sequence[Any], loads: LoadReader) -> list[Boundary]:
-    boundaries = []
-    taken: dict[tuple[str, int], tuple[int, str]] = {}
-    for number, entry in enumerate(entries, start=1):
-        with located(f"boundary {number}"):
-            typed = _Boundary.check(entry)
-            boundary = Boundary(
-                str(typed.where).strip(),
-                loads.vector(typed.displacement, "displacement"),
-                loads.vector(typed.traction, "traction"),
-                None if typed.pressure is None else loads.scalar(typed.pressure, "pressure"),
-            )
-            if not (boundary.displacement or boundary.traction or boundary.pressure):
-                raise InputError("it applies nothing. Give a displacement, a traction or a pressure.")
-            pushed = [("pressure", 0)] if boundary.pressure and loads.dimension == 1 else []
-            moved = [("displacement", axis) for axis in boundary.displacement]
-            for kind, axis in (*moved, *(("traction", axis) for axis in boundary.traction), *pushed):
-                other, other_kind = taken.get((boundary.where.casefold(), axis), (0, ""))
-                if other and "displacement" in (kind, other_kind):
-                    raise InputError(
-                        f'"{boundary.where}" gets a {kind} along {"xyz"[axis]}, and a {other_kind} there from '
-                        f"boundary {other}. Keep one of them."
-                    )
-                taken[boundary.where.casefold(), axis] = number, kind
-        boundaries.append(boundary)
-    return boundaries

@@ -13,7 +13,8 @@ from femvisco.laws import mandel
 from femvisco.parallel import on_all, on_root
 
 if TYPE_CHECKING:
-    from femvisco.fem.simulation import Simulation
+    from femvisco.fem.analyses.transient import Simulation
+    from femvisco.fem.monitors.stresses import NodalFields
 
 _MOST_LEARNED_STATES = 100  # a reduced cell has hundreds, which would fill the disk and tell a reader nothing
 INDEX, FRAMES = "fields.pvd", "fields"
@@ -39,24 +40,21 @@ def frame_files(folder: Path) -> list[Path]:
 
 
 class FieldWriter:
-    """Writes displacement at the nodes, and strain, stress and state as the mean over each cell."""
+    """Writes displacement, strain and stress at the nodes of each region, and the means over each cell."""
 
-    def __init__(self, folder: Path, simulation: "Simulation") -> None:
-        import dolfinx
+    def __init__(self, folder: Path, simulation: "Simulation", nodal: "NodalFields") -> None:
+        from femvisco.fem.bindings import from_vtk_order
 
-        self.folder, self.simulation = folder / FRAMES, simulation
+        self.folder, self.simulation, self._nodal = folder / FRAMES, simulation, nodal
         self.index = Log(folder / INDEX, "  </Collection>\n</VTKFile>\n")
-        space, cell_type = simulation.space, simulation.domain.mesh.topology.cell_type
-        order = np.argsort(dolfinx.cpp.io.perm_vtk(cell_type, space.dofmap.list.shape[1]))
-        self._x, nodes = space.tabulate_dof_coordinates(), space.dofmap.list[:, order]
+        cell_type, nodes = simulation.domain.mesh.topology.cell_type, nodal.nodes.cells
+        self._x, nodes = nodal.x, nodes[:, np.argsort(from_vtk_order(cell_type.name, nodes.shape[1]))]
         if cell_type.name in _MIRRORS:  # DOLFINx takes either orientation, but VTK gives one a negative volume
             neighbours, mirror = _MIRRORS[cell_type.name]
             inverted = np.linalg.det(self._x[nodes[:, neighbours]] - self._x[nodes[:, :1]]) < 0
             nodes[inverted] = nodes[inverted][:, mirror[: nodes.shape[1]]]
         self._cells = _CELL_NAMES[cell_type.name][simulation.problem.degree - 1], nodes
-        self._regions = np.zeros(simulation.domain.cell_count)
-        for number, region in enumerate(simulation.balance.regions):
-            self._regions[region.cells] = number
+        self._regions = simulation.balance.region_of_cell.astype(float)
 
     def begin(self) -> None:
         """Start a series without frames."""
@@ -81,15 +79,20 @@ class FieldWriter:
 
         simulation, comm = self.simulation, self.simulation.domain.comm
         points, mean = simulation.points, simulation.quadrature.cell_means
-        stress = mean(points.stress(np.arange(points.count)))
-        nodal = {"displacement": np.pad(simulation.displacement, ((0, 0), (0, 3 - simulation.domain.dimension)))}
-        by_cell = {"strain": _tensor(mean(points.strain())), "stress": _tensor(stress), "region": self._regions}
-        if stress.shape[1] > 1:
-            by_cell["von_mises"] = mandel.equivalent_stress(stress)
+        displacement = simulation.displacement[self._nodal.nodes.node]
+        nodal = {"displacement": np.pad(displacement, ((0, 0), (0, 3 - simulation.domain.dimension)))}
+        by_cell, tensors = {"region": self._regions}, np.hstack([points.strain(), points.stress])
+        for fields, values in ((nodal, self._nodal(tensors)), (by_cell, mean(tensors))):
+            strain, stress = np.hsplit(values, 2)
+            fields |= {"strain": _tensor(strain), "stress": _tensor(stress)}
+            if stress.shape[1] > 1:
+                fields["von_mises"] = mandel.equivalent_stress(stress)
         learned = any(law.training_range for law, _ in points.regions)
         if 0 < (state := points.state()).shape[1] <= (_MOST_LEARNED_STATES if learned else np.inf):
             by_cell["state"] = mean(state)
-        by_cell = {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in by_cell.items()}
+        nodal, by_cell = (
+            {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in fields.items()} for fields in (nodal, by_cell)
+        )
         pieces = [f"{step:08d}_{rank}.vtu" for rank in range(comm.size)] if comm.size > 1 else [f"{step:08d}.vtu"]
 
         def write_piece() -> None:

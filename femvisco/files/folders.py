@@ -22,7 +22,7 @@ from femvisco.files.storage import require_writable, write_file, writing
 from femvisco.parallel import on_root, rank_count
 
 SUMMARY, PROBES, ERRORS, REPORT, LAWS = "summary.json", "probes.csv", "errors.csv", "report.html", "laws"
-RELATIVE_ERRORS = "relative-errors.csv"
+RELATIVE_ERRORS, ENERGY = "relative-errors.csv", "energy.csv"
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from femvisco.fem.problem import Boundary, Problem
 from femvisco.files.cases import Case
 from femvisco.formulas import Formula
 from femvisco.laws.interface import Law
-from femvisco.micro.structures import Graded, Material, laws_in
+from femvisco.micro.describe.structures import Graded, Material, laws_in
 
 _DEEPEST = 10
 
@@ -25,16 +25,19 @@ _DEEPEST = 10
 def identify(case: Case, *, resolved: bool, until: float | None = None) -> dict[str, str]:
     """A hash for each aspect of a case. Comments and file names do not count, nor load tables after `until`."""
     problem, time = case.problem if until is None else _cut(case.problem, until), case.problem.time
+    # What the first release lacked is hashed only if it is given, so that its hashes stay.
+    stepping = [] if time.fixed else ["static" if time.static else time.error]
+    stepping += [] if time.scheme == "bdf2" else [time.stepping]
     aspects = {
-        "mesh": [case.mesh, problem.degree, problem.plane],
+        "mesh": [case.mesh, problem.degree, problem.plane, *filter(None, [problem.formulation])],
         "material": case.parts,
         "boundary": problem.boundaries,
         "body_force": problem.body_force,
         "initial": [problem.initial_displacement, problem.initial_velocity],
-        "step": [time.step, time.first_step],
+        "step": [time.step, time.first_step, *stepping],
         "resolved": [case.resolved.period, case.resolved.cells_per_period] if resolved and case.resolved else None,
         "probes": list(case.output.probes.items()),
-        "end": [time.end, time.steps],
+        "end": [time.end, time.steps, *time.times],
         "parameters": [
             _parameters(law)
             for name in sorted(case.parts, key=str.casefold)

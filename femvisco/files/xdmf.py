@@ -16,6 +16,7 @@ import ufl
 
 from femvisco import limits
 from femvisco.errors import InputError, located
+from femvisco.fem.bindings import from_vtk_order
 from femvisco.fem.domain import Domain
 from femvisco.fem.meshdata import SHAPES, MeshData, planar
 from femvisco.files.storage import read_bytes, require_file
@@ -160,6 +161,6 @@ def read_whole(path: Path) -> MeshData:
     """Read the mesh and its cell groups on this rank alone."""
     domain = read_domain(MPI.COMM_SELF, path)
     geometry, cell_type = domain.mesh.geometry, domain.mesh.topology.cell_type
-    cells = geometry.dofmaps[0][:, np.argsort(dolfinx.cpp.io.perm_vtk(cell_type, geometry.dofmaps[0].shape[1]))]
+    cells = geometry.dofmaps[0][:, np.argsort(from_vtk_order(cell_type.name, geometry.dofmaps[0].shape[1]))]
     points = geometry.x[:, : domain.dimension].copy()
     return MeshData(cell_type.name, points, cells.astype(np.int64), domain.cell_groups, {}, geometry.cmaps[0].degree)

@@ -46,8 +46,8 @@ class AutogradLaw(DifferentiableLaw):
     def precision(self) -> float:
         return torch.finfo(self._dtype).eps
 
-    def stress(self, strain: Array, strain_rate: Array, state: Array, *, slopes: bool = True) -> Evaluation:
-        return self._call(self.module.stress, (strain, strain_rate, state), self.components * slopes)
+    def stress(self, strain: Array, strain_rate: Array, state: Array, *, jacobians: bool = True) -> Evaluation:
+        return self._call(self.module.stress, (strain, strain_rate, state), self.components * jacobians)
 
     def rate(self, state: Array, strain: Array) -> Evaluation:
         return self._call(self.module.rate, (state, strain), self.state_size)
@@ -70,12 +70,12 @@ class AutogradLaw(DifferentiableLaw):
         strain, strain_rate, state = (np.logspace(-3, 3, 7)[:, None] * random.standard_normal((7, n)) for n in sizes)
         matrices = []
         for method, inputs in ((self.module.stress, (strain, strain_rate, state)), (self.module.rate, (state, strain))):
-            values, slopes = self._call(method, inputs, inputs[0].shape[1])
-            terms = [x @ slope[0].T for x, slope in zip(inputs, slopes, strict=True)]
-            scale = sum(np.abs(x) @ np.abs(slope[0].T) for x, slope in zip(inputs, slopes, strict=True))
+            values, jacobians = self._call(method, inputs, inputs[0].shape[1])
+            terms = [x @ slope[0].T for x, slope in zip(inputs, jacobians, strict=True)]
+            scale = sum(np.abs(x) @ np.abs(slope[0].T) for x, slope in zip(inputs, jacobians, strict=True))
             if not (np.abs(values - sum(terms)) <= 1000 * self.precision * scale).all():
                 raise InputError("the module has linear = True, but is not linear. Remove that attribute.")
-            matrices += [slope[0] for slope in slopes]
+            matrices += [slope[0] for slope in jacobians]
         modulus, viscosity, output, decay, drive = matrices
         system = StateSpace(modulus, viscosity, -np.diag(decay), drive, -output)
         tangents = [system.tangent(dt) for dt in (1e-3, 1.0, 1e3)]
@@ -92,17 +92,17 @@ class AutogradLaw(DifferentiableLaw):
             # The profiling executor would recompile for each new batch size, and gains nothing on a CPU.
             with torch.set_grad_enabled(outputs > 0), torch.jit.optimized_execution(False):
                 result = method(*(tensor.requires_grad_(outputs > 0) for tensor in tensors))
-            slopes = [np.zeros((outputs, *x.shape)) for x in inputs]
+            jacobians = [np.zeros((outputs, *x.shape)) for x in inputs]
             for first in range(0, outputs if result.requires_grad else 0, copies):
                 rows = slice(first, first + copies)
                 seed = torch.from_numpy(np.repeat(np.eye(outputs)[rows], points, axis=0)).to(result.dtype)
                 gradients = torch.autograd.grad(result, tensors, seed, retain_graph=True, allow_unused=True)
-                for slope, gradient in zip(slopes, gradients, strict=True):
+                for slope, gradient in zip(jacobians, gradients, strict=True):
                     if gradient is not None:
                         slope[rows] = gradient.numpy().reshape(slope[rows].shape)
         except (RuntimeError, torch.jit.Error) as error:
             raise ComputationError(f"the TorchScript law failed: {_last_line(error)}") from None
-        return result.detach().numpy()[:points].astype(float), [slope.swapaxes(0, 1) for slope in slopes]
+        return result.detach().numpy()[:points].astype(float), [slope.swapaxes(0, 1) for slope in jacobians]
 
     def _working_dtype(self) -> torch.dtype:
         """Try the contract on three points, in the module's own precision first."""

@@ -13,8 +13,8 @@ from femvisco.laws.interpolation import through_rows
 from femvisco.laws.mixed import mixed_update
 
 # Two L-stable, stiffly accurate SDIRK methods. Each stage is one backward Euler step of the law.
-_GAMMA = 1 - np.sqrt(0.5)
-_SECOND_ORDER = np.array([[_GAMMA, 0], [1 - _GAMMA, _GAMMA]])
+SDIRK_DIAGONAL = 1 - 0.5**0.5
+_SECOND_ORDER = np.array([[SDIRK_DIAGONAL, 0], [1 - SDIRK_DIAGONAL, SDIRK_DIAGONAL]])
 _FOURTH_ORDER = np.array(  # Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.6.5
     [
         [1 / 4, 0, 0, 0, 0],

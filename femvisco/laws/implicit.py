@@ -9,7 +9,7 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 from femvisco.laws.interface import Guess, IteratingLaw, Update
-from femvisco.laws.newton import apply, invert
+from femvisco.laws.newton import Iterate, apply, invert, solve_points
 
 CHUNK = 1024  # points at a time, so that hidden layers stay in the cache
 
@@ -26,8 +26,8 @@ class DifferentiableLaw(IteratingLaw):
     """
 
     @abstractmethod
-    def stress(self, strain: Array, strain_rate: Array, state: Array, *, slopes: bool = True) -> Evaluation:
-        """F. Without `slopes`, the Jacobians may be left out."""
+    def stress(self, strain: Array, strain_rate: Array, state: Array, *, jacobians: bool = True) -> Evaluation:
+        """F. Without `jacobians`, the Jacobians may be left out."""
 
     @abstractmethod
     def rate(self, state: Array, strain: Array) -> Evaluation:
@@ -42,9 +42,9 @@ class DifferentiableLaw(IteratingLaw):
             for start in range(0, len(strain), CHUNK):
                 part = slice(start, start + CHUNK)
                 sensitivity = self._evolve(new[part], strain[part], state[part], dt, guess.tolerance)
-                stress[part], slopes = self.stress(strain[part], strain_rate[part], new[part], slopes=tangent)
+                stress[part], jacobians = self.stress(strain[part], strain_rate[part], new[part], jacobians=tangent)
                 if stiffness is not None:
-                    stiffness[part] = slopes[0] + slopes[1] / dt + slopes[2] @ sensitivity
+                    stiffness[part] = jacobians[0] + jacobians[1] / dt + jacobians[2] @ sensitivity
         return Update(stress, new, stiffness)
 
     def _evolve(self, state: Array, strain: Array, old: Array, dt: float, tolerance: float) -> Array:
@@ -52,34 +52,30 @@ class DifferentiableLaw(IteratingLaw):
         sensitivity = np.zeros((*old.shape, self.components))
         if not self.state_size:
             return sensitivity
-        tolerance = max(tolerance, 100 * self.precision)
-        identity, active = np.eye(self.state_size), np.arange(len(old))
-        here, step, misfit = state, np.zeros_like(old), np.inf
-        for iteration in range(_ITERATIONS):
-            rate, (by_state, by_strain) = self.rate(here, strain)
-            residual = here - old - dt * rate
+        tolerance, identity = max(tolerance, 100 * self.precision), np.eye(self.state_size)
+        unsettled = np.ones(len(old), bool)
+
+        def evaluate(states: Array) -> Iterate[None]:
+            """A point that has settled takes its last correction unchecked, and is not evaluated again."""
+            rows = np.flatnonzero(unsettled)
+            here, driving = states[rows], strain[rows]
+            rate, (by_state, by_strain) = self.rate(here, driving)
+            residual = here - old[rows] - dt * rate
+            if states is state and not np.isfinite(residual.sum()):
+                raise ConvergenceError("the law's rate is not a finite number")
             inverse = invert(identity - dt * by_state)
-            correction, slope = -apply(inverse, residual), dt * inverse @ by_strain
-            change = np.abs(correction)
-            scale = np.abs(here) + np.abs(apply(slope, strain)) + change
-            # Past the first iterate, a residual at the rounding level of G also ends the search.
-            settled = change.max(axis=1) <= np.maximum(tolerance * scale.max(axis=1), self._state_noise * dt)
-            if settled.all():
-                state[active], sensitivity[active] = here + correction, slope
-                return sensitivity
-            size = np.einsum("pi,pi->p", residual, residual)
-            overshot = ~(settled | (size < misfit))
-            if overshot.any():
-                if not iteration:
-                    raise ConvergenceError("the law's rate is not a finite number")
-                correction[overshot], size = -step[overshot] / 2, np.where(overshot, misfit, size)
-            here, step, misfit = here + correction, np.where(overshot[:, None], -correction, correction), size
-            if 2 * settled.sum() > len(settled):  # the few that are left go on alone
-                state[active], sensitivity[active] = here, slope
-                active, here, strain, old, step, misfit = (
-                    x[~settled] for x in (active, here, strain, old, step, misfit)
-                )
-        raise ConvergenceError("the law's internal variables did not converge")
+            step, derivative = -apply(inverse, residual), dt * inverse @ by_strain
+            scale = (np.abs(here) + np.abs(apply(derivative, driving)) + np.abs(step)).max(axis=1)
+            settled = np.abs(step).max(axis=1) <= np.maximum(tolerance * scale, self._state_noise * dt)
+            solution[rows], sensitivity[rows], unsettled[rows] = here + step, derivative, ~settled
+            misfit, correction = np.zeros(len(old)), np.zeros_like(old)
+            misfit[rows], correction[rows] = np.einsum("pi,pi->p", residual, residual), step
+            return Iterate(misfit, np.where(unsettled, -1.0, np.inf), correction, None)
+
+        solution = np.empty_like(old)
+        solve_points(evaluate, state, what="the law's internal variables", iterations=_ITERATIONS)
+        state[:] = solution
+        return sensitivity
 
     @cached_property
     def resolution(self) -> float:
@@ -93,6 +89,6 @@ class DifferentiableLaw(IteratingLaw):
         """The rounding error near rest, where a network sums terms much larger than its output."""
         random = np.random.default_rng(0)
         inputs = tuple(10 * self.precision * random.uniform(-1, 1, (64, size)) for size in sizes)
-        values, slopes = function(*inputs)
-        rounding = values - sum(map(apply, slopes, inputs))
+        values, jacobians = function(*inputs)
+        rounding = values - sum(map(apply, jacobians, inputs))
         return 4 * float(np.nan_to_num(np.ptp(rounding, axis=0).max()))

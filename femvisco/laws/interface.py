@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,21 @@ class StateSpace:
             return Update(stress, state)
         return Update(stress, state, np.broadcast_to(self.tangent(dt), (*stress.shape, strain.shape[1])))
 
+    @cached_property
+    def compliances(self) -> Array | None:
+        """The w of each internal variable for which C = w Bᵀ / α; None if the law is not made of Maxwell branches."""
+        resting = self.drive / self.rates[:, None]
+        weights = np.einsum("ki,ik->k", resting, self.output) / np.einsum("ki,ki->k", resting, resting).clip(1e-300)
+        misfit = np.abs(self.output - weights * resting.T).max(initial=0.0)
+        return weights if misfit <= 1e-6 * np.abs(self.output).max(initial=0.0) and (weights >= 0).all() else None
+
+    def stored_energy(self, strain: Array, state: Array) -> Array | None:
+        """½ ε·Eε − ε·Cξ + ½ Σ w ξ², which is the energy of all the springs."""
+        if self.compliances is None:
+            return None
+        force = strain @ self.modulus.T / 2 - state @ self.output.T
+        return np.einsum("pi,pi->p", strain, force) + state**2 @ self.compliances / 2
+
 
 @dataclass(frozen=True, eq=False)
 class TrainingRange:
@@ -108,6 +124,11 @@ class Law(ABC):
     def linear(self) -> bool:
         """Whether `update` is linear in strain, rate and state. Solvers then skip Newton's method."""
         return False
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all points are alike. Otherwise the law holds data for each point, such as its orientation."""
+        return True
 
     @property
     def has_symmetric_tangent(self) -> bool:
@@ -164,6 +185,10 @@ class Law(ABC):
     ) -> Update:
         """`update`, for a caller that has a guess of the result. A law that iterates may start from it."""
         return self.update(strain, strain_rate, state, dt, tangent=tangent)
+
+    def stored_energy(self, strain: Array, state: Array) -> Array | None:
+        """The free energy per unit volume, (points,); None if the law does not know it."""
+        return self.system.stored_energy(strain, state) if self.system else None
 
     def tangent_at_rest(self, dt: float) -> Array:
         """The tangent of a first step, (components, components)."""

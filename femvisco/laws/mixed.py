@@ -27,7 +27,7 @@ def mixed_update(
         update = law.update(moved, rate, state, dt, tangent=True)
         assert update.tangent is not None
         # A linear law has one tangent for all points, which saves inverting each.
-        tangent = update.tangent[:1] if law.linear else update.tangent
+        tangent = update.tangent[:1] if law.linear and law.uniform else update.tangent
         compliance = invert(tangent[:, free][:, :, free])
         residual = update.stress[:, free] - stress
         noise = stress_noise(law.precision, update.stress, tangent, np.abs(moved) + np.abs(strain)) + law.resolution

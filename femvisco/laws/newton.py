@@ -1,4 +1,4 @@
-"""Newton's method for many small, independent systems at once."""
+"""Newton's method for many small, independent systems at once. `femvisco.fem.newton` has the one for fields."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,6 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 
-_ITERATIONS = 60
 _TINY = np.finfo(float).tiny
 
 
@@ -29,23 +28,36 @@ class Iterate[T](NamedTuple):
     result: T
 
 
-def solve_points[T](evaluate: Callable[[Array], Iterate[T]], guess: Array, *, linear: bool, what: str) -> T:
-    """Solve for an unknown of shape (points, ...), halving a point's step while its misfit grows."""
+def solve_points[T](
+    evaluate: Callable[[Array], Iterate[T]], guess: Array, *, what: str, linear: bool = False, iterations: int = 60
+) -> T:
+    """Newton's method with backtracking: a point's step is halved for as long as its misfit grows.
+
+    Args:
+        evaluate: Called with the unknown, (points, ...).
+        guess: Where to start.
+        what: The name of the unknown, for the error.
+        linear: Whether one step is known to solve the equations.
+        iterations: The most evaluations, halved steps included.
+    """
     current = evaluate(guess)
     if linear:
         return evaluate(guess + current.correction).result
     shape = (-1,) + (1,) * (guess.ndim - 1)
     misfit, correction, length = current.misfit, current.correction, np.ones(len(guess))
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         if (current.misfit <= current.noise).all():
             return current.result
         trial = guess + length.reshape(shape) * correction
         current = evaluate(trial)
         better = (current.misfit < misfit) | (current.misfit <= current.noise)
-        guess = np.where(better.reshape(shape), trial, guess)
-        correction = np.where(better.reshape(shape), current.correction, correction)
-        misfit = np.where(better, current.misfit, misfit)
         length = np.where(better, np.minimum(1.0, 4 * length), length / 2)
+        if better.all():
+            guess, correction, misfit = trial, current.correction, current.misfit
+        else:
+            guess = np.where(better.reshape(shape), trial, guess)
+            correction = np.where(better.reshape(shape), current.correction, correction)
+            misfit = np.where(better, current.misfit, misfit)
     raise ConvergenceError(f"{what} did not converge")
 
 

@@ -12,10 +12,14 @@ from femvisco.laws.linear import LinearLaw, PoleResidue
 
 @dataclass(frozen=True, eq=False)
 class Rotated(IteratingLaw):
-    """`law`, seen from global axes; `turn` (6, 6) takes its Mandel components to global ones."""
+    """`law`, seen from global axes; `turn` takes its Mandel components to global ones.
+
+    `turn` is (6, 6), or (points, 6, 6) where the axes vary in space. The law then serves just those points, in order.
+    """
 
     law: Law
     turn: Array
+    tilted: bool  # whether any axis leaves the xy plane, on any rank
 
     @property
     def components(self) -> int:
@@ -38,6 +42,10 @@ class Rotated(IteratingLaw):
         return self.law.linear
 
     @property
+    def uniform(self) -> bool:
+        return self.turn.ndim == 2
+
+    @property
     def precision(self) -> float:
         return self.law.precision
 
@@ -47,20 +55,40 @@ class Rotated(IteratingLaw):
 
     @property
     def planar_variant(self) -> Law:
-        tilted = np.abs(np.delete(self.turn[3:5], [3, 4], axis=1)).max() > 1e-14
-        return self if tilted else Rotated(self.law.planar_variant, self.turn)
+        return self if self.tilted else Rotated(self.law.planar_variant, self.turn, False)
 
     def update_near(
         self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
     ) -> Update:
-        local = self.law.update_near(guess, strain @ self.turn, strain_rate @ self.turn, state, dt, tangent)
-        turned = None if local.tangent is None else self.turn @ local.tangent @ self.turn.T
-        return Update(local.stress @ self.turn.T, local.state, turned)
+        local = self.law.update_near(guess, self.to_local(strain), self.to_local(strain_rate), state, dt, tangent)
+        back = self.turn.swapaxes(-1, -2)
+        turned = None if local.tangent is None else self.turn @ local.tangent @ back
+        return Update(_times(local.stress, back), local.state, turned)
+
+    def stored_energy(self, strain: Array, state: Array) -> Array | None:
+        return self.law.stored_energy(self.to_local(strain), state)
+
+    def tangent_at_rest(self, dt: float) -> Array:
+        """Where the axes vary, this is in the law's own axes."""
+        return super().tangent_at_rest(dt) if self.uniform else self.law.tangent_at_rest(dt)
+
+    def to_local(self, tensors: Array) -> Array:
+        """Tensors at the points, (points, 6), in the law's own axes."""
+        return _times(tensors, self.turn)
 
 
-def rotate(law: Law, axes: Array) -> Law:
-    """Turn a 6-component law so that its x, y and z lie along the columns of `axes`."""
+def rotate(law: Law, axes: Array, *, tilted: bool | None = None) -> Law:
+    """Turn a 6-component law so that its x, y and z lie along the columns of `axes`, (3, 3) or (points, 3, 3)."""
     turn = mandel.rotation(axes)
-    if isinstance(law, LinearLaw):
+    if isinstance(law, LinearLaw) and axes.ndim == 2:
         return PoleResidue.from_relaxation(law.relaxation.transformed(turn))
-    return Rotated(law, turn)
+    return Rotated(law, turn, is_tilted(axes) if tilted is None else tilted)
+
+
+def is_tilted(axes: Array) -> bool:
+    """Whether the material's z leaves the global z anywhere."""
+    return bool(np.abs(axes[..., :2, 2]).max(initial=0.0) > 1e-14)
+
+
+def _times(rows: Array, matrices: Array) -> Array:
+    return rows @ matrices if matrices.ndim == 2 else np.einsum("pi,pij->pj", rows, matrices)

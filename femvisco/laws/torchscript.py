@@ -156,6 +156,9 @@ class TorchScriptLaw(IteratingLaw):
             return self._system.update(strain, strain_rate, state, dt, tangent=tangent)
         return self.step.update_near(guess, strain, strain_rate, state, dt, tangent)
 
+    def stored_energy(self, strain: Array, state: Array) -> Array | None:
+        return (self._system or self.step).stored_energy(strain, state)
+
 
 def _range_in(metadata: Mapping[str, Any], components: int) -> TrainingRange | None:
     if not (bounds := metadata.get("training_range")):

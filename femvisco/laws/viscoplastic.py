@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.errors import ConvergenceError, InputError
+from femvisco.errors import InputError
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law, StateSpace, Update, require_positive
 from femvisco.laws.linear import Elastic, LinearLaw
+from femvisco.laws.newton import Iterate, solve_points
 from femvisco.laws.relaxation import Relaxation
-
-_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -94,6 +93,9 @@ class Viscoplastic(Law):
         memory = trial.state - flow @ (series.drive.T * (dt / (1 + dt * series.rates)))
         return Update(trial.stress - flow @ stiffness, np.hstack([plastic + flow, memory]), slope)
 
+    def stored_energy(self, strain: Array, state: Array) -> Array | None:
+        return self._series.stored_energy(strain - state[:, : self.components], state[:, self.components :])
+
 
 def _plastic_flow(
     trial: Array, stiffness: Array, log_factor: float, exponent: float, tangent: bool
@@ -141,27 +143,24 @@ def _anisotropic_flow(
 ) -> tuple[Array, Array | None]:
     """With Δp = γ s, each principal deviator of the stiffness, of modulus μ, keeps the share 1 / (1 + γμ).
 
-    That leaves one equation for u = ln γ, whose slope lies between 1 and n. Newton's method is kept in a bracket.
+    That leaves one equation for u = ln γ, whose slope lies between 1 and n.
     """
     moduli, turn = np.linalg.eigh(mandel.DEVIATORS @ stiffness @ mandel.DEVIATORS.T)
     axes = turn.T @ mandel.DEVIATORS
-    principal, u = trial @ axes.T, np.full((len(trial), 1), -math.log(moduli[-1]))
-    low, high = np.full_like(u, -np.inf), np.full_like(u, np.inf)
-    for _ in range(_ITERATIONS):
+    principal = trial @ axes.T
+
+    def evaluate(u: Array) -> Iterate[tuple[Array, ...]]:
         fluidity = np.exp(np.minimum(u, 300 - math.log(moduli[-1])))
         kept = 1 / (1 + fluidity * moduli)
         stress = kept * principal
         square = np.sum(stress**2, axis=1, keepdims=True) + 1e-300
         excess = u - log_factor - (n - 1) / 2 * np.log(square)
         slope = 1 + (n - 1) * np.sum(stress**2 * (1 - kept), axis=1, keepdims=True) / square
-        if (np.abs(excess) <= 1e-14 * (n + np.abs(u) + abs(log_factor))).all():
-            break
-        low = np.maximum(low, u - np.maximum(excess, excess / n))
-        high = np.minimum(high, u - np.minimum(excess, excess / n))
-        newton = u - excess / slope
-        u = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-    else:
-        raise ConvergenceError("the viscoplastic return found no stress")
+        noise = 1e-14 * (n + np.abs(u[:, 0]) + abs(log_factor))
+        return Iterate(np.abs(excess[:, 0]), noise, -excess / slope, (fluidity, kept, stress, square, slope))
+
+    start = np.full((len(trial), 1), -math.log(moduli[-1]))
+    fluidity, kept, stress, square, slope = solve_points(evaluate, start, what="the viscoplastic return")
     if not tangent:
         return fluidity * stress @ axes, None
     coupling = axes @ stiffness
@@ -201,14 +200,15 @@ class ViscoplasticLayers:
         exponent = self.exponent[:, None]
         strength = np.exp(-(math.log(dt) + self.log_fluidity[:, None]) / exponent)  # gives a unit flow in the step
         alone = strength * (target / fractions[:, None]) ** (1 / exponent)
-        stress = np.minimum(target / compliance, alone.min(axis=0))
-        for _ in range(_ITERATIONS):
-            flow = (stress / strength) ** (exponent - 1) / strength  # (laws, points)
+
+        def evaluate(stress: Array) -> Iterate[tuple[Array, Array, Array]]:
+            flow = (stress / strength) ** (exponent - 1) / strength  # per unit stress, (laws, points)
             slope = compliance + fractions @ (exponent * flow)
-            change = (stress * (compliance + fractions @ flow) - target) / slope
-            if (change <= 1e-14 * stress).all():
-                stress = np.copysign(stress, elastic)
-                state = state + (stress * flow).T
-                return state + stress[:, None] / self.shear, Update(stress[:, None], state, 1 / slope[:, None, None])
-            stress = stress - change
-        raise ConvergenceError("the viscoplastic layers found no common stress")
+            excess = stress * (compliance + fractions @ flow) - target
+            return Iterate(excess, 1e-14 * stress * slope, -excess / slope, (stress, flow, slope))
+
+        start = np.minimum(target / compliance, alone.min(axis=0))
+        stress, flow, slope = solve_points(evaluate, start, what="the common stress of the layers")
+        stress = np.copysign(stress, elastic)
+        state = state + (stress * flow).T
+        return state + stress[:, None] / self.shear, Update(stress[:, None], state, 1 / slope[:, None, None])

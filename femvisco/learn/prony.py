@@ -53,7 +53,7 @@ class Curve:
 
     @functools.cached_property
     def shares(self) -> Array:
-        """The say of each point, with a mean of 1. Each decade gets the same, however densely it was sampled."""
+        """The weight of each point, with a mean of 1. Each decade gets the same, however densely it was sampled."""
         decades = np.log10(np.maximum(self.x, self.x[self.x > 0][0]))
         low, high = (np.clip(decades + reach, decades[0], decades[-1]) for reach in (-0.5, 0.5))
         shares = (high - low + 1e-9) / (np.searchsorted(decades, high, "right") - np.searchsorted(decades, low))

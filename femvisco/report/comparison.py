@@ -94,13 +94,14 @@ def _fluctuation(axes: Axes, comparison: ComparisonResult) -> None:
 
 def time_scale(t: Array) -> str:
     """Logarithmic for steps that grow over decades."""
-    return "log" if len(t) > 3 and t[-2] - t[-3] > 30 * t[1] else "linear"
+    late = t[len(t) // 2 :]
+    return "log" if len(t) > 3 and t[len(t) // 3] < 0.03 * t[-1] and np.diff(late).max() > 30 * t[1] else "linear"
 
 
 def _close_up(comparison: ComparisonResult) -> tuple[Snapshot, Array, int]:
     """The snapshot with the largest zigzag in the middle of the line, those points, and the component."""
     x, axis = comparison.snapshots[0].x, _main_axis(comparison)
-    near = np.abs(x - x[-1] / 2) <= comparison.summary["window"] / 2
+    near = np.abs(x - (x[0] + x[-1]) / 2) <= comparison.summary["window"] / 2
 
     def size(snapshot: Snapshot) -> float:
         added = snapshot.displacements["corrected"] - snapshot.displacements["homogenized"]

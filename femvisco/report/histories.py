@@ -1,4 +1,4 @@
-"""The figure of a run's probes and reactions."""
+"""The figures of a run's probes, reactions and energies."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -32,3 +32,23 @@ def histories(figure: Figure, series: Series) -> None:
         axes.set(ylabel=title, xscale=time_scale(t))
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     panels[-1].set_xlabel("t")
+
+
+def energies(figure: Figure, series: Series) -> None:
+    """The work of the loads, and where it has gone."""
+    columns = series.outline()
+    t, largest = columns.pop("t"), np.nanmax(np.abs(list(columns.values())))
+    figure.set_size_inches(9, 2.8)
+    axes = figure.subplots()
+    for name, values in columns.items():
+        if name == "external_work" or np.abs(values).max() > 1e-9 * largest:
+            axes.plot(
+                t,
+                values,
+                label=name.replace("_", " "),
+                linestyle="--" if name == "external_work" else "-",
+                zorder=2 + (name == "external_work"),
+            )
+    axes.axhline(0, color="0.4", linewidth=0.6)
+    axes.set(xlabel="t", ylabel="Energy", xscale=time_scale(t))
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))

@@ -12,9 +12,9 @@ from femvisco import __version__
 from femvisco.errors import show_point
 from femvisco.report import comparison as drawings
 from femvisco.report.figures import png
-from femvisco.report.histories import histories
+from femvisco.report.histories import energies, histories
 from femvisco.report.scenes import NoPictureError, picture
-from femvisco.results import ComparisonResult, Result
+from femvisco.results import ComparisonResult, Result, describe_energy, describe_peak
 
 _MOST_PHASES = 12
 
@@ -34,10 +34,18 @@ def run_page(result: Result) -> str:
     summary = result.summary
     sizes = [[name.replace("_", " "), value] for name, value in summary["sizes"].items()]
     seconds = [[f"seconds: {name}", round(value, 2)] for name, value in summary["seconds"].items()]
-    sections = [*_scenes({"Fields": result}), *_replays({"the law": result})]
-    if len(result.series.names) > 1:
+    sections = [*_scenes({"Fields": result}), _peak(summary), *_replays({"the law": result})]
+    static = not summary["sizes"]["steps"]
+    if len(result.series.names) > 1 and static:
+        largest = max(abs(float(values[0])) for values in result.probes.values())
+        rows = [[name, float(values[0])] for name, values in result.probes.items() if abs(values[0]) > 1e-12 * largest]
+        text = "The columns of probes.csv that are not zero. A reaction is the force of the support on the structure."
+        sections.append(Section("Probes and reactions", text, table=(["", ""], rows)))
+    elif len(result.series.names) > 1:
         text = "The largest columns of probes.csv. A reaction is the force of the support on the structure."
         sections.append(Section("Probes and reactions", text, png(lambda figure: histories(figure, result.series))))
+    figure = None if static else png(lambda figure: energies(figure, result.energy_series))
+    sections.append(Section("Energy", describe_energy(summary), figure))
     sections.append(Section("Size and cost", "", table=(["", ""], sizes + seconds)))
     kind = "Resolved run" if summary["inputs"]["resolved"] else "Run"
     return _page(f"{kind} of {_case_name(summary)}", _warnings(summary, {"the run": result}), sections)
@@ -94,11 +102,19 @@ def _scenes(results: dict[str, Result]) -> list[Section]:
     for title, result in results.items():
         if result.summary["sizes"]["dimension"] > 1:
             try:
-                text = "The written step with the largest displacement. Stress is the mean over each cell."
-                sections.append(Section(title, text, picture(result.frame)))
+                text = "The written steps with the largest displacement and the largest stress. "
+                text += "Stress is at the nodes, separately for each region."
+                sections.append(Section(title, text, picture(result.frame, result.stressed_frame, result.stress_noise)))
             except NoPictureError as reason:
                 sections.append(Section(title, f"There is no picture, because {reason}."))
     return sections
+
+
+def _peak(summary: dict[str, Any]) -> Section:
+    peaks = sorted(summary["peak_stress"]["regions"].items(), key=lambda item: -item[1]["von_mises"])[:_MOST_PHASES]
+    rows = [[name, peak["von_mises"], show_point(peak["where"]), peak["time"]] for name, peak in peaks]
+    text = f"{describe_peak(summary)} At a sharp corner or a clamped edge, the peak grows as the mesh is refined."
+    return Section("Peak stress", text, table=(["region", "peak", "place", "time"], rows) if len(rows) > 1 else None)
 
 
 def _replays(results: Mapping[str, Result]) -> list[Section]:

@@ -26,12 +26,12 @@ from femvisco.learn.reduced.paths import STEPS, linear_paths, random_path
 from femvisco.learn.scales import REACH, Scales
 from femvisco.learn.scores import split
 from femvisco.learn.validation import Validation, worst_of
-from femvisco.micro.homogenization import exact_law
-from femvisco.micro.hyperreduction import FEW_LAYERS, FullCell, Phase, Snapshots, split_phase, whole_laminate
-from femvisco.micro.layered import LayeredLaw
-from femvisco.micro.meshed import MeshedLaw
-from femvisco.micro.reduction import fewest_poles
-from femvisco.micro.structures import Laminate, Material
+from femvisco.micro.describe.structures import Laminate, Material
+from femvisco.micro.reduce.homogenization import exact_law
+from femvisco.micro.reduce.hyperreduction import FEW_LAYERS, FullCell, Phase, Snapshots, split_phase, whole_laminate
+from femvisco.micro.reduce.truncation import fewest_poles
+from femvisco.micro.solve.layered import LayeredLaw
+from femvisco.micro.solve.meshed import MeshedLaw
 from femvisco.parallel import on_root
 from femvisco.workflows.dataset import solve_histories
 from femvisco.workflows.solves import Solves

@@ -13,8 +13,8 @@ from femvisco.laws.interface import Law, require_positive
 from femvisco.laws.probes import Probe
 from femvisco.learn.scales import REACH, Scales
 from femvisco.learn.validation import Outcome, Validation, outcome_table, worst_of
-from femvisco.micro.homogenization import effective_law
-from femvisco.micro.structures import Material
+from femvisco.micro.describe.structures import Material
+from femvisco.micro.reduce.homogenization import effective_law
 from femvisco.parallel import collective, on_root
 from femvisco.workflows.solves import Solves, draw_tests, reference_law, scales_of
 

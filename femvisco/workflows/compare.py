@@ -22,8 +22,8 @@ from femvisco.files.folders import (
 )
 from femvisco.files.identity import identify
 from femvisco.files.storage import PathLike, replacing, write_file
-from femvisco.micro.homogenization import has_exact_law
-from femvisco.micro.structures import Material
+from femvisco.micro.describe.structures import Material
+from femvisco.micro.reduce.homogenization import has_exact_law
 from femvisco.parallel import collective, on_root
 from femvisco.results import ComparisonResult
 from femvisco.workflows.interrupts import deferred_signals
@@ -162,15 +162,15 @@ def _march(lockstep: Lockstep, heading: dict[str, Any], folder: Path | None) -> 
             write_summary(folder, summary)
         return Comparison(runs, summary, lockstep.errors.finished(), lockstep.snapshots, lockstep.relative.finished())
 
-    timeline = lockstep.case.problem.time
-    with deferred_signals() as signal_received, progress("Comparing", timeline.count) as update:
+    timeline, leader = lockstep.case.problem.time, lockstep.leader
+    with deferred_signals() as signal_received, progress("Comparing", 1.0) as update:
         try:
             lockstep.start()
-            for step, t in enumerate(timeline.after(0.0), start=1):
+            while not leader.simulation.finished:
                 if stop := signal_received():
-                    raise ComputationError(f"{stop} stopped the comparison before t = {t:.8g}.")
-                lockstep.advance(t)
-                update(step)
+                    raise ComputationError(f"{stop} stopped the comparison at t = {leader.simulation.t:.8g}.")
+                lockstep.advance()
+                update(timeline.progress(leader.step, leader.simulation.t))
         except ComputationError as error:
             with suppress(ComputationError):  # the disk may be what failed
                 finish("failed", str(error))

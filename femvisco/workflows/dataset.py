@@ -21,8 +21,8 @@ from femvisco.laws.relaxation import Relaxation
 from femvisco.learn.data import Dataset
 from femvisco.learn.histories import decade_histories, decade_times, random_histories
 from femvisco.learn.scales import REACH, Scales
-from femvisco.micro.homogenization import cell_law, exact_law, has_exact_law
-from femvisco.micro.structures import Cell, Fibres, Material, laws_in
+from femvisco.micro.describe.structures import Cell, Fibres, Material, laws_in
+from femvisco.micro.reduce.homogenization import cell_law, exact_law, has_exact_law
 from femvisco.parallel import collective, shared_map
 
 # Histories are integrated in batches that share their substeps. The batches do not depend on the number

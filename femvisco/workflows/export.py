@@ -15,8 +15,8 @@ from femvisco.files.storage import PathLike, require_writable, write_file
 from femvisco.laws import mandel
 from femvisco.laws.linear import LinearLaw, PoleResidue
 from femvisco.laws.relaxation import Relaxation
-from femvisco.micro.homogenization import exact_law, has_exact_law
-from femvisco.micro.structures import Material
+from femvisco.micro.describe.structures import Material
+from femvisco.micro.reduce.homogenization import exact_law, has_exact_law
 from femvisco.parallel import collective
 
 _FORMATS = ("abaqus", "ansys", "umat")

@@ -2,16 +2,14 @@
 
 from pathlib import Path
 
-import numpy as np
-
-from femvisco.arrays import Array
 from femvisco.console import format_table, say
 from femvisco.errors import InputError, located
 from femvisco.files.cards import CardReader, write_material
 from femvisco.files.storage import PathLike, require_writable, write_file
 from femvisco.laws.linear import PoleResidue
-from femvisco.micro.homogenization import Homogenized, exact_law
-from femvisco.micro.structures import Graded, Laminate, Material
+from femvisco.laws.mandel import engineering_constants
+from femvisco.micro.describe.structures import Graded, Laminate, Material
+from femvisco.micro.reduce.homogenization import Homogenized, exact_law
 from femvisco.parallel import collective, on_root
 
 _LISTED_POLES = 12
@@ -63,17 +61,6 @@ def homogenize(
     return result.law
 
 
-def engineering_constants(stiffness: Array) -> dict[str, float]:
-    """Young's moduli, shear moduli and Poisson's ratios of a (6, 6) Mandel stiffness; zero where it is slack."""
-    compliance = np.linalg.pinv(stiffness, 1e-11, hermitian=True)
-    carried = np.abs(np.diag(stiffness @ compliance) - 1) < 1e-6
-    moduli = np.divide([1, 1, 1, 0.5, 0.5, 0.5], np.diag(compliance), out=np.zeros(6), where=carried)
-    constants = dict(zip(["E_x", "E_y", "E_z", "G_yz", "G_xz", "G_xy"], moduli, strict=True))
-    for i, j in ((0, 1), (2, 0), (2, 1)):
-        constants[f"poisson_{'xyz'[i]}{'xyz'[j]}"] = -compliance[i, j] * moduli[i] if carried[i] else np.nan
-    return constants
-
-
 def _description(law: PoleResidue) -> str:
     instantaneous, long_term = law.relaxation.instantaneous, law.relaxation.long_term
     if law.components == 1:
@@ -99,14 +86,13 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _draw(result: Homogenized, material: Material, path: Path) -> None:
-    from femvisco.micro.geometry import phase_cells
     from femvisco.report.figures import png
     from femvisco.report.moduli import CellPicture, draw_law
 
     picture = None
     if cell := result.cell:
         picture = CellPicture.of_mesh(
-            cell.mesh.shape, cell.mesh.points, cell.mesh.cells, dict(zip(cell.phases, phase_cells(cell), strict=True))
+            cell.mesh.shape, cell.mesh.points, cell.mesh.cells, dict(zip(cell.phases, cell.phase_rows(), strict=True))
         )
     elif isinstance(material, Laminate):
         picture = CellPicture.of_layers(material.fractions)

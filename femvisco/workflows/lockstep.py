@@ -1,29 +1,27 @@
 """Several runs of one case taking each step together, so that their errors need no stored history."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femvisco.arrays import Array
 from femvisco.console import warn
 from femvisco.errors import ComputationError
 from femvisco.fem.grids import Box
-from femvisco.fem.points import Points
-from femvisco.fem.timeline import Step
+from femvisco.fem.monitors.mismatch import WINDOW_PERIODS, Mismatch
+from femvisco.fem.monitors.stresses import largest_at_points
+from femvisco.fem.schemes import Step
 from femvisco.files.cases import Case
 from femvisco.files.folders import ERRORS, RELATIVE_ERRORS
 from femvisco.files.series import SeriesWriter
-from femvisco.laws import mandel
-from femvisco.micro.corrector import Corrector
-from femvisco.micro.mismatch import WINDOW_PERIODS, Mismatch
-from femvisco.micro.tiling import Tiling
+from femvisco.micro.describe.tiling import Tiling
+from femvisco.micro.reduce.corrector import Corrector
 from femvisco.results import Result, Snapshot
 from femvisco.workflows.model import Stopwatch
 from femvisco.workflows.recording import Recording
 
-_SNAPSHOTS = (1 / 16, 1 / 8, 0.45, 1.0)  # shares of the steps; uneven, so that a periodic load shows several phases
+_SNAPSHOTS = (1 / 16, 1 / 8, 0.45, 1.0)  # shares of the run; uneven, so that a periodic load shows several phases
 _ROWS = 256
 
 
@@ -31,25 +29,26 @@ class Lockstep:
     """The runs ``resolved`` and ``homogenized``, and any others. One of the others may fail alone.
 
     Attributes:
+        leader: The resolved run, which chooses the steps.
         failures: Why each law that dropped out did.
     """
 
     def __init__(self, case: Case, tiling: Tiling, recordings: Mapping[str, Recording], folder: Path | None) -> None:
         assert case.resolved and isinstance(case.mesh, Box)
         self.case, self._recordings, self._resolution = case, recordings, case.resolved
+        self.leader = recordings["resolved"]
         self._fine, coarse = recordings["resolved"].simulation, recordings["homogenized"].simulation
         self._seconds, self._phases = Stopwatch(corrector=0.0), list(tiling.cell.constituents)
         with self._seconds("errors"):
             self._mismatch = Mismatch(self._fine, coarse, case.mesh, case.resolved.period)
         with self._seconds("corrector_setup"):
             self._corrector = Corrector(coarse, self._fine, tiling, case.resolved.period, self._mismatch.places)
-        coarse.followers.append(self._follow)
+        coarse.motion.followers.append(self._follow)
         self._names = ["homogenized", "corrected", *list(recordings)[2:]]
         self.errors = SeriesWriter(["t", *self._names], folder and folder / ERRORS)
         self.relative = SeriesWriter(["t", *self._names], folder and folder / RELATIVE_ERRORS)
         self.snapshots: list[Snapshot] = []
         self.failures: dict[str, str] = {}
-        self._snapshot_steps = {max(1, round(share * case.problem.time.count)) for share in _SNAPSHOTS}
         self._rows: list[list[float]] = []
         self._count, self._last_time, self._largest_norm = 0, 0.0, 0.0
         self._sum, self._max = np.zeros((2, len(self._names)))
@@ -60,11 +59,11 @@ class Lockstep:
         """Begin all runs at t = 0."""
         self.errors.begin()
         self.relative.begin()
-        self._each(None)
+        self._each(lambda recording: recording.start())
 
-    def advance(self, t: float) -> None:
-        """Take all runs to `t`."""
-        self._each(t)
+    def advance(self) -> None:
+        """Take all runs to the leader's next row."""
+        self._each(lambda recording: recording.advance(None if recording is self.leader else self._fine.t))
 
     def finish(self, status: str, message: str) -> tuple[dict[str, Result], dict[str, Any]]:
         """Each run's result, and the measures of error, peak stress and time."""
@@ -98,17 +97,17 @@ class Lockstep:
         with self._seconds("corrector"):
             self._corrector.follow(step)
 
-    def _each(self, t: float | None) -> None:
+    def _each(self, move: Callable[[Recording], None]) -> None:
         for name, recording in self._recordings.items():
             try:
                 if name not in self.failures:
-                    recording.start() if t is None else recording.advance(t)
+                    move(recording)
             except ComputationError as error:
                 if name in ("resolved", "homogenized"):
                     raise ComputationError(f"{name}: {error}") from None
                 self.failures[name] = str(error)
         with self._seconds("errors"):
-            self._measure(t or 0.0)
+            self._measure(self._fine.t)
 
     def _measure(self, t: float) -> None:
         resolved = self._mismatch.resolved()
@@ -124,21 +123,24 @@ class Lockstep:
         self._rows.append([t, *errors, t, *norms[1:] / (max(self._largest_norm, norms[0]) or np.inf)])
         self._sum += errors
         self._max = np.maximum(self._max, errors)
-        self._squares += (t - self._last_time) * norms**2
-        self._peaks = np.maximum(self._peaks, [_peaks(self._fine.points), _peaks(self._corrector.phases)])
-        if self._count in self._snapshot_steps:
+        self._squares += (1.0 if self.case.problem.time.static else t - self._last_time) * norms**2
+        self._peaks = np.maximum(
+            self._peaks, [largest_at_points(self._fine.points), largest_at_points(self._corrector.phases)]
+        )
+        if self._is_snapshot(t):
             self.snapshots.append(Snapshot(t, *self._mismatch.along_line({"resolved": resolved, **fields})))
         self._count, self._last_time, self._largest_norm = (self._count + 1, t, max(self._largest_norm, norms[0]))
         if len(self._rows) == _ROWS:
             self._flush()
+
+    def _is_snapshot(self, t: float) -> bool:
+        timeline = self.case.problem.time
+        if timeline.fixed:
+            return self._count in {max(1, round(share * timeline.count)) for share in _SNAPSHOTS}
+        return timeline.static or any(self._last_time < share * timeline.end <= t for share in _SNAPSHOTS)
 
     def _flush(self) -> None:
         rows = np.reshape(self._rows, (-1, 2, 1 + len(self._names)))
         self.errors.append(rows[:, 0])
         self.relative.append(rows[:, 1])
         self._rows.clear()
-
-
-def _peaks(points: Points) -> list[Array]:
-    """The largest von Mises stress in each region on this rank."""
-    return [mandel.equivalent_stress(points.stress(members)).max(initial=0.0) for _, members in points.regions]

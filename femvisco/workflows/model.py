@@ -11,22 +11,22 @@ import numpy as np
 from femvisco import limits
 from femvisco.console import warn
 from femvisco.errors import InputError, located
-from femvisco.fem.balance import Region
+from femvisco.fem.analyses.transient import Simulation
 from femvisco.fem.domain import Domain, create_domain
 from femvisco.fem.grids import Box
-from femvisco.fem.probes import Probes
-from femvisco.fem.problem import Problem
-from femvisco.fem.simulation import Simulation
+from femvisco.fem.monitors.probes import Probes
+from femvisco.fem.orientation import Orientation
+from femvisco.fem.problem import Problem, Region
 from femvisco.files.cards import CardReader, read_material, write_material
 from femvisco.files.cases import WHOLE, Case, require_components
 from femvisco.files.storage import PathLike
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import Elastic
 from femvisco.laws.rotated import rotate
-from femvisco.micro.homogenization import effective_law, has_exact_law, phase_laws
-from femvisco.micro.pores import on_solid
-from femvisco.micro.structures import Cell, Fibres, Material, Microstructure
-from femvisco.micro.tiling import Tiling, tile
+from femvisco.micro.describe.pores import on_solid
+from femvisco.micro.describe.structures import Cell, Fibres, Material, Microstructure, with_displacement_elements
+from femvisco.micro.describe.tiling import Tiling, tile
+from femvisco.micro.reduce.homogenization import effective_law, has_exact_law, phase_laws
 from femvisco.parallel import world
 
 _BYTES_PER_CELL = {1: 300, 2: 700, 3: 1200}  # lower bounds for linear elements, with no internal variables
@@ -81,6 +81,16 @@ def with_law(case: Case, law: Material | PathLike) -> Case:
     return dataclasses.replace(case, parts={**case.parts, **parts}, cards=(*case.cards, *cards.opened))
 
 
+def with_elements(case: Case, formulation: str, *, mixed_cells: bool) -> Case:
+    """The case with the elements that a checkpoint was written with. The first release had no mixed ones."""
+    changed = {id(part.material): part.material for part in case.parts.values()}
+    if not mixed_cells:
+        changed = {key: with_displacement_elements(material) for key, material in changed.items()}
+    parts = {name: dataclasses.replace(part, material=changed[id(part.material)]) for name, part in case.parts.items()}
+    problem = dataclasses.replace(case.problem, formulation="mixed" if formulation == "mixed" else "displacement")
+    return dataclasses.replace(case, parts=parts, problem=problem)
+
+
 def coarse_domain(case: Case) -> Domain:
     """The case's own mesh."""
     with located(case.name), located("mesh"):
@@ -101,14 +111,16 @@ def coarse_model(case: Case, domain: Domain, seconds: Stopwatch, stored: Path | 
         if any(isinstance(part.material, Cell | Fibres) for part, _ in parts):
             # A cell may take minutes, so faults of the supports and probes are found first.
             stand_ins = [Region(Elastic(1.0, 0.0), members, part.density) for part, members in parts]
-            _model(case, domain, stand_ins, seconds).simulation.balance.release()
+            plain = dataclasses.replace(case.problem, formulation=None)
+            _model(case, domain, stand_ins, seconds, plain).simulation.balance.release()
 
         with seconds("homogenize"):
             laws, homogenized = _laws(case, stored)
         regions = []
-        for part, members in parts:
-            law = laws[id(part.material)]
-            regions.append(Region(law if part.axes is None else rotate(law, part.axes), members, part.density))
+        for name, (part, members) in zip(case.parts, parts, strict=True):
+            law, varying = laws[id(part.material)], part.axes if isinstance(part.axes, Orientation) else None
+            law = rotate(law, part.axes) if isinstance(part.axes, np.ndarray) else law
+            regions.append(Region(law, members, part.density, name or "material", varying))
         return dataclasses.replace(_model(case, domain, regions, seconds), homogenized=homogenized)
 
 
@@ -165,7 +177,8 @@ def resolved_model(case: Case, tiling: Tiling) -> Model:
                 problem, density = on_solid(problem, density, domain)
         with seconds("homogenize"):
             laws = phase_laws(tiling.cell)
-        regions = [Region(law, cells, density) for law, cells in zip(laws, domain.cell_groups.values(), strict=True)]
+        groups = zip(laws, domain.cell_groups.items(), strict=True)
+        regions = [Region(law, cells, density, name) for law, (name, cells) in groups]
         return _model(case, domain, regions, seconds, problem)
 
 

@@ -8,21 +8,23 @@ from mpi4py import MPI
 
 import numpy as np
 
+from femvisco.arrays import Array
 from femvisco.console import say, warn
 from femvisco.errors import InputError
-from femvisco.fem.deformation import DeformationWatch
-from femvisco.fem.extrapolation import RangeWatch
+from femvisco.fem.analyses import energy
+from femvisco.fem.monitors.deformation import DeformationWatch
+from femvisco.fem.monitors.extrapolation import RangeWatch
+from femvisco.fem.monitors.stresses import PeakStress
 from femvisco.files.cases import Case
 from femvisco.files.checkpoints import read_rows, write_checkpoint
 from femvisco.files.fields import FRAMES, INDEX, FieldWriter
-from femvisco.files.folders import LAWS, PROBES, REPORT, SUMMARY, write_summary
+from femvisco.files.folders import ENERGY, LAWS, PROBES, REPORT, SUMMARY, write_summary
 from femvisco.files.identity import identify
 from femvisco.files.series import SeriesWriter
 from femvisco.results import UNMEASURED, Result, doubt_of_law
+from femvisco.workflows.frames import has_energy_row, is_frame
 from femvisco.workflows.model import Model
 from femvisco.workflows.verify import Verifier
-
-_FRAMES = 20  # written when the case does not say how often
 
 
 class Recording:
@@ -48,16 +50,19 @@ class Recording:
         self.model, self.simulation, self.folder = model, model.simulation, folder
         self.step = 0
         self._identity, self._inputs, self._warnings = identity, inputs, warnings
-        every = model.case.output.every
-        self._every = max(1, model.case.problem.time.count // _FRAMES) if every is None else every
+        self._peak, framed = PeakStress(self.simulation), model.case.output.every != 0
         self._probes = SeriesWriter(model.probes.columns, folder and folder / PROBES)
-        self._fields = FieldWriter(folder, self.simulation) if folder and self._every else None
+        self._energies = SeriesWriter(["t", *energy.COLUMNS], folder and folder / ENERGY)
+        self._energy_rows: list[Array] = []
+        self._fields = FieldWriter(folder, self.simulation, self._peak.nodal) if folder and framed else None
         laws = [f"{LAWS}/{name}" for name in model.homogenized]
-        self.files = [SUMMARY, PROBES, *[INDEX] * bool(self._every), *[REPORT] * report, *laws]
+        self.files = [SUMMARY, PROBES, ENERGY, *[INDEX] * framed, *[REPORT] * report, *laws]
         self._deformation = DeformationWatch(self.simulation)
         self._watch = RangeWatch(self.simulation)
         self._verifier = None if original is None else Verifier(original, model.case, self.simulation)
         self._largest: tuple[float, str] = (-1.0, "")  # the frame with the largest displacement
+        self._most_stressed: tuple[float, str, float] = (-1.0, "", 0.0)  # and its rounding error
+        self._frame_step, self._mixed_cells = -1, True
         self._earlier_seconds: dict[str, float] = {}
         model.seconds.update(solve=0.0, output=0.0)
 
@@ -67,16 +72,17 @@ class Recording:
             write_summary(self.folder, self.summary("running"))
             self.model.store_laws(self.folder / LAWS)
         self._probes.begin()
+        self._energies.begin()
         if self._fields:
             self._fields.begin()
         with self.model.seconds("solve"):
             self.simulation.start()
         with self.model.seconds("output"):
-            self._record()
+            self._record(0.0)
 
     def resume(self, manifest: dict[str, Any]) -> None:
         """Go back to a checkpoint, dropping what was written after it."""
-        assert self.folder and self._probes.log
+        assert self.folder and self._probes.log and self._energies.log
         if not np.isclose(manifest.get("mesh_checksum", checksum := self._mesh_checksum()), checksum, rtol=1e-9):
             raise InputError(
                 f"{self.folder}: the checkpoint's mesh is not the one made here, as when another Gmsh meshes the "
@@ -88,28 +94,37 @@ class Recording:
         self._watch.peaks[:] = manifest.get("peaks", 0.0)
         self._earlier_seconds = manifest["seconds"]
         self._probes.log.resume(manifest["probes_bytes"])
+        self._mixed_cells = manifest.get("mixed_cells", False)
+        if "energy_bytes" in manifest:
+            self._energies.log.resume(manifest["energy_bytes"])
+            self._peak.restore(manifest["peak_stress"])
+            self._most_stressed, self._frame_step = tuple(manifest["most_stressed_frame"]), manifest["frame_step"]
+        else:
+            say(f"The checkpoint has no energies and no peak stress, so those count from t = {self.simulation.t:g}.")
+            self._energies.begin()
+            self._peak.observe()
         if manifest["fields_bytes"]:
-            self._fields = self._fields or FieldWriter(self.folder, self.simulation)
+            self._fields = self._fields or FieldWriter(self.folder, self.simulation, self._peak.nodal)
             self._fields.resume(manifest["fields_bytes"], self.step)
         elif self._fields:
             self._fields.begin()
         write_summary(self.folder, self.summary("running"))
 
-    def advance(self, t: float) -> None:
-        """Take the step to `t`, and record it."""
-        seconds, start = self.model.seconds, time.perf_counter()
-        self.simulation.advance(t)
+    def advance(self, target: float | None = None) -> None:
+        """Go to the next row, or to `target`, and record it."""
+        seconds, start, previous = self.model.seconds, time.perf_counter(), self.simulation.t
+        self.simulation.advance(target)
         solved = time.perf_counter()
         self.step += 1
-        self._record()
+        self._record(previous)
         seconds["solve"] += solved - start
         seconds["output"] += time.perf_counter() - solved
 
     def checkpoint(self) -> None:
         """Store all that `resume` needs."""
-        assert self.folder and self._probes.log
+        assert self.folder and self._probes.log and self._energies.log
         with self.model.seconds("checkpoint"):
-            self._probes.append(self.model.probes.collect(), durably=True)
+            self._flush(durably=True)
             if self._fields:
                 self._fields.index.append("", durably=True)
             clock, arrays = self.simulation.save()
@@ -121,7 +136,12 @@ class Recording:
                 "clock": clock,
                 "probes_bytes": self._probes.log.length,
                 "fields_bytes": self._fields.index.length if self._fields else 0,
+                "energy_bytes": self._energies.log.length,
                 "largest_frame": self._largest,
+                "most_stressed_frame": self._most_stressed,
+                "frame_step": self._frame_step,
+                "mixed_cells": self._mixed_cells,
+                "peak_stress": self._peak.save(),
                 "extrapolation": self._watch.collect(),
                 "peaks": self._watch.peaks_of_all().tolist() or 0.0,
                 "seconds": self._seconds(),
@@ -131,9 +151,12 @@ class Recording:
     def finish(self, status: str, message: str = "", *, name: str = "") -> Result:
         """Write what is still pending, and the summary."""
         with self.model.seconds("output"):
-            self._probes.append(self.model.probes.collect())
-            if status == "complete" and self._every and self.step % self._every:
+            if status == "complete" and not has_energy_row(self.step):
+                self._note_energy()
+            self._flush()
+            if status == "complete" and self._frame_step != self.step and self.model.case.output.every != 0:
                 self._write_frame()
+            energies = self._energies.finished()
         summary, prefix = self.summary(status), f"{name}: " if name else ""
         if self._verifier and status == "complete":
             if self.folder:  # the run is whole, whatever becomes of the replay
@@ -149,16 +172,22 @@ class Recording:
             warn(prefix + doubt)
         if status == "complete" and (excess := self._deformation.excess()):
             warn(prefix + excess)
+        if status == "complete" and (
+            doubt := energy.doubt_of_scheme(summary["energy"], energies.columns, self.simulation.problem.time.scheme)
+        ):
+            warn(prefix + doubt)
         if self.folder:
             write_summary(self.folder, summary)
-        frame = self.folder / FRAMES / self._largest[1] if self.folder and self._largest[1] else None
+        frame, stressed = (
+            self.folder / FRAMES / x[1] if self.folder and x[1] else None for x in (self._largest, self._most_stressed)
+        )
         self.simulation.balance.release()
-        return Result(summary, self._probes.finished(), frame)
+        return Result(summary, self._probes.finished(), frame, energies, stressed or frame, self._most_stressed[2])
 
     def summary(self, status: str) -> dict[str, Any]:
         """What was run, how large it is and how long it took."""
         simulation, balance, comm = self.simulation, self.simulation.balance, self.simulation.domain.comm
-        states = sum(region.law.state_size * len(region.cells) for region in balance.regions)
+        states = sum(region.law.state_size * len(region.cells) for region in simulation.regions)
         return {
             "command": "run",
             "status": status,
@@ -169,18 +198,21 @@ class Recording:
             "sizes": {
                 "dimension": simulation.domain.dimension,
                 "cells": comm.allreduce(simulation.domain.cell_count),
-                "unknowns": balance.unknowns,
+                "unknowns": simulation.space.dofmap.index_map.size_global * simulation.domain.dimension,
                 "quadrature_points": comm.allreduce(simulation.points.count),
                 "internal_variables": comm.allreduce(states * simulation.quadrature.per_cell),
                 "steps": self.step,
                 "ranks": comm.size,
             },
             "solver": {
+                "formulation": "mixed" if simulation.mixed else "displacement",
                 "options": balance.options,
                 **balance.counts,
-                "krylov_iterations": balance.system.iterations,
-                "cut_steps": simulation.cuts,
+                "krylov_iterations": balance.jacobian.system.iterations,
+                "cut_steps": simulation.motion.cuts,
             },
+            "peak_stress": self._peak.summary(),
+            "energy": simulation.motion.energy.summary(),
             "seconds": self._seconds(),
             "warnings": self._warnings,
             "extrapolation": self._watch.collect(finished=status == "complete"),
@@ -192,21 +224,36 @@ class Recording:
         phases = {**ranks[0], **earlier}
         return {phase: earlier.get(phase, 0.0) + max(rank.get(phase, 0.0) for rank in ranks) for phase in phases}
 
-    def _record(self) -> None:
+    def _record(self, previous: float) -> None:
+        self._peak.observe()
         self._watch.observe()
         self._deformation.observe()
         if self._verifier:
             self._verifier.log.observe()
+        if has_energy_row(self.step):
+            self._note_energy()
         if self.model.probes.record():
-            self._probes.append(self.model.probes.collect())
-        if self._every and self.step % self._every == 0:
+            self._flush()
+        case = self.model.case
+        if self._fields and is_frame(case.problem.time, case.output.every, self.step, previous, self.simulation.t):
             self._write_frame()
+
+    def _note_energy(self) -> None:
+        self._energy_rows.append(np.append(self.simulation.t, self.simulation.motion.energy.row()))
+
+    def _flush(self, *, durably: bool = False) -> None:
+        self._probes.append(self.model.probes.collect(), durably=durably)
+        if self._energy_rows or durably:
+            self._energies.append(np.reshape(self._energy_rows, (-1, 1 + len(energy.COLUMNS))), durably=durably)
+            self._energy_rows.clear()
 
     def _write_frame(self) -> None:
         if self._fields:
             size = np.linalg.norm(self.simulation.displacement, axis=1).max(initial=0.0)
             size, frame = (self.simulation.domain.comm.allreduce(float(size), MPI.MAX), self._fields.write(self.step))
-            self._largest = max(self._largest, (size, frame.name))
+            self._largest, self._frame_step = max(self._largest, (size, frame.name)), self.step
+            if self._peak.present() > (1 + 1e-6) * self._most_stressed[0]:
+                self._most_stressed = self._peak.present(), frame.name, self._peak.noise()
 
     def _mesh_checksum(self) -> float:
         """A number that changes with the cells' places or order, but not with their partition."""

@@ -17,8 +17,8 @@ from femvisco.laws import mandel
 from femvisco.laws.driver import Response, drive
 from femvisco.laws.interface import Law
 from femvisco.laws.ranges import RangeRecorder, describe_extrapolation
-from femvisco.micro.homogenization import cell_law
-from femvisco.micro.structures import Material
+from femvisco.micro.describe.structures import Material
+from femvisco.micro.reduce.homogenization import cell_law
 from femvisco.parallel import collective, on_root
 
 _QUANTITIES = ("strain", "strain_rate", "stress")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,20 @@ from femvisco.files.folders import (
 )
 from femvisco.files.identity import differences, identify
 from femvisco.files.storage import PathLike, write_file
-from femvisco.micro.structures import Material
+from femvisco.micro.describe.structures import Material
 from femvisco.parallel import collective, on_root
-from femvisco.results import Result
+from femvisco.results import Result, describe_energy, describe_peak
 from femvisco.workflows.interrupts import deferred_signals
-from femvisco.workflows.model import Model, Stopwatch, coarse_domain, coarse_model, resolved_model, tiling_of, with_law
+from femvisco.workflows.model import (
+    Model,
+    Stopwatch,
+    coarse_domain,
+    coarse_model,
+    resolved_model,
+    tiling_of,
+    with_elements,
+    with_law,
+)
 from femvisco.workflows.recording import Recording
 
 
@@ -72,7 +82,11 @@ def run(
                 "--verify needs the strains from t = 0, which a checkpoint does not hold. Resume without it, or "
                 "verify a run from the start in another folder."
             )
-        model = _model(case, resolved, folder / LAWS if folder and manifest else None)
+        meshed = case
+        if manifest:
+            formulation = manifest["clock"].get("formulation", "displacement")
+            meshed = with_elements(case, formulation, mixed_cells=manifest.get("mixed_cells", False))
+        model = replace(_model(meshed, resolved, folder / LAWS if folder and manifest else None), case=case)
         inputs = {"resolved": resolved, "law": law}
         recording = Recording(model, folder, identity, inputs, heard, original if verify else None, report=report)
         if folder:
@@ -82,8 +96,10 @@ def run(
             if report:
                 on_root(lambda: _write_report(result, folder / REPORT))
             sizes = result.summary["sizes"]
+            steps = f"{sizes['steps']:,} steps" if sizes["steps"] else "the response just after loading,"
+            say(f"{describe_peak(result.summary)}\n{describe_energy(result.summary)}")
             say(
-                f"Wrote {folder}: {sizes['steps']:,} steps with {sizes['unknowns']:,} unknowns, "
+                f"Wrote {folder}: {steps} with {sizes['unknowns']:,} unknowns, "
                 f"solved in {result.summary['seconds']['solve']:.3g} s."
             )
     return result
@@ -137,20 +153,20 @@ def _inspect(folder: Path, case: Case, resolved: bool, resume: bool, overwrite: 
 
 def _march(recording: Recording, manifest: dict[str, Any] | None) -> Result:
     simulation, case = recording.simulation, recording.model.case
-    every, count = case.output.checkpoint_every if recording.folder else 0, case.problem.time.count
-    with deferred_signals() as signal_received, progress("Running", count) as update:
+    every, timeline = case.output.checkpoint_every if recording.folder else 0, case.problem.time
+    with deferred_signals() as signal_received, progress("Running", 1.0) as update:
         try:
             if manifest:
                 recording.resume(manifest)
             else:
                 recording.start()
-            for t in case.problem.time.after(simulation.t):
+            while not simulation.finished:
                 if stop := signal_received():
                     break
-                recording.advance(t)
-                if every and (recording.step % every == 0 or t == case.problem.time.end):
+                recording.advance()
+                if every and (recording.step % every == 0 or simulation.finished):
                     recording.checkpoint()
-                update(recording.step)
+                update(timeline.progress(recording.step, simulation.t), f"t = {simulation.t:.4g}")
             else:
                 return recording.finish("complete")
             if recording.folder:

@@ -11,9 +11,9 @@ from femvisco.laws.interface import Law
 from femvisco.laws.paths import LoadPath, Trace
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import Outcome, by_kind
-from femvisco.micro.homogenization import effective_law, has_exact_law
-from femvisco.micro.loading import follow_cell
-from femvisco.micro.structures import Material, laws_in
+from femvisco.micro.describe.structures import Material, laws_in
+from femvisco.micro.reduce.homogenization import effective_law, has_exact_law
+from femvisco.micro.solve.loading import follow_cell
 from femvisco.parallel import rank_count, shared_map
 
 _REPORT_SECONDS = 30.0  # between lines of progress

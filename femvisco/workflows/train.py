@@ -23,7 +23,7 @@ from femvisco.learn.archive import as_law, range_of
 from femvisco.learn.data import Dataset
 from femvisco.learn.loop import Loop
 from femvisco.learn.scores import data_error, memoryless_predictions, paper_error, predictions, split, whitening
-from femvisco.micro.structures import Material
+from femvisco.micro.describe.structures import Material
 from femvisco.parallel import collective, on_root
 from femvisco.workflows.trainers import Settings
 

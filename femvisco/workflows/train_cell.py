@@ -26,7 +26,7 @@ from femvisco.laws.torchscript import TorchScriptLaw
 from femvisco.learn.archive import as_law
 from femvisco.learn.scales import REACH, Scales
 from femvisco.learn.validation import Validation, outcome_table, worst_of
-from femvisco.micro.structures import Cell, Fibres, Laminate, Material
+from femvisco.micro.describe.structures import Cell, Fibres, Material, map_constituents
 from femvisco.parallel import on_root
 from femvisco.workflows.cell_trainers import trainer_for
 from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model, with_law
@@ -155,36 +155,21 @@ def _with_inner_laws(material: Material, tolerance: float, seed: int) -> tuple[M
                 laws[id(part)] = train_cell(part, None, tolerance, None, seed, False)
                 errors.append(laws[id(part)].metadata["test_error"])
             return laws[id(part)]
-        return outer(part)
+        return part if part.linear else map_constituents(part, inner)
 
-    def outer(whole: Material) -> Material:
-        match whole:
-            case Laminate() if not whole.linear:
-                return Laminate([(fraction, inner(layer)) for fraction, layer in whole.layers])
-            case Fibres():
-                return dataclasses.replace(whole, matrix=inner(whole.matrix), fibre=inner(whole.fibre))
-            case Cell():
-                phases = {name: inner(phase) for name, phase in whole.phases.items()}
-                return dataclasses.replace(whole, phases=phases) if laws else whole
-        return whole
-
-    return outer(material), max(errors)
+    return material if material.linear else map_constituents(material, inner), max(errors)
 
 
 def _scales_in(case: Case, pilot: Law) -> Scales:
     """The strains and times that a run of `case` with a first, rough law brings about."""
     say(f"Running {case.name or 'the case'} with a first law, to see its strains.")
+    from femvisco.fem.monitors.extrapolation import strain_peaks
+
+    if case.problem.time.static:
+        raise InputError(f"{case.name}: a case without [time] shows no time scales. Add [time], or leave out --case.")
     case = with_law(case, pilot)
     simulation, timeline = coarse_model(case, coarse_domain(case), Stopwatch()).simulation, case.problem.time
-    own = np.concatenate([points for law, points in simulation.points.regions if getattr(law, "law", law) is pilot])
-    simulation.start()
-    peaks = np.abs(simulation.points.strain()[own]).max(initial=0.0) * np.array([1, 1 / timeline.first])
-    for t in timeline.after(0.0):
-        simulation.advance(t)
-        fields = simulation.points.strain(), simulation.points.strain_rate()
-        peaks = np.maximum(peaks, [np.abs(field[own]).max(initial=0.0) for field in fields])
-    simulation.balance.release()
-    strain, rate = np.max(simulation.domain.comm.allgather(peaks), axis=0)
+    strain, rate = strain_peaks(simulation, pilot)
     if not strain:
         raise InputError(f"{case.name}: nothing is strained in this case. Give it a load, or leave out --case.")
     large = float(1.5 * strain / REACH)  # with room for what the first law got wrong

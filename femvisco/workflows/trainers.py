@@ -17,8 +17,8 @@ from femvisco.learn.archive import Learned
 from femvisco.learn.data import Dataset
 from femvisco.learn.loop import Loop
 from femvisco.learn.rnn import RECIPES, SCHEDULES, train_rnn
-from femvisco.micro.homogenization import exact_law, has_exact_law
-from femvisco.micro.structures import Material
+from femvisco.micro.describe.structures import Material
+from femvisco.micro.reduce.homogenization import exact_law, has_exact_law
 
 type Trainer = Callable[[Sequence[Dataset], Sequence[Dataset], Loop], Learned]
 

@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from femvisco.arrays import Array
 from femvisco.console import progress
 from femvisco.errors import ComputationError
-from femvisco.fem.replay import PointHistory, StrainLog
-from femvisco.fem.simulation import Simulation
+from femvisco.fem.analyses.transient import Simulation
+from femvisco.fem.monitors.replay import PointHistory, StrainLog
+from femvisco.fem.orientation import Orientation
 from femvisco.files.cases import Case
-from femvisco.laws import mandel
 from femvisco.laws.interface import Law
 from femvisco.laws.paths import LoadPath, follow
 from femvisco.learn.scores import worst_error
-from femvisco.micro.homogenization import effective_law
-from femvisco.micro.loading import follow_cell
-from femvisco.micro.meshed import MeshedLaw
+from femvisco.micro.reduce.homogenization import effective_law
+from femvisco.micro.solve.loading import follow_cell
+from femvisco.micro.solve.meshed import MeshedLaw
 from femvisco.parallel import shared_map
 from femvisco.results import UNMEASURED
 from femvisco.workflows.solves import reference_law
@@ -33,7 +32,6 @@ class Verifier:
         self._parts = list(zip(original.parts.values(), case.parts.values(), strict=True))
         replaced = [number for number, (old, new) in enumerate(self._parts) if new is not old]
         self._materials = [part.material for part in self._parts[replaced[0]]]
-        self._free = simulation.points.restriction.free
         self.log = StrainLog(simulation, replaced)
 
     def replay(self) -> dict[str, Any]:
@@ -60,25 +58,6 @@ class Verifier:
         return {"law_error": max((point["error"] for point in points), default=0.0), "replayed_points": points}
 
     def _path(self, history: PointHistory, cell: Law) -> LoadPath:
-        """The history in the material's own axes, and in few enough steps."""
-        axes, free, strain, t = self._parts[history.region][1].axes, list(self._free), history.strain, self.log.times
-        if axes is not None:
-            turn = mandel.rotation(axes)
-            strain, free = strain @ turn, free if np.allclose(np.delete(turn[free], free, axis=1), 0) else []
-        strain[:, free] = 0.0
-        rows = _outline(np.array(t), strain, _MESHED_ROWS if isinstance(cell, MeshedLaw) else _ROWS)
-        steps = np.diff(np.take(t, rows), prepend=-1e-6 * t[1])  # a first instant applies what is there at t = 0
-        first = 0 if strain[0].any() else 1
-        return LoadPath("the replay", steps[first:], strain[rows[first:]], tuple(free))
-
-
-def _outline(t: Array, values: Array, count: int) -> Array:
-    """About `count` rows: half of them evenly spread, and the others where straight lines miss `values` most."""
-    rows = np.unique(np.linspace(0, len(t) - 1, count // 2).round().astype(int))
-    while len(rows) < min(count, len(t)):
-        lines = np.column_stack([np.interp(t, t[rows], column[rows]) for column in values.T])
-        missed = np.abs(lines - values).max(axis=1)
-        if missed.max() <= 1e-4 * np.abs(values).max():
-            break
-        rows = np.union1d(rows, missed.argmax())
-    return rows
+        axes = self._parts[history.region][1].axes
+        axes = axes.axes(history.x[None])[0] if isinstance(axes, Orientation) else axes
+        return self.log.path(history, axes, _MESHED_ROWS if isinstance(cell, MeshedLaw) else _ROWS)

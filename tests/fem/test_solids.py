@@ -206,10 +206,10 @@ def test_the_steps_of_a_linear_run_allocate_no_large_array():
     case = fv.read_case(pulled(POLYMER, [1.0, 1.0], [40, 40], degree=2, step=0.01, traction="t") | {"density": 1.0})
     simulation = coarse_model(case, coarse_domain(case), Stopwatch()).simulation
     simulation.start()
-    simulation.advance(0.01)
+    simulation.advance()
     tracemalloc.start()
-    for step in range(2, 8):
-        simulation.advance(0.01 * step)
+    for _ in range(6):
+        simulation.advance()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < simulation.displacement.nbytes / 10

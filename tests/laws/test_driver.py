@@ -4,7 +4,7 @@ import pytest
 import femvisco as fv
 from femvisco.laws.driver import drive
 from femvisco.laws.interpolation import through_rows
-from femvisco.micro.homogenization import cell_law
+from femvisco.micro.reduce.homogenization import cell_law
 
 from models import orders
 from support import MATERIALS

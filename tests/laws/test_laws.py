@@ -6,7 +6,7 @@ import femvisco as fv
 from femvisco.laws import mandel
 from femvisco.laws.mixed import mixed_update
 from femvisco.laws.rotated import rotate
-from femvisco.micro.homogenization import cell_law
+from femvisco.micro.reduce.homogenization import cell_law
 
 from models import PAPER_LAW, spelled_out
 from support import MATERIALS

@@ -4,7 +4,7 @@ import pytest
 import femvisco as fv
 from femvisco.laws.driver import drive
 from femvisco.laws.flow import radial_return
-from femvisco.micro.layered import LayeredLaw
+from femvisco.micro.solve.layered import LayeredLaw
 
 
 def test_relaxation_follows_the_closed_form():

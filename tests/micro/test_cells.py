@@ -7,11 +7,11 @@ import femvisco as fv
 from femvisco.fem import solvers
 from femvisco.files.meshes import read_mesh
 from femvisco.laws import mandel
-from femvisco.micro.fibres import fibre_cell
-from femvisco.micro.homogenization import exact_law
-from femvisco.micro.reduction import relative_error
-from femvisco.micro.structures import Cell
-from femvisco.micro.voxels import voxel_cell
+from femvisco.micro.describe.fibres import fibre_cell
+from femvisco.micro.describe.structures import Cell
+from femvisco.micro.describe.voxels import voxel_cell
+from femvisco.micro.reduce.homogenization import exact_law
+from femvisco.micro.reduce.truncation import relative_error
 
 from models import box_mesh, orders, write_gmsh22
 from support import MATERIALS, ROOT
@@ -153,7 +153,7 @@ def test_a_cell_that_holds_together_along_one_axis_only(dimension):
 
 
 def test_the_check_notices_a_wrong_law(monkeypatch):
-    from femvisco.micro import projection
+    from femvisco.micro.reduce import projection
 
     reduce = projection.fewest_poles
     monkeypatch.setattr(projection, "fewest_poles", lambda law, tolerance: reduce(law, 0.05))

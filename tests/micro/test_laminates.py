@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import femvisco as fv
 from femvisco.laws.driver import drive
 from femvisco.learn.histories import random_histories
-from femvisco.micro.homogenization import cell_law
+from femvisco.micro.reduce.homogenization import cell_law
 
 from support import MATERIALS
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import femvisco as fv
-from femvisco.micro.voxels import voxel_cell
+from femvisco.micro.describe.voxels import voxel_cell
 
 from models import PAPER_LAW, bar, orders, pulled
 from support import DEMOS, MATERIALS

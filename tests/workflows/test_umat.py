@@ -12,7 +12,7 @@ from scipy.stats import special_ortho_group
 
 import femvisco as fv
 from femvisco.laws import mandel
-from femvisco.micro.homogenization import exact_law
+from femvisco.micro.reduce.homogenization import exact_law
 
 from support import MATERIALS
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import femvisco as fv
-from femvisco.fem import replay
+from femvisco.fem.monitors import replay
 
 from support import MATERIALS
 

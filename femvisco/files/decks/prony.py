@@ -8,7 +8,7 @@ from femvisco.arrays import Array
 from femvisco.errors import InputError
 from femvisco.laws import mandel
 from femvisco.laws.relaxation import Relaxation
-from femvisco.micro.reduction import frequencies, relative_error
+from femvisco.micro.reduce.truncation import frequencies, relative_error
 
 _ISOTROPY = 1e-5  # the relative change of the complex modulus that making it isotropic may cause
 _ROUNDING = 1e-12

@@ -84,6 +84,16 @@ class NetworkLaw(IteratingLaw):
         stiffness += self._spring + self._dashpot / dt + (self._ridge_output.T * slopes[:, None]) @ self._ridges
         return Update(stress_unit * stress, state, stress_unit / strain_unit * stiffness)
 
+    def stored_energy(self, strain: Array, state: Array) -> Array | None:
+        if self._shaped:
+            return None
+        (strain_unit, stress_unit, _), biases = self._units, self._weights["ridge_biases"]
+        strain = strain / strain_unit
+        inputs, stretch = strain @ self._ridges.T + biases, strain @ self._drive.T - state
+        ridges = inputs * (np.arcsinh(inputs) - np.arcsinh(biases)) - np.hypot(1, inputs) + np.hypot(1, biases)
+        springs = np.sum(strain @ self._spring * strain, axis=1) + np.sum(stretch @ self._coupling * stretch, axis=1)
+        return strain_unit * stress_unit * (springs / 2 + ridges @ self._weights["ridge_gains"] ** 2)
+
 
 @kernel
 def _forces(

@@ -26,9 +26,9 @@ class PerceptronLaw(DifferentiableLaw):
     def state_size(self) -> int:
         return len(self._g[-1])
 
-    def stress(self, strain: Array, strain_rate: Array, state: Array, *, slopes: bool = True) -> Evaluation:
+    def stress(self, strain: Array, strain_rate: Array, state: Array, *, jacobians: bool = True) -> Evaluation:
         size = self.components
-        values, jacobian = _evaluate(np.concatenate([strain, strain_rate, state], axis=1), slopes, *self._f)
+        values, jacobian = _evaluate(np.concatenate([strain, strain_rate, state], axis=1), jacobians, *self._f)
         return values, [jacobian[..., :size], jacobian[..., size : 2 * size], jacobian[..., 2 * size :]]
 
     def rate(self, state: Array, strain: Array) -> Evaluation:
@@ -47,7 +47,7 @@ def _layers(weights: Mapping[str, Array], name: str) -> tuple[Array, ...]:
 @kernel
 def _evaluate(
     inputs: Array,
-    slopes: bool,
+    jacobians: bool,
     first: Array,
     inner: Array,
     last: Array,
@@ -68,7 +68,7 @@ def _evaluate(
                     x[point, unit] += biases[layer, unit]
             _selu(x.reshape(-1), gains[layer].reshape(-1))
         values[start : start + _BLOCK] = x @ last.T + offset
-        for output in range(outputs if slopes else 0):
+        for output in range(outputs if jacobians else 0):
             back = gains[-1] * last[output]
             for layer in range(depth - 2, -1, -1):
                 back = back @ inner[layer]

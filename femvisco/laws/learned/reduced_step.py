@@ -97,6 +97,23 @@ class ReducedLaw(IteratingLaw):
             new[:, own.stop :] = (elastic + step.branch_decay * (branches - elastic)).reshape(count, -1)
         return Update(stress, new, stiffness if tangent else None)
 
+    def stored_energy(self, strain: Array, state: Array) -> Array:
+        """The energy of all springs, at the modes that make it least."""
+        cell, size, count = self.cell, self.components, len(strain)
+        linear, own = np.hsplit(state, [len(cell.rates)])
+        own = own.reshape(count, 1 + cell.branch_rates.shape[1], *self._strains.shape[:2])
+        rests = np.concatenate([own[:, :1], own[:, :1] + own[:, 1:]], axis=1)  # of the points' springs: p, then p + h
+        moduli = (cell.weights * np.vstack([cell.long_term, cell.branch_moduli.T]))[:, None]
+        load = linear @ cell.drive + np.sum(moduli * rests, axis=1).reshape(count, len(self._flat)) @ self._flat
+        x = np.hstack([strain, np.hstack([strain, load[:, size:]]) @ self._sudden_predictor])
+        stretch = (x @ self._flat.T).reshape(count, 1, *own.shape[2:]) - rests
+        springs = np.sum(x @ cell.spring * x, axis=1) + np.sum((x @ cell.drive.T - linear) ** 2, axis=1)
+        return (springs + np.sum(moduli * stretch**2, axis=(1, 2, 3))) / 2
+
+    @cached_property
+    def _sudden_predictor(self) -> Array:
+        return self._prepare(1e-300).predictor
+
     def _prepare(self, dt: float) -> _Step:
         cell, size = self.cell, self.components
         shear, whole = cell.shear(dt), cell.stiffness(dt)

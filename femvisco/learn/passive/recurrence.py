@@ -7,10 +7,10 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.kernels import kernel
+from femvisco.laws.driver import SDIRK_DIAGONAL
 from femvisco.laws.learned.network import find_force, linearize
-from femvisco.learn.passive.steps import DIAGONAL
 
-_AHEAD = (1 - DIAGONAL) / DIAGONAL  # the second stage starts this many first stages on from the old state
+_AHEAD = (1 - SDIRK_DIAGONAL) / SDIRK_DIAGONAL  # the second stage starts this many first stages on from the old state
 
 
 @kernel

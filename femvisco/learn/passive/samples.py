@@ -27,20 +27,20 @@ class Sample:
     mixing: Array
 
     def some(self, count: int) -> "Sample":
-        """At most `count` of the histories, with the say of all."""
+        """At most `count` of the histories, with the weight of all."""
         chosen = np.unique(np.linspace(0, self.data.count - 1, count).round().astype(int))
         factor = np.sqrt(self.data.count / len(chosen))
         return Sample(self.data.select(chosen), factor * self.weights[chosen], self.mixing)
 
 
 def weigh(datasets: Sequence[Dataset], mixing: Array | None = None, *, held: bool | None = None) -> list[Sample]:
-    """Give each history the same say.
+    """Give each history the same weight.
 
     Half of it is shared by duration, and half by row so that a relaxation test's early decades count.
 
     Args:
         datasets: The histories.
-        mixing: A `whitening` matrix, which gives soft directions the say of stiff ones. With it, stretches of a
+        mixing: A `whitening` matrix, which gives soft directions the weight of stiff ones. With it, stretches of a
             history whose stress is far below its mean count for more too. Without, the error is the paper's.
         held: True keeps every fifth stretch of rows and False keeps the others. The strain drives the law
             through all rows, so this holds data out where no whole test can be spared.

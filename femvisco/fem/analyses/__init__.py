@@ -1,0 +1,1 @@
+"""The analyses, each built on the weak forms of `femvisco.fem.forms`."""

@@ -1,0 +1,133 @@
+"""Where the work of the loads has gone.
+
+Work is summed over the steps by the trapezoidal rule, which is exact for springs. In continuous time, the work of
+the inertial forces would equal the gain of kinetic energy; what it has in excess, the scheme has dissipated. The rest
+of the external work has gone into the material, which has dissipated all of it that it does not store.
+"""
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.fem.analyses.momentum import MomentumBalance
+from femvisco.fem.schemes import History
+
+COLUMNS = ("external_work", "kinetic", "stored", "material_dissipation", "scheme_dissipation")
+
+_NOTICEABLE = 0.005  # the share of all energy that the scheme may dissipate without a warning
+_RIVAL = 0.05  # or its share of what the material dissipates
+
+
+class EnergyBalance:
+    """Sums the work on this rank's unknowns. All ranks call its methods together.
+
+    Attributes:
+        forces: The external forces, reactions included, and the inertial ones at the last step: (2, unknowns).
+        work: This rank's part of the work of those two.
+        initial: The kinetic and the stored energy from which the sums started; None before that.
+    """
+
+    def __init__(self, balance: MomentumBalance, displacement: History, velocity: History) -> None:
+        self._balance, self._displacement, self._velocity = balance, displacement, velocity
+        self.forces, self._earlier_forces = np.zeros((2, 2, balance.owned))
+        self._position, self._move = np.zeros((2, balance.owned))
+        self.work = np.zeros(2)
+        self.initial: list[float] | None = None
+        self._kinetic_before_jump = 0.0
+
+    def open(self, internal: Array) -> None:
+        """Start from the present state, which the `internal` forces hold."""
+        self.forces[0] = 0.0
+        self._balance.dirichlet.add(self.forces[0], self._balance.dirichlet.of(internal))
+        self.forces[1] = (self.forces[0] - internal) * self._balance.inertial
+        self._position[:] = self._displacement.now[: self._balance.owned]
+        stored = (
+            self._stored() if self._total([self._position @ self._position])[0] else 0.0
+        )  # any law has none at rest
+        self.initial = self._total([self._kinetic(), stored]).tolist()
+
+    def resume(self, forces: Array, work: list[float], initial: list[float] | None) -> None:
+        """Go on from a checkpoint, which has the work of all ranks."""
+        self.forces[:], self._position[:] = forces, self._displacement.now[: self._balance.owned]
+        self.work[:], self.initial = work if self._balance.comm.rank == 0 else 0.0, initial
+
+    def set_off(self, internal: Array) -> None:
+        """Apply the loads of t = 0 where they move nothing at once, but accelerate it."""
+        self._read_forces()
+        self.forces[1] = (self.forces[0] - internal) * self._balance.inertial
+
+    def add_step(self) -> None:
+        """Add the work of the step that has just been committed."""
+        if self.initial is None:  # a checkpoint without an energy balance was resumed
+            self.open(np.zeros(self._balance.owned))
+            self._read_forces()
+        else:
+            self.work += self._trapezoid()
+
+    def before_jump(self) -> None:
+        self._kinetic_before_jump = self._kinetic()
+
+    def add_jump(self) -> None:
+        """Add the work of a sudden change. That of an impulse is the kinetic energy that it gives."""
+        if self.initial is None:
+            self.add_step()
+            return
+        external, inertial = self._trapezoid()
+        kick = self._kinetic() - self._kinetic_before_jump
+        self.work += external - inertial + kick, kick
+
+    def row(self) -> Array:
+        """The `COLUMNS` now. Stored energy and the material's dissipation are NaN if a law does not know them."""
+        external, inertial, kinetic, stored = self._total([*self.work, self._kinetic(), self._stored()])
+        first_kinetic, first_stored = self.initial or (kinetic, stored)
+        material = external - inertial - (stored - first_stored)
+        return np.array([external, kinetic, stored, material, inertial - (kinetic - first_kinetic)])
+
+    def summary(self) -> dict[str, float | None]:
+        """The `COLUMNS`, the energy at the start, and the work done on the material; None for what is not known."""
+        (external, inertial), row = self._total(self.work), self.row()
+        entries = {"initial": np.sum(self.initial or row[1:3]), **dict(zip(COLUMNS, row, strict=True))}
+        entries["internal_work"] = external - inertial
+        return {name: float(value) + 0.0 if np.isfinite(value) else None for name, value in entries.items()}
+
+    def _trapezoid(self) -> Array:
+        now = self._displacement.now[: self._balance.owned]
+        np.subtract(now, self._position, out=self._move)
+        self._position[:] = now
+        self._read_forces()
+        self._earlier_forces += self.forces
+        return self._earlier_forces @ self._move / 2
+
+    def _read_forces(self) -> None:
+        balance, self.forces, self._earlier_forces = self._balance, self._earlier_forces, self.forces
+        self.forces[0] = balance.applied
+        balance.dirichlet.add(self.forces[0], balance.reactions)
+        if balance.inertial:
+            self.forces[1] = balance.inertia
+
+    def _kinetic(self) -> float:
+        velocity = self._velocity.now[: self._balance.owned]
+        return velocity @ self._balance.mass_times(velocity) / 2 if self._balance.inertial else 0.0
+
+    def _stored(self) -> float:
+        material, stabilization = self._balance.material, self._balance.stabilization
+        return material.points.stored_energy(material.quadrature.volumes) + (
+            stabilization.stored_energy() if stabilization else 0.0
+        )
+
+    def _total(self, parts: Array | list[float]) -> Array:
+        return self._balance.comm.allreduce(np.array(parts, float))
+
+
+def doubt_of_scheme(energy: dict[str, float | None], history: dict[str, Array], scheme: str) -> str:
+    """A warning, if the scheme's dissipation matters. `energy` is a summary; `history` has the `COLUMNS`."""
+    largest = (energy["initial"] or 0.0) + np.abs([history["external_work"], history["kinetic"]]).max()
+    lost, material = energy["scheme_dissipation"] or 0.0, energy["material_dissipation"]
+    rival = max(0.0, (energy["internal_work"] or 0.0) if material is None else material)
+    if abs(lost) <= max(_NOTICEABLE * largest, _RIVAL * rival):
+        return ""
+    beside = "" if material is None else f", and the material {rival / largest:.1%}"
+    remedy = 'Give scheme = "generalized-alpha" in [time], or' if scheme == "bdf2" else "Raise spectral_radius, or"
+    return (
+        f"the time stepping has dissipated {lost / largest:.1%} of the energy{beside}, so vibrations die down "
+        f"faster than they should. {remedy} take shorter steps."
+    )

@@ -1,0 +1,317 @@
+"""The balance of momentum in one implicit step.
+
+The unknown is the increment δ = dt·v from the base û, v̂ of the scheme (`femvisco.fem.schemes`):
+
+    M (δ / dt − v̂) / dt + internal force(û + δ) = applied force.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from femvisco.arrays import Array
+from femvisco.errors import ComputationError, ConvergenceError
+from femvisco.fem.assembly import Assembler, assemble_matrix
+from femvisco.fem.dirichlet import DirichletConditions
+from femvisco.fem.domain import Domain, bounds_of
+from femvisco.fem.forces import ExternalForces
+from femvisco.fem.forms import Forms
+from femvisco.fem.jacobian import Jacobian
+from femvisco.fem.jit import compile_form
+from femvisco.fem.kinematics import Axisymmetric, kinematics_of
+from femvisco.fem.material import QuadratureMaterial
+from femvisco.fem.newton import Residual, solve_field
+from femvisco.fem.pressure import Pressure, Stabilization
+from femvisco.fem.problem import Problem, Region
+from femvisco.fem.quadrature import Quadrature, order_for_strain
+from femvisco.fem.schemes import Step
+from femvisco.fem.solvers import create_solver, rigid_body_modes, split_at_shared_nodes, structure_options
+from femvisco.fem.systems import ConstrainedSystem
+from femvisco.laws.interface import Law
+from femvisco.laws.rotated import is_tilted, rotate
+from femvisco.parallel import on_all
+
+_TOLERANCE = 1e-10  # on the unbalanced force, relative to the forces that balance
+
+
+class MomentumBalance:
+    """Solves steps: in one linear solve if all laws are linear, or else by Newton's method.
+
+    Attributes:
+        increment: δ of the last step, ghosts included.
+        applied: The applied forces of the last step, on this rank's unknowns.
+        inertia: Its inertial forces.
+        reactions: Its forces on the prescribed unknowns.
+        counts: How much work has been done, by name.
+    """
+
+    def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem, *, mixed: bool) -> None:
+        mesh, self.comm, self.regions = domain.mesh, domain.comm, regions
+        self.inertial = any(region.density for region in regions) and not problem.time.static
+        self.kinematics = kinematics = kinematics_of(domain.dimension, problem.plane)
+        self.space = space = fem.functionspace(mesh, ("Lagrange", problem.degree, (domain.dimension,)))
+        self.region_of_cell = np.zeros(domain.cell_count, int)
+        for number, region in enumerate(regions):
+            self.region_of_cell[region.cells] = number
+
+        self._increment = fem.Function(space)
+        order = order_for_strain(mesh, problem.degree)
+        self.material = material = QuadratureMaterial(
+            [(_oriented(region, mesh, order), region.cells) for region in regions],
+            mesh,
+            kinematics.strain(self._increment),
+            quadrature_degree=order,
+            plane=problem.plane,
+        )
+        forms = Forms(space, kinematics, material.dx)
+        self.assembler = Assembler(space, forms, material.stress_field, material.tangent_field)
+        self.dirichlet = DirichletConditions(
+            domain, space, problem.boundaries, about_axis=isinstance(kinematics, Axisymmetric)
+        )
+        self.forces = ExternalForces(domain, space, forms, problem)
+        self.pressure = Pressure(self.assembler, material.quadrature, self.region_of_cell) if mixed else None
+        laws = [region.law for region in regions]
+        self.stabilization = Stabilization(self.pressure, laws) if self.pressure and problem.degree == 1 else None
+        self._mass = self._assemble_mass(forms) if self.inertial else None
+
+        self.owned, self.increment = self.assembler.owned, self._increment.x.array
+        self.applied, self.inertia, self._velocity, self._momentum = np.zeros((4, self.owned))
+        self._mass_vectors = [PETSc.Vec().createWithArray(x, comm=self.comm) for x in (self._velocity, self._momentum)]
+        self.reactions = np.zeros(len(self.dirichlet.dofs))
+        self.counts = {"factorizations": 0, "newton_iterations": 0}
+        self.options, self.jacobian = self._create_jacobian(problem, laws)
+        self._assembled_dt, self._assembled_tangents = 0.0, np.zeros(0)
+        self._stress_scales: dict[float, float] = {}
+        self._scalable = material.tangent_field.by_cell and not (self.inertial or mixed)
+
+    def solve(self, step: Step, t: float, given: Array, base_velocity: Array, guess: Array | float) -> None:
+        """Find `increment`, and leave the material at its trial. Nothing is committed.
+
+        Args:
+            step: The step to take.
+            t: The time of the applied forces.
+            given: δ on the prescribed unknowns.
+            base_velocity: v̂.
+            guess: A velocity to start from.
+
+        Raises:
+            ConvergenceError: On all ranks.
+        """
+        self.applied.fill(0.0)
+        self.forces.add_to(self.applied, t)
+        if self.stabilization:
+            self.stabilization.begin(step)
+        solve = self._solve_linear if self.material.linear else self._solve_nonlinear
+        pressure = solve(step, given, base_velocity, guess)
+        if self.stabilization:
+            self.stabilization.finish(pressure)
+
+    def commit(self) -> None:
+        """Accept the step that was solved last."""
+        self.material.points.commit()
+        if self.stabilization:
+            self.stabilization.points.commit()
+
+    def mass_times(self, velocity: Array) -> Array:
+        """M v on this rank's unknowns; valid until the next call."""
+        assert self._mass is not None
+        self._velocity[:] = velocity
+        self._mass.mult(*self._mass_vectors)
+        return self._momentum
+
+    def stress_per_displacement(self, dt: float) -> float:
+        """The largest modulus in a step of `dt` from rest, over the size of the mesh."""
+        if dt not in self._stress_scales:
+            modulus = max(np.abs(region.law.tangent_at_rest(dt)).max() for region in self.regions)
+            self._stress_scales[dt] = modulus / np.ptp(bounds_of(self.space.mesh), axis=0).max()
+        return self._stress_scales[dt]
+
+    def strain_of(self, increment: Array) -> Array:
+        """Take this rank's own part of an `increment`, and give its strain at the points."""
+        self.increment[: self.owned] = increment
+        if self.comm.size > 1:
+            self._increment.x.scatter_forward()
+        return self.material.strain_at_points()
+
+    def release(self) -> None:
+        """Free the matrices. No step can be solved after this."""
+        for part in (self.jacobian, self.stabilization, self.dirichlet.basis):
+            if part:
+                part.release()
+        for made in (*self._mass_vectors, *([] if self._mass is None else [self._mass])):
+            made.destroy()
+
+    def _solve_linear(self, step: Step, given: Array, base_velocity: Array, guess: Array | float) -> Array:
+        """One correction from δ = 0 is exact. Returns the pressure."""
+        material, system, basis = self.material, self.jacobian.system, self.dirichlet.basis
+        changed = step.dt != self._assembled_dt
+        material.predict(step, tangent=changed)
+        if changed and not self._rescale(step.dt):
+            self._assemble(step.dt)
+        np.subtract(self.applied, self.assembler.internal_force(), out=system.forces)
+        if self.inertial:
+            system.forces += np.divide(self.mass_times(base_velocity), step.dt, out=self.inertia)
+        if basis:
+            system.forces[:] = basis.restrict(system.forces)
+        if system.iterative:
+            np.multiply(guess, step.dt, out=self._velocity)
+            system.solution[: self.owned] = basis.restrict(self._velocity) if basis else self._velocity
+        if self.pressure:
+            moved = self.stabilization.moved_volume(np.zeros(self.pressure.owned)) if self.stabilization else 0.0
+            correction = self.jacobian.solve(given, -material.stress_field.values @ self.pressure.unit, moved)
+        else:
+            correction = self.jacobian.solve(given)
+        if not math.isfinite(self._sum(correction.displacement.dot(correction.displacement))):
+            raise ConvergenceError("the displacement is not a finite number")
+        self.reactions[:] = system.reactions
+        if self.inertial:
+            pushed = self.mass_times(self.increment[: self.owned])
+            pushed /= step.dt**2
+            np.subtract(pushed, self.inertia, out=self.inertia)
+        material.points.impose(correction.strain)
+        return correction.pressure
+
+    def _solve_nonlinear(self, step: Step, given: Array, base_velocity: Array, guess: Array | float) -> Array:
+        """Newton's method for δ, and with a pressure for η and p too. Returns the pressure."""
+        system, basis, pressure, points = (
+            self.jacobian.system,
+            self.dirichlet.basis,
+            self.pressure,
+            self.material.points,
+        )
+        points.begin(step)
+        ends = np.cumsum([self.owned, *((points.count, pressure.owned) if pressure else (0, 0))])
+        last: dict[str, Array] = {}
+
+        def residual(unknown: Array) -> Residual:
+            rough, last["unknown"] = not last, unknown
+            forces, last["shortfall"], norm, allowed = self._residual(
+                *np.split(unknown, ends[:2]), step.dt, base_velocity, rough
+            )
+            works = self.material.quadrature.volumes * last["shortfall"] if pressure else last["shortfall"]
+            return Residual(np.concatenate([forces, works, np.zeros(ends[2] - ends[1])]), norm, allowed)
+
+        def correction(current: Residual) -> tuple[Array, float]:
+            increment, dilatation, p = np.split(last["unknown"], ends[:2])
+            self.counts["newton_iterations"] += 1
+            self._assemble(step.dt)
+            system.solution.fill(0.0)
+            system.forces[:] = basis.restrict(current.forces[: self.owned]) if basis else current.forces[: self.owned]
+            violation = pressure.integrate(dilatation) if pressure else 0.0
+            if self.stabilization:
+                violation += self.stabilization.moved_volume(p)
+            # The first solve also carries the supports' motion inward, so no cell takes all of it.
+            change = self.jacobian.solve(given - self.dirichlet.of(increment), last["shortfall"], violation)
+            return np.concatenate([self.increment[: self.owned], change.dilatation, change.pressure]), 0.0
+
+        start = np.zeros(ends[2])
+        start[: self.owned] = step.dt * guess
+        solved = solve_field(start, residual, correction, dot=lambda a, b: self._sum(a @ b), whole_first_step=True)
+        return solved[ends[1] :]
+
+    def _residual(
+        self, increment: Array, dilatation: Array, p: Array, dt: float, base_velocity: Array, rough: bool
+    ) -> tuple[Array, Array, float, float]:
+        """The unbalanced forces, and by how much the mean stress falls short of p; their norm, and what may remain."""
+        material, pressure = self.material, self.pressure
+        failure, strain, stress = "", self.strain_of(increment), material.stress_field.values
+        try:
+            with np.errstate(all="ignore"):
+                material.try_change(strain + np.outer(dilatation, pressure.unit) if pressure else strain, rough=rough)
+        except ComputationError as error:
+            failure = str(error)
+        forces = self.applied - self.assembler.internal_force()
+        if self.inertial:
+            self.inertia[:] = self.mass_times((increment / dt - base_velocity) / dt)
+            forces -= self.inertia
+        self.reactions[:] = -self.dirichlet.of(forces)
+        self.dirichlet.add(forces, self.reactions)
+        with np.errstate(all="ignore"):
+            shortfall, areas = pressure.at_points(p) - stress @ pressure.unit if pressure else p, self._areas
+            unbalanced = forces @ forces + (np.sum((areas * shortfall) ** 2) if pressure else 0.0)
+            balanced = areas @ (areas * np.einsum("pi,pi->p", stress, stress))
+            balanced += self.applied @ self.applied + self.inertia @ self.inertia
+            rounding = np.sum((areas * material.points.noise) ** 2)
+            rounding += np.sum((1e-15 * self.jacobian.system.diagonal * increment) ** 2)
+            squares = np.array([np.nan if failure else unbalanced, balanced, rounding])
+        norm, balanced, rounding = np.sqrt(self._sum(squares))
+        if not np.isfinite(norm + balanced + rounding):
+            reasons = filter(None, self.comm.allgather(failure))
+            raise ConvergenceError(next(reasons, "a stress or a load is not a finite number"))
+        return forces, shortfall, norm, _TOLERANCE * balanced + rounding
+
+    @cached_property
+    def _areas(self) -> Array:
+        """About the area on which each point's stress acts."""
+        quadrature, dimension = self.material.quadrature, self.space.dofmap.bs
+        plain = (
+            Quadrature(quadrature.mesh, quadrature.order) if isinstance(self.kinematics, Axisymmetric) else quadrature
+        )
+        return quadrature.volumes / plain.volumes ** (1 / dimension)
+
+    def _assemble(self, dt: float) -> None:
+        if self._scalable:
+            self._assembled_tangents = np.ravel(self.material.points.tangents(dt))
+        self.jacobian.assemble(dt, self.stabilization.cell_compliances if self.stabilization else 0.0)
+        self._assembled_dt = dt
+        self.counts["factorizations"] += 1
+
+    def _rescale(self, dt: float) -> bool:
+        """Keep the factor if the new matrix is a multiple of the old, as it is for one law with a Poisson's ratio."""
+        old = self._assembled_tangents
+        if not len(old):
+            return False
+        new, largest = np.ravel(self.material.points.tangents(dt)), np.abs(old).argmax()
+        multiple = new[largest] / old[largest]
+        if not np.allclose(new, multiple * old, rtol=1e-12, atol=1e-15 * abs(new[largest])):
+            return False
+        self.jacobian.system.multiple, self._assembled_dt = multiple, dt
+        return True
+
+    def _assemble_mass(self, forms: Forms) -> Any:
+        density = self.material.quadrature.field((), by_cell=True)
+        density.values[:] = np.array([region.density for region in self.regions])[self.region_of_cell]
+        return assemble_matrix(compile_form(forms.mass(density.function)))
+
+    def _create_jacobian(self, problem: Problem, laws: Sequence[Law]) -> tuple[Any, Jacobian]:
+        nodes, dimension, basis = self.space.dofmap.index_map, self.space.dofmap.bs, self.dirichlet.basis
+        symmetric, time = all(law.has_symmetric_tangent for law in laws), problem.time
+        solves = 1 if not self.material.linear or time.static or time.steps else time.count if time.step else 20
+        options, typed = structure_options(
+            problem.solver, dimension, nodes.size_global * dimension, self.comm.size,
+            symmetric=symmetric, solves=solves, mixed=self.pressure is not None,
+        )  # fmt: skip
+        solver, modes = create_solver(self.comm, options, typed), None
+        if "fieldsplit_shared_pc_type" in options:
+            split_at_shared_nodes(solver, nodes)
+        if dimension > 1 and options.get("pc_type") not in ("cholesky", "lu", "python"):
+            modes = rigid_body_modes(
+                self.space.tabulate_dof_coordinates()[: nodes.size_local, :dimension], self.comm, basis and basis.matrix
+            )
+        sizes = self.owned, self.pressure.owned if self.pressure else 0
+        system = ConstrainedSystem(
+            solver, self.dirichlet.dofs, sizes, definite=symmetric, rigid_motions=modes, checked=bool(typed)
+        )
+        strain_of = (lambda unknowns: self.strain_of(basis.expand(unknowns))) if basis else self.strain_of
+        parts = {"basis": basis, "mass": self._mass, "pressure": self.pressure}
+        return options, Jacobian(self.assembler, system, strain_of, symmetric=symmetric, **parts)
+
+    def _sum(self, values: Any) -> Any:
+        return values if self.comm.size == 1 else self.comm.allreduce(values, MPI.SUM)
+
+
+def _oriented(region: Region, mesh: Any, order: int) -> Law:
+    """The region's law, turned at each of its points if its axes vary in space."""
+    if region.orientation is None:
+        return region.law
+    quadrature = Quadrature(mesh, order)
+    x, axes = quadrature.coordinates[quadrature.points_of(region.cells)], []
+    on_all(lambda: axes.append(region.orientation.axes(x)))  # type: ignore[union-attr]
+    return rotate(region.law, axes[0], tilted=mesh.comm.allreduce(is_tilted(axes[0]), MPI.LOR))

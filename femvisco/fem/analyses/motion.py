@@ -1,0 +1,141 @@
+"""Displacement and velocity in time: single steps, and the response to a sudden change of the loads."""
+
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.errors import ComputationError, ConvergenceError
+from femvisco.fem.analyses.energy import EnergyBalance
+from femvisco.fem.analyses.momentum import MomentumBalance
+from femvisco.fem.problem import Problem, Vector
+from femvisco.fem.schemes import History, Step
+
+
+class Motion:
+    """The state of a structure. A step is first attempted, and then committed or simply left.
+
+    Attributes:
+        t: The time reached.
+        last_length: Of the last step; None if the next one cannot build on it.
+        last_instant: The length of the steps of the last jump.
+        displacement: Its history at this rank's unknowns, ghosts included.
+        followers: Called with each step that has been committed, sudden steps included.
+    """
+
+    def __init__(self, balance: MomentumBalance) -> None:
+        self.balance, self.t, self.cuts = balance, 0.0, 0
+        self.last_length: float | None = None
+        self.last_instant: float | None = None
+        self.displacement, self.velocity = History(len(balance.increment)), History(len(balance.increment))
+        self.energy = EnergyBalance(balance, self.displacement, self.velocity)
+        self.followers: list[Callable[[Step], None]] = []
+        self._base_velocity = np.zeros(len(balance.increment))
+
+    def attempt(self, step: Step, t: float, given: Array | None = None) -> None:
+        """Solve a step that ends with the loads of time t, or with the `given` prescribed displacements."""
+        balance, owned, trial = self.balance, self.balance.owned, self.displacement.trial
+        self.displacement.base(step, out=trial)
+        given = (balance.dirichlet.at(t) if given is None else given) - balance.dirichlet.of(trial)
+        if balance.inertial:
+            self.velocity.base(step, out=self._base_velocity)
+        guess = 0.0 if step.restarts else self.velocity.now[:owned]  # that of a sudden step is no guide to the next
+        balance.solve(step, t, given, self._base_velocity[:owned], guess)
+        trial += balance.increment
+        np.multiply(balance.increment, 1 / step.dt, out=self.velocity.trial)
+
+    def commit(self, step: Step, t: float, length: float) -> None:
+        """Accept the last attempt, which has reached t in a step of `length`."""
+        self._commit(step)
+        self.t, self.last_length = t, length
+        self.energy.add_step()
+
+    def start(self, problem: Problem, instant: float, *, with_rates: bool) -> None:
+        """Reach the state just after t = 0. `with_rates` asks for a `jump` even where nothing jumps."""
+        balance, dirichlet = self.balance, self.balance.dirichlet
+        self.displacement.now[:] = self._nodal(problem.initial_displacement)
+        self.velocity.now[:] = self._nodal(problem.initial_velocity)
+        balance.forces.add_to(balance.applied, 0.0)
+        given, soon = dirichlet.at(0.0).copy(), dirichlet.at(instant).copy()
+        state, gap = np.append(self.displacement.now, self.velocity.now), given - dirichlet.of(self.displacement.now)
+        initial, force, mismatch, drift = map(self._largest, (state, balance.applied, gap, soon - given))
+        try:
+            if not math.isfinite(initial + force + mismatch + drift):
+                raise ConvergenceError("a load or an initial value is not a finite number")
+            internal = self._prestrain(Step(instant)) if initial else np.zeros(balance.owned)
+        except ConvergenceError as error:
+            raise self._sudden_failure(error) from None
+        balance.reactions[:] = dirichlet.of(internal - balance.applied)
+        self.energy.open(internal)
+        if with_rates or mismatch > 1e-12 * initial + 1e-6 * drift or (not balance.inertial and (force or initial)):
+            self.jump(0.0, instant, moving=not problem.time.static)
+        else:
+            self.energy.set_off(internal)
+
+    def jump(self, t: float, instant: float, *, moving: bool = True) -> None:
+        """Take up the loads of time t suddenly. The supports then have their speed, if they are `moving`.
+
+        The first instant carries the impulse of dashpots, and the second finds the stress after it. With inertia
+        that one has the impulse that stops the nodes, so a third follows.
+        """
+        dirichlet, step = self.balance.dirichlet, Step(instant)
+        given, later = dirichlet.at(t).copy(), t + instant
+        move = (dirichlet.at(later) - given) * (moving * instant / (later - t))
+        self.energy.before_jump()
+        try:
+            for to_come in range(1 + self.balance.inertial, -1, -1):
+                self.attempt(step, t, given - to_come * move)
+                self._commit(step)
+        except ConvergenceError as error:
+            raise self._sudden_failure(error) from None
+        self.last_length, self.last_instant = None, instant
+        self.energy.add_jump()
+
+    def failure(self, error: ConvergenceError, t: float, length: float) -> ComputationError:
+        """The error of a step that cannot be shortened any more."""
+        law = "" if self.balance.material.linear else ", and the law with femvisco check"
+        return ComputationError(
+            f"the run failed at t = {t:.8g}, in a step of {length:.3g}: {error}. Check the loads and supports{law}."
+        )
+
+    def _sudden_failure(self, error: ConvergenceError) -> ComputationError:
+        return ComputationError(f"the run failed at t = {self.t:.8g}: {error}. Check the loads, or ramp them.")
+
+    def _commit(self, step: Step) -> None:
+        self.balance.commit()
+        self.displacement.commit(step)
+        self.velocity.commit(step)
+        self._notify(step)
+
+    def _notify(self, step: Step) -> None:
+        try:
+            for follower in self.followers:
+                follower(step)
+        except ConvergenceError as error:  # the step is committed, so it must not be tried again
+            raise ComputationError(
+                f"the corrector failed after t = {self.t:.8g}: {error}. Take shorter steps."
+            ) from None
+
+    def _prestrain(self, instant: Step) -> Array:
+        """Give the laws the initial strain and then its rate, in two instants. Returns the internal force."""
+        balance, material = self.balance, self.balance.material
+        displacement, velocity = (history.now[: balance.owned] for history in (self.displacement, self.velocity))
+        for increment in (displacement - instant.dt * velocity, instant.dt * velocity):
+            material.points.take(instant, balance.strain_of(increment))
+            self._notify(instant)
+        material.drop()
+        return balance.assembler.internal_force().copy()
+
+    def _nodal(self, vector: Vector) -> Array:
+        space = self.balance.space
+        values = np.zeros_like(self.displacement.now).reshape(-1, space.dofmap.bs)
+        for axis, load in vector.items():
+            values[:, axis] = load(0.0, space.tabulate_dof_coordinates().T)
+        return values.ravel()
+
+    def _largest(self, values: Array) -> float:
+        largest = float(np.abs(values).max(initial=0.0))
+        return self.balance.comm.allreduce(math.inf if math.isnan(largest) else largest, MPI.MAX)

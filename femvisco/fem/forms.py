@@ -1,0 +1,84 @@
+"""Every weak form, in UFL. For all test functions v, the displacement u satisfies
+
+    ∫ ρ u''·v + ∫ σ·ε(v) = ∫ b·v + ∮ (t − p n)·v.
+
+The stress σ and its tangent C are fields on the quadrature points, which `femvisco.fem.material` fills. They are
+vectors and matrices in Mandel's notation, over the components that the kinematics drives.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from femvisco.fem.kinematics import Kinematics
+from femvisco.laws import mandel
+
+
+def to_mandel(tensor: Any, components: Sequence[int]) -> Any:
+    """Some components of a symmetric tensor."""
+    return ufl.as_vector([float(mandel.WEIGHTS[k]) * tensor[mandel.PAIRS[k]] for k in components])
+
+
+def from_mandel(vector: Any, components: Sequence[int], size: int) -> Any:
+    """The symmetric tensor, (size, size), that has these components and no others."""
+    entries = {mandel.PAIRS[k]: vector[n] / float(mandel.WEIGHTS[k]) for n, k in enumerate(components)}
+    return ufl.as_matrix([[entries.get((min(i, j), max(i, j)), 0) for j in range(size)] for i in range(size)])
+
+
+class Forms:
+    """The forms of a displacement `space`. `dx` is the measure of the quadrature points."""
+
+    def __init__(self, space: Any, kinematics: Kinematics, dx: Any) -> None:
+        self.mesh, self.kinematics, self.dx = space.mesh, kinematics, dx
+        self.u, self.v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        self.thickness = kinematics.thickness(self.mesh)
+
+    def strain(self, u: Any) -> Any:
+        return to_mandel(self.kinematics.strain(u), self.kinematics.driven)
+
+    def internal_force(self, stress: Any) -> Any:
+        return ufl.inner(stress, self.strain(self.v)) * self.thickness * self.dx
+
+    def stiffness(self, tangent: Any) -> Any:
+        return ufl.inner(tangent * self.strain(self.u), self.strain(self.v)) * self.thickness * self.dx
+
+    def mass(self, density: Any) -> Any:
+        return density * ufl.inner(self.u, self.v) * self.thickness * ufl.dx
+
+    def load(self, intensity: Any, axis: int | None, measure: Any) -> Any:
+        """A force along `axis`, per unit of the `measure`; without an axis, a pressure."""
+        work = -ufl.dot(ufl.FacetNormal(self.mesh), self.v) if axis is None else self.v[axis]
+        return intensity * work * self.thickness * measure
+
+    def pressure_coupling(self, coupling: Any, pressures: Any) -> Any:
+        """∫ p c·ε(v), where c is the stress that a unit pressure brings. `femvisco.fem.pressure` has the method."""
+        return ufl.TrialFunction(pressures) * ufl.inner(coupling, self.strain(self.v)) * self.thickness * self.dx
+
+    def pressure_compliance(self, bulk_compliance: Any, shear_compliance: Any, pressures: Any) -> Any:
+        """∫ p q / K + ∫ τ ∇p·∇q / G. The second term stabilizes linear elements (Brezzi and Pitkäranta, 1984).
+
+        τ is h² / 12 across a flat cell, as a bubble function would give.
+        """
+        p, q = ufl.TrialFunction(pressures), ufl.TestFunction(pressures)
+        inverse, d = ufl.JacobianInverse(self.mesh), self.mesh.topology.dim
+        # The inverse of the reference cell's covariance, which does not depend on the order of its vertices.
+        spread = (d + 1) * (d + 2) * (np.eye(d) + 1) if self.mesh.ufl_cell().is_simplex else 12 * np.eye(d)
+        tau = 1 / ufl.tr(inverse.T * ufl.as_matrix(spread.tolist()) * inverse)
+        stabilization = shear_compliance * tau * ufl.inner(ufl.grad(p), ufl.grad(q))
+        return (bulk_compliance * p * q + stabilization) * self.thickness * self.dx
+
+
+def surface_moments(weights: Any, scalars: Any, surface: Any) -> Any:
+    """∮ w·(n, n ⊗ n) a b, for scalar fields a and b. Its diagonals give the normals at the nodes of a roller."""
+    n = ufl.FacetNormal(scalars.mesh)
+    d = n.ufl_shape[0]
+    moments = ufl.as_vector([*(n[i] for i in range(d)), *(n[i] * n[j] for i in range(d) for j in range(d))])
+    return ufl.inner(weights, moments) * ufl.TrialFunction(scalars) * ufl.TestFunction(scalars) * surface
+
+
+def divergence_theorem(space: Any, degree: int) -> Any:
+    """∫ div v − ∮ v·n, which is zero unless the mesh folds over itself."""
+    v, rule = ufl.TestFunction(space), {"quadrature_degree": degree}
+    return ufl.div(v) * ufl.dx(metadata=rule) - ufl.dot(v, ufl.FacetNormal(space.mesh)) * ufl.ds(metadata=rule)

@@ -1,0 +1,125 @@
+"""The matrix of a step, with or without a pressure, and the corrections that it gives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
+
+import numpy as np
+from petsc4py import PETSc
+
+from femvisco.arrays import Array
+from femvisco.fem.assembly import Assembler, Basis
+from femvisco.fem.pressure import Pressure
+from femvisco.fem.systems import Blocks, ConstrainedSystem
+
+_NOTHING = np.zeros(0)
+
+
+class Correction(NamedTuple):
+    """δu in the unknowns of the basis, and its strain at the points, which includes δη; then δη and δp."""
+
+    displacement: Array
+    strain: Array
+    dilatation: Array = _NOTHING
+    pressure: Array = _NOTHING
+
+
+class Jacobian:
+    """Stiffness plus mass / dt², or the saddle point matrix of `femvisco.fem.pressure`.
+
+    Attributes:
+        system: Holds the load, the solution and PETSc's solver.
+    """
+
+    def __init__(
+        self,
+        assembler: Assembler,
+        system: ConstrainedSystem,
+        strain_of: Callable[[Array], Array],
+        *,
+        basis: Basis | None = None,
+        mass: Any = None,
+        pressure: Pressure | None = None,
+        symmetric: bool = True,
+    ) -> None:
+        """`strain_of` gives the strain at the points from this rank's unknowns in the `basis`."""
+        self._assembler, self.system, self._strain_of = assembler, system, strain_of
+        self._basis, self._mass, self._pressure, self._symmetric = basis, mass, pressure, symmetric
+        self._matrices: dict[str, Any] = {}  # each is made once, and refilled
+        self._unit = 1.0  # of the pressure, in which its block is of the size of the displacement's
+
+    def assemble(self, dt: float = np.inf, shear_compliance: Array | float = 0.0) -> None:
+        """Take up the assembler's tangent. `shear_compliance` is that of the pressure's stabilization."""
+        if (pressure := self._pressure) is None:
+            self.system.set_matrix([[self._displacement_block("stiffness", dt)]])
+            return
+        self._condensed = condensed = pressure.condense()
+        quadrature, kept = pressure.quadrature, self._matrices
+        sums = np.array(
+            [np.log(condensed.shear).sum(), len(condensed.shear), quadrature.volumes.sum(), len(quadrature.cells)]
+        )
+        log_shear, rows, volume, cells = quadrature.mesh.comm.allreduce(sums)
+        self._unit = np.exp(log_shear / rows) * (cells / volume) ** (1 / quadrature.mesh.topology.dim)
+
+        upper = self._coupling_block("coupling", condensed.coupling)
+        lower = upper if self._symmetric else self._coupling_block("transposed", condensed.transposed)
+        kept["lower"] = lower.transpose(kept.get("lower", PETSc.Mat()))
+
+        def blocks(name: str, bulk_compliance: Array) -> Blocks:
+            factor = -(self._unit**2)
+            corner = kept.get(f"{name} compliance")
+            corner = pressure.compliance_matrix(factor * bulk_compliance, factor * shear_compliance, corner)
+            kept[f"{name} compliance"] = corner
+            return [[self._displacement_block(name, dt), upper], [kept["lower"], corner]]
+
+        matrix, preconditioner = blocks("stiffness", condensed.bulk_compliance), None
+        if self.system.iterative:
+            # Multigrid needs a block that resists dilatation. Its Schur complement is then like a mass matrix over the
+            # shear modulus (Elman, Silvester and Wathen, Finite Elements and Fast Iterative Solvers, chapter 4).
+            dilatation = np.outer(pressure.identity, pressure.identity)
+            self._assembler.tangent.values[:] += 2 / 3 * condensed.shear[:, None, None] * dilatation
+            preconditioner = blocks("preconditioner", condensed.bulk_compliance + 0.5 / condensed.shear)
+        self.system.set_matrix(matrix, preconditioner)
+
+    def solve(self, given: Array, shortfall: Array = _NOTHING, violation: Array | float = 0.0) -> Correction:
+        """Solve for the forces in `system.forces`, with δu = `given` on the fixed unknowns.
+
+        With a pressure, `shortfall` is g and `violation` is ∫ q η. The result is valid until the next call.
+        """
+        system, pressure = self.system, self._pressure
+        if pressure:
+            force, volume = pressure.loads(self._condensed, shortfall)
+            system.forces -= self._basis.restrict(force) if self._basis else force
+            system.load[len(system.forces) :] = self._unit * (violation + volume)
+        solution = system.solve(given)
+        strain = self._strain_of(displacement := solution[: len(system.forces)])
+        if not pressure:
+            return Correction(displacement, strain)
+        change = self._unit * solution[len(displacement) :]
+        dilatation = pressure.dilatation(self._condensed, shortfall, change, strain)
+        return Correction(displacement, strain + np.outer(dilatation, pressure.unit), dilatation, change)
+
+    def release(self) -> None:
+        """Free all now. Under MPI, petsc4py frees nothing by itself."""
+        self.system.release()
+        for matrix in self._matrices.values():
+            matrix.destroy()
+
+    def _displacement_block(self, name: str, dt: float) -> Any:
+        kept, nodal = self._matrices, "nodal stiffness" if self._basis else name
+        matrix = kept[nodal] = self._assembler.stiffness(kept.get(nodal))
+        if self._mass is not None:
+            matrix.axpy(1 / dt**2, self._mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self._basis:
+            matrix = kept[name] = matrix.ptap(self._basis.matrix, result=kept.get(name))
+            matrix.setBlockSize(self._assembler.space.dofmap.bs)
+        return matrix
+
+    def _coupling_block(self, name: str, coupling: Array) -> Any:
+        assert self._pressure
+        kept, nodal = self._matrices, "nodal coupling" if self._basis else name
+        matrix = kept[nodal] = self._pressure.coupling_matrix(self._unit * coupling, kept.get(nodal))
+        if self._basis:
+            matrix = kept[name] = self._basis.matrix.transposeMatMult(matrix, kept.get(name))
+        return matrix

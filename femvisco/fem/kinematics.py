@@ -1,0 +1,99 @@
+"""How a displacement becomes the strain that a law sees: a small class for each kind of structure."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from femvisco.arrays import Array
+from femvisco.laws import mandel
+
+
+class Kinematics:
+    """The small strain of a displacement, and its place among a law's components.
+
+    Attributes:
+        components: Of the laws, 1 or 6.
+        driven: The components that the displacement sets.
+        free: The components that carry no stress. All others have no strain.
+    """
+
+    components: int = 6
+    driven: tuple[int, ...] = tuple(range(6))
+    free: tuple[int, ...] = ()
+
+    def strain(self, u: Any) -> Any:
+        """The strain tensor, in UFL."""
+        return ufl.sym(ufl.grad(u))
+
+    def thickness(self, mesh: Any) -> Any:
+        """The factor that turns an integral over the mesh into one over the body, in UFL."""
+        return 1
+
+    def rigid_motions(self, x: Array) -> Array:
+        """The displacements without strain at the points x, (nodes, 3): (motions, nodes, 3)."""
+        translations = [np.broadcast_to(axis, x.shape) for axis in np.eye(3)]
+        return np.array([*translations, *(np.cross(axis, x) for axis in np.eye(3))])
+
+    @property
+    def constrains_volume(self) -> bool:
+        """Whether the displacement alone sets the change of volume. Only then can elements lock."""
+        return self.components == 6 and not self.free
+
+
+class Solid(Kinematics):
+    """A body in 3D."""
+
+
+class Bar(Kinematics):
+    """A bar along x, of unit cross-section."""
+
+    components, driven = 1, (0,)
+
+    def rigid_motions(self, x: Array) -> Array:
+        return super().rigid_motions(x)[:1]
+
+
+class PlaneStrain(Kinematics):
+    """A slice of unit thickness that has no strain out of the xy plane."""
+
+    driven = mandel.IN_PLANE
+
+    def rigid_motions(self, x: Array) -> Array:
+        return super().rigid_motions(x)[[0, 1, 5]]
+
+
+class PlaneStress(PlaneStrain):
+    """A sheet of unit thickness that has no stress out of the xy plane."""
+
+    free = mandel.OUT_OF_PLANE
+
+
+class Axisymmetric(Kinematics):
+    """A body of revolution that does not twist. x is the radius, y the axis, and zz the hoop component."""
+
+    driven = (0, 1, 2, 5)
+
+    def strain(self, u: Any) -> Any:
+        plane, radius = super().strain(u), ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(u))[0]
+        return ufl.as_matrix([[plane[0, 0], plane[0, 1], 0], [plane[1, 0], plane[1, 1], 0], [0, 0, u[0] / radius]])
+
+    def thickness(self, mesh: Any) -> Any:
+        return 2 * np.pi * ufl.SpatialCoordinate(mesh)[0]
+
+    def rigid_motions(self, x: Array) -> Array:
+        return super().rigid_motions(x)[1:2]
+
+
+class Extruded(Kinematics):
+    """A 2D cell that stands for its extrusion along z. Its displacement has three components."""
+
+    def strain(self, u: Any) -> Any:
+        return ufl.sym(ufl.as_matrix([[u[i].dx(0), u[i].dx(1), 0] for i in range(3)]))
+
+
+def kinematics_of(dimension: int, plane: str = "strain") -> Kinematics:
+    """The kinematics of a mesh; in 2D, that which a case names as its `plane`."""
+    if dimension == 2:
+        return {"strain": PlaneStrain, "stress": PlaneStress, "axisymmetric": Axisymmetric}[plane]()
+    return Bar() if dimension == 1 else Solid()

@@ -1,0 +1,90 @@
+"""How far coarse runs are from the resolved one, integrated across the two meshes."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.fem.analyses.transient import Simulation
+from femvisco.fem.grids import Box
+from femvisco.fem.quadrature import Quadrature
+from femvisco.fem.sampling import Sites, Transfer, locate, pull_back
+
+_LINE_POINTS = 600
+WINDOW_PERIODS = 4  # the line is sampled more densely over this many periods at its middle
+
+
+class Mismatch:
+    """Samples displacements at integration points, which stay with the ranks that own the resolved cells.
+
+    On a bar the points are those of the intervals between the nodes of both meshes, so the integral is
+    exact. In 2D and 3D they are a rule on the resolved cells that is exact for their polynomials. Points
+    along a line in x follow them, with no weight, for figures.
+
+    Attributes:
+        places: The same points on the coarse mesh.
+    """
+
+    def __init__(self, fine: Simulation, coarse: Simulation, box: Box, period: float) -> None:
+        mesh, degree = fine.domain.mesh, fine.problem.degree
+        self._fine, self._comm = fine, fine.domain.comm
+        if box.dimension == 1:
+            cells, x, self._weights = _common_refinement(fine, box)
+            sites = Sites(cells, pull_back(mesh, cells, x))
+        else:
+            rule = Quadrature(
+                mesh, 2 * degree + (not mesh.ufl_cell().is_simplex), fine.balance.kinematics.thickness(mesh)
+            )
+            sites, x, self._weights = Sites.of(rule), rule.coordinates, rule.volumes
+        self._line = box.corner + _line(box, period)
+        found, on_line, _ = locate(mesh, self._line)
+        self._on_line = found
+        sites = Sites(np.concatenate([sites.cells, on_line.cells]), np.vstack([sites.reference, on_line.reference]))
+        self._from_fine = sites.nodal(fine.space)
+        self.places = Transfer(coarse.domain.mesh, np.vstack([x, self._line[found]]))
+        self._from_coarse = self.places.sites.nodal(coarse.space)
+
+    def resolved(self) -> Array:
+        """The resolved displacement at the points."""
+        return self._from_fine @ self._fine.displacement
+
+    def coarse(self, simulation: Simulation) -> Array:
+        """The displacement of any run on the coarse mesh at the points."""
+        return self.places.deliver(self._from_coarse @ simulation.displacement)
+
+    def norms(self, fields: Sequence[Array]) -> Array:
+        """The L² norm of each field over the material."""
+        weighted = len(self._weights)
+        squares = np.array([np.einsum("p,pi,pi->", self._weights, u[:weighted], u[:weighted]) for u in fields])
+        return np.sqrt(self._comm.allreduce(squares) if self._comm.size > 1 else squares)
+
+    def along_line(self, fields: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
+        """x and each field on the line, on all ranks; NaN where it crosses a pore."""
+        values = np.full((len(fields), *self._line.shape), np.nan)
+        mine = np.array([field[len(self._weights) :] for field in fields.values()])
+        for found, theirs in self._comm.allgather((self._on_line, mine)):
+            values[:, found] = theirs
+        return self._line[:, 0], dict(zip(fields, values, strict=True))
+
+
+def _common_refinement(fine: Simulation, box: Box) -> tuple[Array, Array, Array]:
+    """Cut this rank's cells at the coarse nodes. Returns each Gauss point's cell, place and weight."""
+    geometry, spacing = fine.domain.mesh.geometry, box.size[0] / box.cells[0]
+    start, end = np.sort(geometry.x[geometry.dofmaps[0], 0] - box.corner[0], axis=1).T
+    first = np.floor(start / spacing + 1e-9).astype(int)
+    pieces = np.maximum(1, np.ceil(end / spacing - 1e-9).astype(int) - first)
+    cells = np.repeat(np.arange(len(start), dtype=np.int32), pieces)
+    coarse_cell = np.arange(len(cells)) + np.repeat(first - (np.cumsum(pieces) - pieces), pieces)
+    start, end = (np.maximum(start[cells], coarse_cell * spacing), np.minimum(end[cells], (coarse_cell + 1) * spacing))
+    nodes, weights = np.polynomial.legendre.leggauss(fine.problem.degree + 1)
+    x = box.corner[0] + start[:, None] + np.outer(end - start, (nodes + 1) / 2)
+    return np.repeat(cells, len(nodes)), x.reshape(-1, 1), np.outer(end - start, weights / 2).ravel()
+
+
+def _line(box: Box, period: float) -> Array:
+    """Points along x, through the middle of the cells nearest to the middle of the box."""
+    length, reach = box.size[0], WINDOW_PERIODS * period / 2
+    window = np.linspace(max(0.0, length / 2 - reach), min(length, length / 2 + reach), _LINE_POINTS)
+    x = np.unique(np.concatenate([np.linspace(0, length, _LINE_POINTS), window]))
+    across = [min((size / 2 // period + 0.5) * period, size - min(size, period) / 2) for size in box.size[1:]]
+    return np.column_stack([x, *(np.full_like(x, level) for level in across)])

@@ -1,0 +1,69 @@
+"""Displacement and stress at named points, and the reactions of the supports, a row a step."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.errors import InputError, show_point
+from femvisco.fem.analyses.transient import Simulation
+from femvisco.fem.sampling import locate
+from femvisco.laws import mandel
+
+_ROWS = 256  # rows gathered between reductions over the ranks
+
+
+class Probes:
+    """Gathers this rank's part of each row. A probe on the border of several cells reads their mean.
+
+    Attributes:
+        columns: The names of the columns, ``t`` first.
+    """
+
+    def __init__(self, simulation: Simulation, places: Mapping[str, Sequence[float]]) -> None:
+        self.simulation, domain = simulation, simulation.domain
+        x = np.array(list(places.values()), float).reshape(len(places), domain.dimension)
+        probe, sites, _ = locate(domain.mesh, x)
+        finds = domain.comm.allreduce(np.bincount(probe, minlength=len(places)))
+        for lost in np.flatnonzero(finds == 0)[:1]:
+            low, high = (show_point(corner[: domain.dimension]) for corner in domain.bounds())
+            raise InputError(
+                f"output: probes: {list(places)[lost]} = {show_point(x[lost])} is outside the mesh, which lies "
+                f"between {low} and {high}. Move it into the material."
+            )
+        mean = (probe == np.arange(len(places))[:, None]) / finds[:, None]
+        nodal, pointwise = sites.nodal(simulation.space), sites.pointwise(simulation.quadrature)
+        self._nodes, self._points = np.unique(nodal.indices), np.unique(pointwise.indices).astype(np.intp)
+        self._from_nodes = mean @ nodal[:, self._nodes].toarray()
+        self._from_points = mean @ pointwise[:, self._points].toarray()
+
+        axes = ["x", "y", "z"][: domain.dimension] if domain.dimension > 1 else [""]
+        components = simulation.points.kinematics.components
+        quantities = [*(f"u{axis}" for axis in axes), *mandel.column_names("stress", components)]
+        supports = simulation.balance.dirichlet
+        self.columns = ["t", *(f"{name}.{quantity}" for name in places for quantity in quantities)]
+        self.columns += [f"{name}.reaction_{axis}".rstrip("_") for name in supports.names for axis in axes]
+        self._times = np.empty(_ROWS)
+        self._displacements = np.empty((_ROWS, len(self._nodes), domain.dimension))
+        self._stresses = np.empty((_ROWS, len(self._points), components))
+        self._reactions = np.empty((_ROWS, len(supports.names) * domain.dimension))
+        self._filled = 0
+
+    def record(self) -> bool:
+        """Note the present state. Returns whether `collect` must be called now."""
+        row, balance = self._filled, self.simulation.balance
+        self._times[row] = self.simulation.t
+        if len(self._nodes):
+            self._displacements[row] = self.simulation.displacement[self._nodes]
+            self._stresses[row] = self.simulation.points.stress[self._points]
+        self._reactions[row] = balance.dirichlet.totals(balance.reactions)
+        self._filled += 1
+        return self._filled == _ROWS
+
+    def collect(self) -> Array:
+        """The rows noted since the last call, (rows, columns). All ranks call this together."""
+        rows, self._filled = self._filled, 0
+        stress = mandel.to_plain(self._from_points @ self._stresses[:rows])
+        probed = np.concatenate([self._from_nodes @ self._displacements[:rows], stress], axis=2)
+        mine = np.hstack([probed.reshape(rows, probed.shape[1] * probed.shape[2]), self._reactions[:rows]])
+        return np.column_stack([self._times[:rows], self.simulation.domain.comm.allreduce(mine)])

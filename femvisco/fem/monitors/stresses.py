@@ -1,0 +1,171 @@
+"""Stress and strain at the nodes, and the peak of the stress over a run.
+
+Each cell extrapolates from its quadrature points to its nodes, and the cells of one region are averaged there
+(Hinton and Campbell, Int. J. Numer. Methods Eng. 8 (1974) 461-480). Stress jumps between regions, so they are not.
+"""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.fem.analyses.transient import Simulation
+from femvisco.fem.points import Points
+from femvisco.fem.regions import RegionNodes
+from femvisco.fem.sampling import extrapolation
+from femvisco.kernels import kernel
+from femvisco.laws import mandel
+
+_TIE = 1e-7  # peaks that differ by less than this share are equal, and the first counts
+
+
+class NodalFields:
+    """Takes values at the quadrature points to the nodes of each region.
+
+    Attributes:
+        nodes: With a copy of a node for each region that touches it.
+        x: Their places, (copies, 3).
+    """
+
+    def __init__(self, simulation: Simulation) -> None:
+        space, self._quadrature = simulation.space, simulation.quadrature
+        self.nodes = RegionNodes(space, simulation.balance.region_of_cell)
+        self.x = space.tabulate_dof_coordinates()[self.nodes.node]
+        self._to_nodes = extrapolation(self._quadrature, space.element.interpolation_points)
+        self._neighbours = self.nodes.add_up(np.ones((*self.nodes.cells.shape, 1)))
+
+    def __call__(self, values: Array) -> Array:
+        """(copies, k) from (points, k). All ranks call this together."""
+        by_cell = values.reshape(len(self._quadrature.cells), self._quadrature.per_cell, values.shape[1])
+        return self.nodes.add_up(self._to_nodes @ by_cell) / self._neighbours
+
+
+class PeakStress:
+    """The largest von Mises stress at the nodes of each region, or a bar's largest absolute stress.
+
+    Averaging at every row would be dear. So the row is chosen by the corners of the single cells, and its stress kept.
+    """
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation, quadrature, count = simulation, simulation.quadrature, len(simulation.regions)
+        corners = basix.geometry(quadrature.mesh.basix_cell())[: 1 if quadrature.per_cell == 1 else None]
+        self._to_corners = np.ascontiguousarray(extrapolation(quadrature, corners))
+        self._kept, self._squares = np.zeros_like(simulation.points.stress), np.zeros(count)
+        self._highest, self._times = np.full(count, -1.0), np.zeros(count)
+        self._fresh = np.zeros(count, bool)  # whether a region's kept stress is newer than its record
+        self._records: list[dict[str, Any]] = [{} for _ in range(count)]
+
+    @cached_property
+    def nodal(self) -> NodalFields:
+        return NodalFields(self._simulation)
+
+    def observe(self) -> None:
+        """Look at the present state. All ranks call this together."""
+        simulation = self._simulation
+        stress, regions, comm = simulation.points.stress, simulation.balance.region_of_cell, simulation.balance.comm
+        _largest_squares(stress, self._to_corners, regions, self._squares)
+        if comm.size > 1:
+            comm.Allreduce(MPI.IN_PLACE, self._squares, MPI.MAX)
+        _keep_higher(stress, regions, self._squares, simulation.t, self._highest, self._times, self._fresh, self._kept)
+
+    def present(self) -> float:
+        """About the peak of the last row."""
+        return float(np.sqrt(self._squares.max()))
+
+    def noise(self) -> float:
+        """The stress that rounding may leave at the present displacement, as in a rigid motion."""
+        simulation = self._simulation
+        largest = simulation.balance.comm.allreduce(np.abs(simulation.displacement).max(initial=0.0), MPI.MAX)
+        return (
+            1e-9
+            * largest
+            * simulation.balance.stress_per_displacement(simulation.problem.time.end or simulation.first_step)
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The peak with its place, time and region, and the same for each region. All ranks call this together."""
+        names = [region.name for region in self._simulation.regions]
+        records = {name: record for name, record in zip(names, self._collect(), strict=True) if record}
+        if not records:
+            return {}
+        name = max(records, key=lambda name: records[name]["von_mises"])
+        return {**records[name], "region": name, "regions": records}
+
+    def save(self) -> dict[str, Any]:
+        return {"records": self._collect(), "highest": self._highest.tolist()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._records, self._highest[:] = saved["records"], saved["highest"]
+
+    def _collect(self) -> list[dict[str, Any]]:
+        if not self._fresh.any():
+            return self._records
+        comm, region = self._simulation.balance.comm, self.nodal.nodes.region
+        values, peaks = mandel.equivalent_stress(self.nodal(self._kept)), np.full(len(self._records), -1.0)
+        np.maximum.at(peaks, region, values)
+        peaks = np.max(comm.allgather(peaks), axis=0)
+        tied = values >= (1 - _TIE) * peaks[region]
+        places = np.column_stack([region, self.nodal.x[:, : self._simulation.domain.dimension]])[tied]
+        for number, *x in _first_of_each(np.vstack(comm.allgather(_first_of_each(places)))).tolist():
+            if self._fresh[number := int(number)]:
+                self._records[number] = {"von_mises": peaks[number], "where": x, "time": self._times[number]}
+        self._fresh[:] = False
+        return self._records
+
+
+def largest_at_points(points: Points) -> list[Array]:
+    """The largest von Mises stress at this rank's quadrature points of each region."""
+    equivalent = mandel.equivalent_stress(points.stress)
+    return [equivalent[members].max(initial=0.0) for _, members in points.regions]
+
+
+def _first_of_each(places: Array) -> Array:
+    """Of rows of a region and a place, the lowest place of each region."""
+    rounded = np.round(places[:, 1:] / (np.abs(places[:, 1:]).max(initial=0.0) or 1.0), 10)
+    places = places[np.lexsort([*rounded.T[::-1], places[:, 0]])]
+    return places[np.unique(places[:, 0], return_index=True)[1]]
+
+
+@kernel
+def _largest_squares(stress: Array, to_corners: Array, regions: Array, squares: Array) -> None:
+    """The square of the largest equivalent stress at the corners of the cells of each region."""
+    corners, per_cell = to_corners.shape
+    squares[:] = 0.0
+    for cell in range(len(regions)):
+        largest = squares[regions[cell]]
+        for corner in range(corners):
+            xx = yy = zz = yz = xz = xy = 0.0
+            for k in range(per_cell):
+                weight, point = to_corners[corner, k], cell * per_cell + k
+                xx += weight * stress[point, 0]
+                if stress.shape[1] == 6:
+                    yy, zz = yy + weight * stress[point, 1], zz + weight * stress[point, 2]
+                    yz, xz, xy = (
+                        yz + weight * stress[point, 3],
+                        xz + weight * stress[point, 4],
+                        xy + weight * stress[point, 5],
+                    )
+            normal = (xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2
+            largest = max(largest, normal / 2 + 1.5 * (yz * yz + xz * xz + xy * xy))
+        squares[regions[cell]] = largest
+
+
+@kernel
+def _keep_higher(
+    stress: Array, regions: Array, squares: Array, t: float, highest: Array, times: Array, fresh: Array, kept: Array
+) -> None:
+    """Keep the stress of the regions whose `squares` are the `highest` so far."""
+    higher = squares > highest * (1 + 2 * _TIE)
+    if not higher.any():
+        return
+    for region in np.flatnonzero(higher):
+        highest[region], times[region], fresh[region] = squares[region], t, True
+    source, target, width = stress.reshape(-1), kept.reshape(-1), stress.size // max(1, len(regions))
+    for cell in range(len(regions)):
+        if higher[regions[cell]]:
+            for k in range(cell * width, (cell + 1) * width):
+                target[k] = source[k]

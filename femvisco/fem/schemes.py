@@ -1,0 +1,157 @@
+"""Schemes in time. A step of each is a backward Euler step, y = base + dt y', from a base made of earlier steps.
+
+So a law needs to know that one step only, and all variables follow one scheme: displacement, velocity and state.
+
+- BDF2, with steps of any length: Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, III.5.
+- Generalized-α for first-order systems: Jansen, Whiting and Hulbert, Comput. Methods Appl. Mech. Engrg. 190 (2000)
+  305-319. It is written here as a multistep method, so that the balance of forces holds at the end of each step.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from femvisco.arrays import Array
+
+
+class Alpha(NamedTuple):
+    """What a generalized-α step needs besides its dt: its length, the one before it, and the scheme."""
+
+    length: float
+    previous: float
+    scheme: "GeneralizedAlpha"
+
+
+class Step(NamedTuple):
+    """One step. Its base is yₙ + weight (yₙ − yₙ₋₁), unless it is a generalized-α step."""
+
+    dt: float
+    weight: float = 0.0
+    alpha: Alpha | None = None
+
+    @property
+    def restarts(self) -> bool:
+        """Whether it is plain backward Euler, which uses no earlier step."""
+        return not self.weight and self.alpha is None
+
+
+@dataclass(frozen=True)
+class Bdf2:
+    """Second order and L-stable. It damps what its steps do not resolve."""
+
+    error_constant = 1 / 3
+    """A step of length h adds about this times h³ y''' to the error."""
+
+    def step(self, length: float, previous: float | None) -> Step:
+        """The step of `length`; backward Euler if there was no `previous` one."""
+        if previous is None:
+            return Step(length)
+        ratio = length / previous
+        return Step(length * (1 + ratio) / (1 + 2 * ratio), ratio**2 / (1 + 2 * ratio))
+
+    def length(self, dt: float, previous: float) -> float:
+        """The length of the step that has this `dt`, and so keeps the matrix of the others that have it."""
+        middle = dt - previous / 2
+        return middle + math.sqrt(middle**2 + dt * previous)
+
+
+@dataclass(frozen=True)
+class GeneralizedAlpha:
+    """Second order. Each step multiplies what is far too fast for it by the `spectral_radius`."""
+
+    spectral_radius: float
+
+    @property
+    def alpha_f(self) -> float:
+        """Also the scheme's γ."""
+        return 1 / (1 + self.spectral_radius)
+
+    @property
+    def alpha_m(self) -> float:
+        return (3 - self.spectral_radius) / (2 + 2 * self.spectral_radius)
+
+    @property
+    def error_constant(self) -> float:
+        return 1 / 12 + (self.alpha_m - self.alpha_f) ** 2
+
+    def step(self, length: float, previous: float | None) -> Step:
+        if previous is None:
+            return Step(length)
+        return Step(length * self.alpha_f**2 / self.alpha_m, 0.0, Alpha(length, previous, self))
+
+    def length(self, dt: float, previous: float) -> float:
+        return dt * self.alpha_m / self.alpha_f**2
+
+
+type Scheme = Bdf2 | GeneralizedAlpha
+
+
+class History:
+    """The values of one array that a scheme remembers.
+
+    Attributes:
+        now: At the end of the last committed step.
+        before: One step earlier.
+        trial: Where the end of the step in progress is written.
+    """
+
+    def __init__(self, *shape: int) -> None:
+        self.now, self.before, self.trial = np.zeros((3, *shape))
+        # Only during generalized-α steps: y'; the scheme's own y' less that, over the step's length; and the base.
+        self._alpha: Array | None = None
+
+    def blend(self, step: Step) -> tuple[float, Array]:
+        """The w and z for which the base of `step` is now + w (now − z)."""
+        if step.alpha is None:
+            return step.weight, self.before
+        length, previous, scheme = step.alpha
+        if self._alpha is None:  # the last step was backward Euler
+            self._alpha = np.zeros((3, *self.now.shape))
+            self._alpha[0] = (self.now - self.before) / previous
+        rate, lag, base = self._alpha
+        np.multiply(lag, length**2 * (1 - scheme.alpha_f / scheme.alpha_m), out=base)
+        base += (length - step.dt) * rate
+        base += self.now
+        return -1.0, base
+
+    def base(self, step: Step, out: Array | None = None) -> Array:
+        """The value from which `step` is a backward Euler step."""
+        return self._beyond(*self.blend(step), out)
+
+    def extrapolate(self, step: Step, out: Array) -> Array:
+        """The value at the end of `step`, if it went on at the rate of the last one."""
+        if step.alpha:
+            return self._beyond(min(2.0, step.alpha.length / step.alpha.previous), self.before, out)
+        return self._beyond(step.weight + math.sqrt(max(0.0, step.weight * (1 + step.weight))), self.before, out)
+
+    def commit(self, step: Step) -> None:
+        """Make `trial` the present value."""
+        self.before, self.now, self.trial = self.now, self.trial, self.before
+        if step.alpha is None or self._alpha is None:
+            self._alpha = None
+            return
+        (rate, lag, base), (length, _, scheme) = self._alpha, step.alpha
+        change = (self.now - base) / step.dt - rate
+        lag *= 1 - 1 / scheme.alpha_m
+        lag += (scheme.alpha_f / scheme.alpha_m - 1) / length * change
+        rate += change
+
+    def levels(self, name: str) -> dict[str, Array]:
+        """What a checkpoint must hold."""
+        further = {} if self._alpha is None else {f"{name}_rate": self._alpha[0], f"{name}_lag": self._alpha[1]}
+        return {name: self.now, f"{name}_before": self.before, **further}
+
+    def restore(self, name: str, saved: dict[str, Array], put: Callable[[Array, Array], object] = np.copyto) -> None:
+        """Take up the `levels` in `saved`. `put` copies one of them to its place, which is its first argument."""
+        self._alpha = np.zeros((3, *self.now.shape)) if f"{name}_lag" in saved else None
+        for key, level in self.levels(name).items():
+            put(level, saved[key])
+
+    def _beyond(self, weight: float, other: Array, out: Array | None) -> Array:
+        value = np.subtract(self.now, other, out=out)
+        value *= weight
+        value += self.now
+        return value

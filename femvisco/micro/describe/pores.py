@@ -1,0 +1,43 @@
+"""Loads on a porous box. They are given per gross volume and area, as the homogenized run takes them."""
+
+import dataclasses
+
+from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
+
+import dolfinx
+import numpy as np
+import ufl
+
+from femvisco.fem.domain import SIDES, Domain
+from femvisco.fem.jit import compile_form
+from femvisco.fem.kinematics import kinematics_of
+from femvisco.fem.loads import ScaledLoad
+from femvisco.fem.problem import Problem, Vector
+
+
+def on_solid(problem: Problem, density: float, domain: Domain) -> tuple[Problem, float]:
+    """The problem and density that put the same total forces and mass on the solid of a resolved mesh."""
+    corners = domain.bounds()[:, : domain.dimension]
+    size, thickness = np.ptp(corners, axis=0), kinematics_of(domain.dimension, problem.plane).thickness(domain.mesh)
+
+    def concentration(gross: float, measure: ufl.Measure, x: float = corners[:, 0].mean()) -> float:
+        """`gross` is the size of the box or of a side, whose middle is at x."""
+        gross *= 2 * np.pi * x if problem.plane == "axisymmetric" else 1.0
+        return gross / (domain.comm.allreduce(dolfinx.fem.assemble_scalar(compile_form(thickness * measure))) or 1.0)
+
+    in_volume, boundaries = concentration(size.prod(), ufl.dx(domain.mesh)), []
+    for boundary in problem.boundaries:
+        if boundary.traction or boundary.pressure:
+            surface = domain.surface(boundary.where, "a traction or pressure")
+            axis = next(axis for axis, names in enumerate(SIDES) if boundary.where.casefold() in names)
+            x = corners[:, 0].mean() if axis else corners[SIDES[0].index(boundary.where.casefold()), 0]
+            factor = concentration(size.prod() / size[axis], surface, x)
+            pressure = boundary.pressure and ScaledLoad(boundary.pressure, factor)
+            boundary = dataclasses.replace(boundary, traction=_scaled(boundary.traction, factor), pressure=pressure)
+        boundaries.append(boundary)
+    body_force = _scaled(problem.body_force, in_volume)
+    return dataclasses.replace(problem, boundaries=boundaries, body_force=body_force), density * in_volume
+
+
+def _scaled(vector: Vector, factor: float) -> Vector:
+    return {axis: ScaledLoad(load, factor) for axis, load in vector.items()}

@@ -1,0 +1,104 @@
+"""The fine scale, restored from a homogenized run.
+
+The cell is driven by the macroscopic strain history at each quadrature point of the coarse mesh. Its
+fluctuation, scaled by the period, corrects the displacement; the fluctuation's strain corrects the strain,
+and each phase's own law turns that into its stress.
+"""
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.fem.analyses.transient import Simulation
+from femvisco.fem.fused import create_points
+from femvisco.fem.kinematics import Bar, Solid
+from femvisco.fem.points import LawPoints
+from femvisco.fem.sampling import Transfer
+from femvisco.fem.schemes import History, Step
+from femvisco.laws.linear import LinearLaw
+from femvisco.micro.describe.structures import Laminate
+from femvisco.micro.describe.tiling import Tiling
+from femvisco.micro.reduce.homogenization import phase_laws
+from femvisco.micro.reduce.projected import ProjectedLaw
+from femvisco.micro.solve.layered import LayeredLaw
+from femvisco.micro.solve.meshed import MeshedLaw
+
+_TOLERANCE = 1e-7  # on the modulus of a projected cell; its local fields err by about the square root
+_CHUNK = 2**20  # entries of the largest work array
+
+
+class Corrector:
+    """Follows the steps of `coarse`.
+
+    Attributes:
+        phases: The corrected strain and stress at the quadrature points of the resolved run.
+    """
+
+    def __init__(self, coarse: Simulation, fine: Simulation, tiling: Tiling, period: float, places: Transfer) -> None:
+        """`places` are the points of the coarse mesh at which `displacement` is wanted."""
+        self._coarse, self._period = coarse, period
+        everything = Bar() if coarse.points.kinematics.components == 1 else Solid()
+        cell = coarse.regions[0].law
+        self._own = None
+        if not isinstance(cell, LayeredLaw | MeshedLaw):  # otherwise the run solves the cells itself
+            cell = _linear_cell(tiling)
+            self._own = LawPoints([(cell, np.arange(coarse.points.count))], everything)
+        self._size = cell.coordinates
+
+        points = Transfer(coarse.domain.mesh, fine.quadrature.coordinates)
+        self._displacement = _Field(coarse, tiling, places, cell, 0)
+        self._strain = _Field(coarse, tiling, points, cell, 1)
+        self.phases = create_points(fine.points.regions, everything)
+        self._amplitudes = History(coarse.points.count, self._size)
+
+    def follow(self, step: Step) -> None:
+        """Take the step that the coarse run has just taken."""
+        change = step.dt * self._coarse.points.strain_rate()
+        if self._own is not None:
+            self._own.take(step, change)
+        amplitudes = self._amplitudes
+        amplitudes.trial[:] = (self._own or self._coarse.points).state()[:, : self._size]
+        self.phases.take(step, self._strain(amplitudes.trial - amplitudes.base(step), change))
+        amplitudes.commit(step)
+
+    def displacement(self) -> Array:
+        """What to add to the coarse displacement at the places."""
+        return self._period * self._displacement(self._amplitudes.now)
+
+
+class _Field:
+    """The cell's displacement (`kind` 0) or strain (1) at points that other ranks may have asked for."""
+
+    def __init__(
+        self,
+        coarse: Simulation,
+        tiling: Tiling,
+        points: Transfer,
+        cell: LayeredLaw | MeshedLaw | ProjectedLaw,
+        kind: int,
+    ) -> None:
+        self._points, self._fit = points, points.sites.pointwise(coarse.quadrature)
+        y = tiling.inside_cell(points.x)
+        # The copies of the cell repeat the same few places.
+        _, first, self._place = np.unique(y.round(10), axis=0, return_index=True, return_inverse=True)
+        self._shapes = cell.shapes(y[first])[kind] if len(y) else np.empty(0)
+        self._width = y.shape[1] if kind == 0 else cell.components
+        rows = max(1, _CHUNK // max(1, self._width * cell.coordinates))
+        starts = range(0, len(y) if isinstance(self._shapes, np.ndarray) else 0, rows)
+        self._chunks = [(slice(start, start + rows), self._fit[start : start + rows]) for start in starts]
+
+    def __call__(self, amplitudes: Array, uniform: Array | None = None) -> Array:
+        values = np.zeros((len(self._place), self._width)) if uniform is None else self._fit @ uniform
+        if not isinstance(self._shapes, np.ndarray):  # a whole meshed cell: evaluate each one, then interpolate
+            local = (self._shapes @ amplitudes.T).reshape(-1, self._width, len(amplitudes))
+            entries = self._fit.tocoo()
+            np.add.at(values, entries.row, entries.data[:, None] * local[self._place[entries.row], :, entries.col])
+        for rows, fit in self._chunks:
+            values[rows] += np.einsum("ncr,nr->nc", self._shapes[self._place[rows]], fit @ amplitudes)
+        return self._points.deliver(values)
+
+
+def _linear_cell(tiling: Tiling) -> LayeredLaw | ProjectedLaw:
+    laws = phase_laws(tiling.cell)
+    if isinstance(tiling.cell, Laminate):
+        return LayeredLaw(tiling.cell.fractions, laws)
+    return ProjectedLaw(tiling.cell, [law.relaxation for law in laws if isinstance(law, LinearLaw)], _TOLERANCE)

@@ -1,0 +1,249 @@
+"""The pole-residue law of a meshed cell, by projecting its problem on a few fluctuations.
+
+This is a reduced basis method with a greedy choice of the basis (Rozza, Huynh and Patera, Arch. Comput. Methods Eng. 15
+(2008) 229-275). For Kelvin-Voigt phases it builds a block Krylov space, as moment matching does.
+
+1. The modulus of each phase is a sum of springs and dashpots, each times a function of s. So the stiffness of the
+   cell is a sum of a few fixed matrices, the terms, and is projected once for all s.
+2. At a frequency s, the projected problem is solved for the six unit strains. In the full cell, that solution leaves
+   a residual force R.
+3. Let P be the cell's stiffness for some real moduli. Then RᴴP⁻¹R, over the softest ratio of the moduli at s to those
+   of P, bounds the error of the effective modulus. If the bound is too large, P⁻¹R joins the basis.
+4. Steps 2 and 3 are repeated for frequencies over the whole range. One P serves all those at which the contrast between
+   the phases is within a factor of 500 of its own.
+5. The projected cell is a small system of springs and dashpots, which `condense` turns into poles and residues.
+
+Projection keeps energy and dissipation positive, so the law is passive.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+
+from femvisco.arrays import Array
+from femvisco.console import progress, warn
+from femvisco.errors import ComputationError
+from femvisco.laws.moduli import locks
+from femvisco.laws.relaxation import Relaxation, square_root
+from femvisco.micro.describe.structures import Cell
+from femvisco.micro.reduce.condense import condense
+from femvisco.micro.reduce.truncation import fewest_poles, frequencies, relative_error, whitening
+from femvisco.micro.solve.direct import CellSolver, cell_solver, direct_modulus, is_small
+from femvisco.micro.solve.mixed import MixedSolver
+from femvisco.micro.solve.periodic import PeriodicCell
+from femvisco.parallel import on_root, world
+
+_REACH = 500.0  # the change of contrast up to which one factorization serves
+_SPACING = 0.6  # between the frequencies that are tested, in the logarithm of the phases' contrast
+_MOST_FLUCTUATIONS = 900
+
+
+def meshed_law(
+    cell: Cell, phases: Sequence[Relaxation], tolerance: float, *, check: bool
+) -> tuple[Relaxation, float | None]:
+    """The law within `tolerance`, and if `check`, its error against direct solves. All ranks take part."""
+    s = cell_frequencies(phases)
+    periodic = periodic_cell(cell, phases, world())
+    system = Projection(periodic, phases, 0.2 * tolerance).roots()
+    law, unused = on_root(lambda: _reduced(condense(*system, 6), 0.8 * tolerance, s))
+    if not check:
+        return law, None
+    errors = []
+    with progress("Checking against direct solves", len(unused)) as update:
+        for at in unused if len(law.rates) or law.viscosity.any() else unused[1:2]:
+            # A large cell is solved for one strain that mixes all six, each weighted for its stiffness.
+            strains = whitening(law(at)).T @ (np.eye(6) if is_small(periodic) else np.full((6, 1), 6**-0.5))
+            direct = direct_modulus(periodic, np.array([phase(at) for phase in phases]), strains, tolerance)
+            errors.append(float(np.linalg.norm(direct - strains.T @ law(at) @ strains, 2)))
+            update(len(errors))
+    if not max(errors) < max(0.5, tolerance):
+        raise ComputationError("the law is nothing like a direct solve. Check that no part of the cell hangs loose.")
+    if max(errors) > tolerance:
+        warn(f"the law is {max(errors):.2g} from a direct solve, which misses the tolerance of {tolerance:g}.")
+    return law, max(errors)
+
+
+def periodic_cell(cell: Cell, phases: Sequence[Relaxation], comm: MPI.Intracomm) -> PeriodicCell:
+    """The cell, with elements that suit these phases."""
+    return PeriodicCell(cell, comm, locking=any(map(locks, phases)))
+
+
+def _reduced(full: Relaxation, tolerance: float, s: Array) -> tuple[Relaxation, Array]:
+    """The law with fewest poles; and its worst frequency in each third of the range, between those of `s`."""
+    law, _ = fewest_poles(full, tolerance)
+    between = 1j * np.sqrt(s.imag[1:] * s.imag[:-1])
+    errors = relative_error(law(between), full(between))
+    thirds = zip(np.array_split(between, 3), np.array_split(errors, 3), strict=True)
+    return law, np.array([at[error.argmax()] for at, error in thirds])
+
+
+def cell_frequencies(phases: Sequence[Relaxation]) -> Array:
+    """Frequencies over which a composite of `phases` changes: one phase's dashpot may meet another's spring."""
+    pairs = itertools.combinations(phases[:12], 2)
+    return frequencies(
+        *phases, functools.reduce(operator.add, phases), *itertools.starmap(operator.add, pairs), per_decade=5
+    )
+
+
+class Projection:
+    """A basis of fluctuations on which the cell's modulus errs by at most `tolerance`.
+
+    Coordinates are the six macroscopic strains, then the amplitudes of the fluctuations.
+
+    Attributes:
+        basis: This rank's rows of the fluctuations, (unknowns, fluctuations).
+    """
+
+    def __init__(self, cell: PeriodicCell, phases: Sequence[Relaxation], tolerance: float) -> None:
+        self.cell = cell
+        # All the phases' springs and dashpots are combinations of a few fields of moduli, the terms.
+        self._rates, parts = _parts(phases)
+        self._terms, self._mixing = _independent(parts)
+        loads = [cell.loads(term) for term in self._terms]
+        self._forces = [forces for forces, _ in loads]  # of each coordinate under each term
+        self._energies = np.array([mean for _, mean in loads])
+        self.basis = np.zeros((cell.size, 0))
+
+        # Step 4: the contrast that each tested frequency has against the real moduli of each other one.
+        s = cell_frequencies(phases)
+        moduli = np.stack([phase(s) for phase in phases], axis=1)
+        tested = _spread_out(moduli)
+        s, moduli = s[tested], moduli[tested].real + moduli[tested].imag
+        moduli += 1e-13 * np.trace(moduli, axis1=2, axis2=3)[:, :, None, None] * np.eye(6)
+        whitened = np.linalg.inv(np.linalg.cholesky(moduli))[:, None]
+        ratios = np.linalg.eigvalsh(whitened @ moduli @ whitened.swapaxes(-1, -2))  # (centre, s, phase, 6)
+        softest = ratios.min(axis=(2, 3))
+        contrast = ratios.max(axis=(2, 3)) / np.maximum(softest, 1e-300)
+
+        waiting = np.ones(len(s), bool)
+        with progress("Solving the cell", len(s)) as update:
+            while waiting.any():
+                within = (contrast <= _REACH) & waiting
+                centre = np.lexsort((np.where(within, contrast, 0).max(axis=1), -within.sum(axis=1)))[0]
+                solver = cell_solver(cell, moduli[centre])
+                for k in sorted(np.flatnonzero(within[centre]), key=lambda k: -contrast[centre, k]):
+                    while self._enrich(s[k], solver, tolerance * softest[centre, k] / 2):
+                        update(np.sum(~waiting), f"{self.basis.shape[1]} fluctuations")
+                    waiting[k] = False
+                solver.release()
+        self._equilibrate()
+
+    def relaxation(self) -> Relaxation:
+        """The projected cell as a law in all its coordinates."""
+        long_term, viscosity, *branches = np.tensordot(self._mixing, self._energies, axes=1)
+        return Relaxation(long_term, viscosity, self._rates, np.reshape(branches, (-1, *long_term.shape)))
+
+    def roots(self) -> tuple[Array, Array, list[tuple[float, Array]]]:
+        """The projected cell as `condense` takes it."""
+        law = self.relaxation()
+        branches = [(rate, square_root(part)) for rate, part in zip(law.rates, law.branches, strict=True)]
+        return square_root(law.long_term), square_root(law.viscosity), branches
+
+    def _enrich(self, s: complex, solver: CellSolver | MixedSolver, allowed: float) -> bool:
+        """Add the fluctuations that the residual at `s` calls for. Returns whether there were any."""
+        total = self.cell.comm.allreduce
+        # Step 2, with the six strains mixed so that soft directions count as much as stiff ones.
+        factors = np.concatenate([[1, s], s / (s + self._rates)]) @ self._mixing
+        energy = np.tensordot(factors, self._energies, axes=1)
+        coordinates = np.vstack([np.eye(6), -np.linalg.solve(energy[6:, 6:], energy[6:, :6])])
+        coordinates = self.cell.comm.bcast(coordinates @ whitening(energy[:6] @ coordinates).T)
+        residual = np.zeros((self.cell.size, 12))  # its real parts, then its imaginary parts
+        for factor, forces in zip(factors, self._forces, strict=True):
+            residual += forces @ np.hstack([(factor * coordinates).real, (factor * coordinates).imag])
+        # Step 3, for the independent columns of R.
+        sizes, mixes = self._principal(residual, residual)
+        residual = residual @ mixes[:, sizes > (1e-13 if solver.exact else 1e-6) * sizes[-1]]
+        if not residual.shape[1]:
+            return False
+        fluctuations = solver.estimate(residual)
+        sizes, mixes = self._principal(residual, fluctuations)
+        if sizes[-1] <= allowed:
+            return False
+        if solver.exact:
+            added = fluctuations @ mixes[:, sizes > max(0.1 * allowed, 1e-12 * sizes[-1])]
+        else:  # solves are dear: take the main directions, each only as accurately as the goal needs
+            wanted = residual @ mixes[:, sizes > max(0.3 * allowed, 1e-3 * sizes[-1])]
+            added = solver(wanted, min(0.05, 0.5 * (allowed / sizes[-1]) ** 0.5))
+        for _ in range(2):  # Gram-Schmidt against the basis, twice since once leaves too much rounding
+            added = added / np.sqrt(total(np.einsum("ij,ij->j", added, added)))
+            added = self.cell.admissible(added - self.basis @ total(self.basis.T @ added))
+            sizes, mixes = self._principal(added, added)
+            new = sizes > max(1e-22, 1e-14 * sizes[-1])
+            added = added @ (mixes[:, new] / np.sqrt(sizes[new]))
+            if not new.any():  # the residual is rounding error
+                return False
+        self._extend(added)
+        return True
+
+    def _principal(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Eigenvalues and vectors of leftᵀ right, the same on all ranks."""
+        product = self.cell.comm.allreduce(left.T @ right)
+        return self.cell.comm.bcast(np.linalg.eigh((product + product.T) / 2))
+
+    def _extend(self, added: Array) -> None:
+        self.basis = np.hstack([self.basis, added])
+        if self.basis.shape[1] > _MOST_FLUCTUATIONS:
+            raise ComputationError("the cell's law does not converge at this tolerance. Give a looser --tolerance.")
+        count = added.shape[1]
+        forces, means = (np.empty((len(self._terms), count, self.cell.size)), np.empty((len(self._terms), 6, count)))
+        for column in range(count):
+            strain = self.cell.strain(added[:, column])
+            for number, term in enumerate(self._terms):
+                forces[number, column], means[number, :, column] = self.cell.respond(term, strain)
+        columns = self.cell.comm.allreduce(np.concatenate([means, (forces @ self.basis).swapaxes(1, 2)], axis=1))
+        self._energies = np.pad(self._energies, ((0, 0), (0, count), (0, count)))
+        self._energies[:, :, -count:], self._energies[:, -count:, :] = columns, columns.swapaxes(1, 2)
+        for number, new in enumerate(forces):
+            self._forces[number] = np.hstack([self._forces[number], new.T])
+
+    def _equilibrate(self) -> None:
+        """Scale each fluctuation to the energy of a unit strain, so that no coordinate drowns in rounding."""
+        diagonals = np.einsum("tii->ti", self._energies)
+        scale = (diagonals / diagonals[:, :6].max(axis=1, keepdims=True)).max(axis=0) ** -0.5
+        scale[:6] = 1.0
+        self.basis *= scale[6:]
+        self._energies *= np.outer(scale, scale)
+        self._forces.clear()
+
+
+def _parts(phases: Sequence[Relaxation]) -> tuple[Array, Array]:
+    """The rates of all branches; and the long-term, viscous and branch moduli, (parts, phases, 6, 6)."""
+    rates = np.unique(np.concatenate([phase.rates for phase in phases]))
+    parts = np.zeros((2 + len(rates), len(phases), 6, 6))
+    for number, phase in enumerate(phases):
+        parts[:2, number] = phase.long_term, phase.viscosity
+        np.add.at(parts[:, number], 2 + np.searchsorted(rates, phase.rates), phase.branches)
+    return rates, parts
+
+
+def _independent(parts: Array) -> tuple[Array, Array]:
+    """As few of the parts as span them all, and the (parts, terms) factors that rebuild each."""
+    scaled = parts / np.linalg.norm(parts, axis=(2, 3)).max(axis=0)[:, None, None]
+    flat = scaled.reshape(len(parts), -1)
+    norms = np.linalg.norm(flat, axis=1, keepdims=True)
+    flat = flat / np.where(norms > 0, norms, 1.0)
+    triangle, order = scipy.linalg.qr(flat.T, mode="r", pivoting=True)
+    chosen = order[: np.sum(np.abs(np.diag(triangle)) > 1e-12)]
+    mixing = np.linalg.lstsq(flat[chosen].T, flat.T)[0].T
+    mixing[np.abs(mixing) < 1e-13] = 0.0
+    return parts[chosen] / norms[chosen, :, None, None], mixing * norms
+
+
+def _spread_out(moduli: Array) -> list[int]:
+    """Frequencies between which the phases' moduli, (s, phases, 6, 6), change notably against each other."""
+    volumetric = moduli[..., :3, :3].sum(axis=(-1, -2))[..., None]
+    logs = np.log(np.concatenate([np.einsum("spii->spi", moduli), volumetric], axis=2) + 1e-300).reshape(
+        len(moduli), -1
+    )
+    chosen = [0]
+    for k in range(1, len(logs)):
+        change = logs[k] - logs[chosen[-1]]
+        if np.hypot(np.ptp(change.real), np.ptp(change.imag)) > (_SPACING if k < len(logs) - 1 else 0.05):
+            chosen.append(k)
+    return chosen

@@ -1,0 +1,1 @@
+"""The cell problem, solved in full: in layers, or on a mesh."""

@@ -1,0 +1,178 @@
+"""The paper's forced cell problem for layers of any laws, as a law."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from femvisco.arrays import Array
+from femvisco.laws import mandel
+from femvisco.laws.interface import Law, StateSpace, Update
+from femvisco.laws.newton import Iterate, apply, invert, solve_points, stress_noise
+from femvisco.laws.viscoplastic import Viscoplastic, ViscoplasticLayers
+
+ACROSS = {1: [0], 6: [0, 4, 5]}
+"""The strain components that may jump between layers; their stresses may not."""
+
+_SMALL_STATE = 100  # up to here, a linear cell's step is quicker as one dense matrix
+
+
+class LayeredLaw(Law):
+    """Layers in series along x, each with its own law and a uniform strain.
+
+    A layer's strain is the macroscopic strain plus a fluctuation in the components `ACROSS`. The
+    fluctuations average to zero and make the traction the same in all layers. The state holds the
+    fluctuations, then the layers' own states.
+    """
+
+    def __init__(self, fractions: Array, laws: Sequence[Law]) -> None:
+        self.fractions, self.laws = fractions, list(laws)
+        self._across = np.eye(self.components)[ACROSS[self.components]]
+        self.coordinates = len(self.laws) * len(self._across)
+        self.weights, self.points = fractions, list(np.arange(len(self.laws))[:, None])  # as in a meshed cell
+        self.gradient = scipy.sparse.kron(scipy.sparse.eye_array(len(self.laws)), self._across.T, format="csr")
+        self._offsets = np.cumsum([0, *(law.state_size for law in self.laws)])
+        self._stack = _LinearStack(self.laws) if all(law.system for law in self.laws) else None
+        self._unit_responses = functools.lru_cache(maxsize=64)(self._solve_unit_inputs)
+        flowing = [law for law in self.laws if isinstance(law, Viscoplastic) and law.viscoelastic is None]
+        self._flowing = ViscoplasticLayers(flowing) if len(flowing) == len(self.laws) else None
+
+    @property
+    def components(self) -> int:
+        return self.laws[0].components
+
+    @property
+    def has_symmetric_tangent(self) -> bool:
+        return all(law.has_symmetric_tangent for law in self.laws)
+
+    @property
+    def flows_at_constant_volume(self) -> bool:
+        return any(law.flows_at_constant_volume for law in self.laws)
+
+    @property
+    def state_size(self) -> int:
+        return self.coordinates + int(self._offsets[-1])
+
+    @property
+    def linear(self) -> bool:
+        return self._stack is not None or all(law.linear for law in self.laws)
+
+    @property
+    def precision(self) -> float:
+        return max(law.precision for law in self.laws) if self._stack is None else super().precision
+
+    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
+        if self._stack is None or self.state_size > _SMALL_STATE:
+            return self._solve(strain, strain_rate, state, dt, tangent)
+        unit = self._unit_responses(dt)
+        inputs, shape = np.hstack([strain, strain_rate, state]), (*strain.shape, self.components)
+        slope = np.broadcast_to(unit.tangent[0], shape) if tangent else None
+        return Update(inputs @ unit.stress, inputs @ unit.state, slope)
+
+    def _solve_unit_inputs(self, dt: float) -> Any:
+        """The step of a linear cell is a matrix, whose rows are its responses to each input alone."""
+        size = self.components
+        strain, strain_rate, state = np.hsplit(np.eye(2 * size + self.state_size), [size, 2 * size])
+        return self._solve(strain, strain_rate, state, dt, True)
+
+    def _solve(self, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool) -> Update:
+        if self._flowing is not None and self.components == 1:
+            local, bar = self._flowing.in_series(self.fractions, strain, state[:, self.coordinates :], dt)
+            return Update(bar.stress, np.hstack([local - strain, bar.state]), bar.tangent if tangent else None)
+        across, precision = self._across, self.precision
+        old = state[:, : self.coordinates].reshape(len(state), len(self.laws), len(across))
+        reach = dt * np.abs(strain_rate)[:, None] + np.abs(old @ across)  # rounding stays where the strain returns to 0
+
+        def evaluate(rate: Array) -> Iterate[tuple[Array, Update, Array, Array]]:
+            fluctuation = old + dt * rate
+            local = strain[:, None] + fluctuation @ across
+            layers = self._layers(local, strain_rate[:, None] + rate @ across, state[:, self.coordinates :], dt)
+            assert layers.tangent is not None
+            compliance = invert(across @ layers.tangent @ across.T)
+            stiffness = invert(self._mean(compliance))
+            traction = layers.stress @ across.T
+            common = apply(stiffness, self._mean(apply(compliance, traction)))
+            misfit = np.linalg.norm(traction - common[:, None], axis=(1, 2)) / np.sqrt(len(self.laws))
+            noise = stress_noise(precision, layers.stress, layers.tangent, np.abs(local) + reach)
+            correction = apply(compliance, common[:, None] - traction) / dt
+            # Rounding must not let the mean fluctuation drift from zero.
+            correction -= self._mean(rate + correction)[:, None]
+            return Iterate(misfit, noise, correction, (fluctuation, layers, compliance, stiffness))
+
+        fluctuation, layers, compliance, stiffness = solve_points(
+            evaluate, np.zeros_like(old), linear=self.linear, what="the equilibrium of the layers"
+        )
+        stress = self._mean(layers.stress)
+        state = np.hstack([fluctuation.reshape(len(state), self.coordinates), layers.state])
+        if not tangent:
+            return Update(stress, state)
+        assert layers.tangent is not None
+        coupling = compliance @ across @ layers.tangent
+        concentration = compliance @ (stiffness @ self._mean(coupling))[:, None] - coupling
+        effective = self._mean(layers.tangent + layers.tangent @ across.T @ concentration)
+        return Update(stress, state, np.broadcast_to(effective, (*stress.shape, self.components)))
+
+    def stored_energy(self, strain: Array, state: Array) -> Array | None:
+        local = self.local_strain(strain, state[:, : self.coordinates])
+        states = np.hsplit(state[:, self.coordinates :], self._offsets[1:-1])
+        energies = [law.stored_energy(local[:, i], states[i]) for i, law in enumerate(self.laws)]
+        return None if any(energy is None for energy in energies) else self.fractions @ np.array(energies)
+
+    def local_strain(self, strain: Array, fluctuation: Array) -> Array:
+        """The strain of each layer, (cells, layers, components), for each row of mean strain and fluctuation."""
+        return strain[:, None] + fluctuation.reshape(len(strain), len(self.laws), len(self._across)) @ self._across
+
+    def shapes(self, y: Array) -> tuple[Array, Array]:
+        """What each fluctuation adds at the points y, (n, dimension), of a cell of period 1.
+
+        Returns:
+            Displacement (n, dimension, coordinates), which is zero at y = 0, and strain (n, components, coordinates).
+        """
+        starts = np.cumsum(self.fractions) - self.fractions
+        depth = np.clip(y[:, :1] - starts, 0, self.fractions)
+        inside = np.searchsorted(starts, y[:, 0], side="right")[:, None] - 1 == np.arange(len(starts))
+        # xx stretches along x; the Mandel shears xz and xy slide along z and y.
+        slide = np.eye(3)[:, [0, 2, 1]] * mandel.WEIGHTS[ACROSS[6]]
+        displacement = np.einsum("nl,da->ndla", depth, slide[: y.shape[1], : len(self._across)])
+        strain = np.einsum("nl,ac->ncla", inside, self._across)
+        return displacement.reshape(len(y), y.shape[1], -1), strain.reshape(len(y), self.components, -1)
+
+    def _mean(self, values: Array) -> Array:
+        return np.einsum("l,pl...->p...", self.fractions, values)
+
+    def _layers(self, strain: Array, strain_rate: Array, state: Array, dt: float) -> Update:
+        """Step all layers; strains, stresses and tangents have the layer as their second axis."""
+        if (together := self._stack or self._flowing) is not None:
+            return together.update(strain, strain_rate, state, dt)
+        updates = [
+            law.update(strain[:, i], strain_rate[:, i], state[:, start:end], dt, tangent=True)
+            for i, (law, start, end) in enumerate(zip(self.laws, self._offsets, self._offsets[1:], strict=False))
+        ]
+        stresses, states, tangents = zip(*updates, strict=True)
+        return Update(np.stack(stresses, axis=1), np.hstack(states), np.stack(tangents, axis=1))
+
+
+class _LinearStack:
+    """Linear layers as one law with sparse matrices, so that a thousand cost hardly more calls than two."""
+
+    def __init__(self, laws: Sequence[Law]) -> None:
+        systems = [law.system for law in laws if law.system]
+        modulus, viscosity, drive, output = (
+            scipy.sparse.block_diag([scipy.sparse.coo_array(getattr(system, name)) for system in systems], format="csr")
+            for name in ("modulus", "viscosity", "drive", "output")
+        )
+        rates = np.concatenate([system.rates for system in systems])
+        self._whole = StateSpace(modulus, viscosity, rates, drive, output)
+        # The layers do not couple, so a unit strain in all of them at once shows a column of each tangent.
+        self._units = np.tile(np.eye(laws[0].components), len(laws))
+
+    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float) -> Update:
+        units, (count, layers, size) = self._units, strain.shape
+        strain, strain_rate = (values.reshape(count, layers * size) for values in (strain, strain_rate))
+        state = np.vstack([state, np.zeros((size, state.shape[1]))])
+        both = np.vstack([strain, units]), np.vstack([strain_rate, units / dt])
+        stress, state, _ = self._whole.update(*both, state, dt, tangent=False)
+        stress = stress.reshape(count + size, layers, size)
+        return Update(stress[:count], state[:count], stress[count:].transpose(1, 2, 0)[None])

@@ -1,0 +1,183 @@
+"""The forced problem of a 2D or 3D cell as a law, for phases of any laws."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+import ufl
+from scipy.sparse.linalg import aslinearoperator
+
+from femvisco.arrays import Array
+from femvisco.fem.jit import compile_expression
+from femvisco.fem.quadrature import unrolled
+from femvisco.fem.sampling import Sites, locate
+from femvisco.laws import mandel
+from femvisco.laws.interface import Law, Update
+from femvisco.laws.moduli import locks
+from femvisco.laws.newton import Iterate, solve_points, stress_noise
+from femvisco.micro.describe.structures import Cell
+from femvisco.micro.solve.direct import TangentSolver
+from femvisco.micro.solve.periodic import PeriodicCell
+
+
+class MeshedLaw(Law):
+    """A whole cell at each point, solved on the rank that asks.
+
+    The state holds the fluctuation's independent unknowns, then the states of each phase's points.
+
+    Attributes:
+        gradient: The sparse map from those unknowns to the strains of all points.
+        weights: The share of the cell that each point stands for.
+        points: Those of each phase.
+    """
+
+    def __init__(self, cell: Cell, laws: Sequence[Law]) -> None:
+        self.cell, self.laws = PeriodicCell(cell, MPI.COMM_SELF, locking=any(map(locks, laws))), list(laws)
+        self.coordinates, self.weights, self.points = self.cell.size, self.cell.weights, self.cell.points
+        self.gradient = strain_matrix(self.cell)
+        self._divergence = (scipy.sparse.diags_array(np.repeat(self.cell.weights, 6)) @ self.gradient).T.tocsr()
+        self._reach = np.sqrt(self._divergence.power(2).sum())  # the nodal force of a unit stress error
+        sizes = [law.state_size * len(points) for law, points in zip(self.laws, self.cell.points, strict=True)]
+        self._offsets = self.coordinates + np.cumsum([0, *sizes])
+        self.factorize = TangentSolver(self.cell, symmetric=self.has_symmetric_tangent)
+        self._linear_factor = functools.lru_cache(maxsize=6)(self._factor_at_rest)
+
+    @property
+    def components(self) -> int:
+        return 6
+
+    @property
+    def has_symmetric_tangent(self) -> bool:
+        return all(law.has_symmetric_tangent for law in self.laws)
+
+    @property
+    def flows_at_constant_volume(self) -> bool:
+        return any(law.flows_at_constant_volume for law in self.laws)
+
+    @property
+    def state_size(self) -> int:
+        return int(self._offsets[-1])
+
+    @property
+    def linear(self) -> bool:
+        return all(law.linear for law in self.laws)
+
+    @property
+    def precision(self) -> float:
+        return max(law.precision for law in self.laws)
+
+    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
+        old, linear = state[:, : self.coordinates], self.linear
+        start = self.local_strain(strain, old)
+
+        def evaluate(rate: Array) -> Iterate[tuple[Array, Update]]:
+            local_rate = self._strains(rate)
+            local = start + dt * local_rate
+            phases = self.step_phases(local, strain_rate[:, None] + local_rate, state, dt, not linear)
+            residual = self.cell.unbalanced(self.nodal_forces(phases.stress).T).T
+            misfit, result = np.linalg.norm(residual, axis=1), (old + dt * rate, phases)
+            if phases.tangent is None:
+                return Iterate(misfit, misfit, -self._linear_factor(dt)[0](residual.T).T / dt, result)
+            noise = (
+                10
+                * self._reach
+                * stress_noise(self.precision, phases.stress, phases.tangent, np.abs(local) + np.abs(start))
+            )
+            correction = np.zeros_like(rate)
+            for point in np.flatnonzero(misfit > noise):
+                correction[point] = -self.factorize(phases.tangent[point])(residual[point, :, None])[:, 0] / dt
+            return Iterate(misfit, noise, correction, result)
+
+        fluctuation, phases = solve_points(evaluate, np.zeros_like(old), linear=linear, what="the cell's equilibrium")
+        stress, state = self.cell.weights @ phases.stress, np.hstack([fluctuation, phases.state])
+        if not tangent:
+            return Update(stress, state)
+        if phases.tangent is None:
+            return Update(stress, state, np.broadcast_to(self._linear_factor(dt)[1], (len(stress), 6, 6)))
+        return Update(
+            stress, state, np.array([self._effective(local, self.factorize(local)) for local in phases.tangent])
+        )
+
+    def stored_energy(self, strain: Array, state: Array) -> Array | None:
+        local, total = self.local_strain(strain, state[:, : self.coordinates]), np.zeros(len(strain))
+        for law, points, start, end in zip(self.laws, self.points, self._offsets, self._offsets[1:], strict=False):
+            strains = local[:, points].reshape(-1, 6)
+            density = law.stored_energy(strains, state[:, start:end].reshape(len(strains), law.state_size))
+            if density is None:
+                return None
+            total += density.reshape(len(strain), len(points)) @ self.weights[points]
+        return total
+
+    def shapes(self, y: Array) -> tuple[Any, Any]:
+        """As `LayeredLaw.shapes`, but as linear operators from the unknowns to (points × components)."""
+        return shape_operators(self.cell, self.gradient, y)
+
+    def local_strain(self, strain: Array, fluctuation: Array) -> Array:
+        """The strain at the cell's points, (cells, points, 6), for each row of mean strain and fluctuation."""
+        return strain[:, None] + self._strains(fluctuation)
+
+    def nodal_forces(self, stress: Array) -> Array:
+        """The force on each unknown, (cells, coordinates), of a stress at the cell's points, (cells, points, 6)."""
+        return (self._divergence @ stress.reshape(len(stress), self._divergence.shape[1]).T).T
+
+    def _strains(self, fluctuations: Array) -> Array:
+        return (self.gradient @ fluctuations.T).T.reshape(len(fluctuations), -1, 6)
+
+    def step_phases(self, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool) -> Update:
+        """Step all cells' points; strains, stresses and tangents have the cell's point as their second axis."""
+        cells, states = len(strain), []
+        stress, tangents = np.empty_like(strain), np.empty((*strain.shape, 6)) if tangent else None
+        for law, points, start, end in zip(self.laws, self.cell.points, self._offsets, self._offsets[1:], strict=False):
+            local, rate = (values[:, points].reshape(-1, 6) for values in (strain, strain_rate))
+            update = law.update(
+                local, rate, state[:, start:end].reshape(len(local), law.state_size), dt, tangent=tangent
+            )
+            stress[:, points] = update.stress.reshape(cells, -1, 6)
+            states.append(update.state.reshape(cells, end - start))
+            if tangents is not None and update.tangent is not None:
+                tangents[:, points] = update.tangent.reshape(cells, -1, 6, 6)
+        return Update(stress, np.hstack(states), tangents)
+
+    def _effective(self, tangents: Array, inverse: Callable[[Array], Array]) -> Array:
+        relief = (self.gradient @ inverse(self._divergence @ tangents.reshape(-1, 6))).reshape(-1, 6, 6)
+        return np.tensordot(self.cell.weights, tangents - tangents @ relief, axes=1)
+
+    def _factor_at_rest(self, dt: float) -> tuple[Callable[[Array], Array], Array]:
+        rest = np.zeros((1, self.cell.quadrature.count, 6))
+        tangents = self.step_phases(rest, rest, np.zeros((1, self.state_size)), dt, True).tangent
+        assert tangents is not None
+        inverse = TangentSolver(self.cell, symmetric=True, keep=True)(tangents[0])
+        return inverse, self._effective(tangents[0], inverse)
+
+
+def strain_matrix(cell: PeriodicCell) -> Any:
+    """The sparse map from a fluctuation's independent unknowns to the strains of all points."""
+    quadrature, strain = cell.quadrature, cell.forms.strain(ufl.TrialFunction(cell.space))
+    values = compile_expression(strain, quadrature.reference, cell.comm).eval(cell.mesh, quadrature.cells)
+    columns = np.broadcast_to(unrolled(cell.space.dofmap.list, 3)[:, None, None], values.shape)
+    starts = np.arange(6 * quadrature.count + 1) * values.shape[-1]
+    shape = 6 * quadrature.count, cell.spread.shape[0]
+    matrix = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=shape) @ cell.spread
+    if not cell.mixed:
+        return matrix
+    own = scipy.sparse.eye_array(quadrature.count, cell.size, k=cell.nodal_size)
+    return matrix + scipy.sparse.kron(own, scipy.sparse.coo_array(mandel.IDENTITY[:, None] / (3 * cell.spacing)), "csr")
+
+
+def shape_operators(cell: PeriodicCell, gradient: Any, y: Array) -> tuple[Any, Any]:
+    """The maps from a fluctuation's unknowns to its displacement at y, less its mean, and to its strain there."""
+    corners = cell.cell.corners
+    width = corners[1, 0] - corners[0, 0]
+    point, sites, outside = locate(cell.mesh, corners[0] + width * y[:, : corners.shape[1]], slack=0.05)
+    order = np.lexsort((outside, point))
+    best = order[np.unique(point[order], return_index=True)[1]]
+    sites, axes = Sites(sites.cells[best], sites.reference[best]), np.eye(3)[: y.shape[1]] / width
+    average = cell.weights @ Sites.of(cell.quadrature).nodal(cell.space) / cell.weights.sum()
+    nodal, mean = (scipy.sparse.kron(x, axes, "csr") @ cell.spread for x in (sites.nodal(cell.space), average[None]))
+    everywhere = aslinearoperator(np.tile(np.eye(len(axes)), (len(y), 1)))
+    strain = scipy.sparse.kron(sites.pointwise(cell.quadrature), scipy.sparse.eye_array(6), "csr") @ gradient
+    return aslinearoperator(nodal) - everywhere @ aslinearoperator(mean), aslinearoperator(strain)

@@ -1,0 +1,84 @@
+"""Linear solves of a cell whose pressure is an unknown of its own (`femvisco.fem.pressure`)."""
+
+import math
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.fem.jacobian import Jacobian
+from femvisco.fem.solvers import create_solver, saddle_point_options
+from femvisco.fem.systems import ConstrainedSystem
+from femvisco.micro.solve.periodic import PeriodicCell
+
+_NONE_FIXED = np.zeros(0, np.int32)
+
+
+class MixedSolver:
+    """The inverse of a mixed cell's stiffness, for the moduli of its phases or for a tangent at each point."""
+
+    exact = True
+
+    def __init__(self, cell: PeriodicCell, *, by_cell: bool, symmetric: bool = True) -> None:
+        self._cell, (self._assembler, pressure) = cell, cell.mixed_forms(by_cell)
+        options = saddle_point_options(cell.cell.mesh.dimension, cell.unknowns, symmetric=symmetric)
+        if cell.may_spin and options["ksp_type"] == "preonly":
+            options = {**options, "mat_mumps_icntl_24": 1}  # holds what meets no resistance
+        system = ConstrainedSystem(
+            create_solver(cell.comm, options),
+            _NONE_FIXED,
+            (cell.nodal_size, pressure.owned),
+            definite=symmetric,
+            rigid_motions=None if options["ksp_type"] == "preonly" else cell.rigid_motions(),
+        )
+        parts = {"basis": cell.basis, "pressure": pressure}
+        self._jacobian = Jacobian(self._assembler, system, cell.nodal_strain, symmetric=symmetric, **parts)
+
+    def assemble(self, tangents: Array) -> "MixedSolver":
+        """Take up a tangent for each cell or each point."""
+        np.divide(tangents, self._cell.volume, out=self._assembler.tangent.values)
+        self._jacobian.assemble()
+        return self
+
+    def __call__(self, forces: Array, tolerance: float = 0.0) -> Array:
+        """Fluctuations for the columns of `forces`. They are solved in full: a rough one would change the volume."""
+        cell, system, fluctuations = self._cell, self._jacobian.system, np.empty(forces.shape)
+        for column, fluctuation in zip(forces.T, fluctuations.T, strict=True):
+            system.forces[:], system.solution[:] = column[: cell.nodal_size], 0.0
+            shortfall = column[cell.nodal_size :] * cell.spacing / cell.quadrature.volumes
+            found = self._jacobian.solve(_NONE_FIXED, shortfall)
+            fluctuation[:] = np.append(found.displacement, cell.spacing * found.dilatation)
+        return fluctuations
+
+    def estimate(self, forces: Array) -> Array:
+        return self(forces)
+
+    def release(self) -> None:
+        self._jacobian.release()
+
+
+def complex_modulus(cell: PeriodicCell, moduli: Array, strains: Array, tolerance: float) -> Array:
+    """`direct_modulus` for a mixed cell, by Chebyshev iteration (Golub and Van Loan, Matrix Computations, 11.2).
+
+    With the stiffness A = K + iL and P = K + L, the eigenvalues of (1 − i) P⁻¹A lie on the line from 1 − i to 1 + i,
+    whatever the contrast. So each iteration gains a factor of √2 − 1.
+    """
+
+    def push(fluctuations: Array) -> Array:
+        forces = np.zeros(fluctuations.shape, complex)
+        for force, fluctuation in zip(forces.T, fluctuations.T, strict=True):
+            for unit, part in ((1, fluctuation.real), (1j, fluctuation.imag)):
+                strain = cell.strain(part).copy()
+                force += unit * (cell.respond(moduli.real, strain)[0] + 1j * cell.respond(moduli.imag, strain)[0])
+        return forces
+
+    forces, mean = (a + 1j * b for a, b in zip(cell.loads(moduli.real), cell.loads(moduli.imag), strict=True))
+    solver = MixedSolver(cell, by_cell=True).assemble((moduli.real + moduli.imag)[cell.phase])
+    residual = forces = forces @ strains
+    fluctuation = earlier = np.zeros_like(forces)
+    gain = math.sqrt(2) - 1
+    for _ in range(2 + math.ceil(math.log(0.03 * math.sqrt(tolerance)) / math.log(gain))):
+        step = (1 - 1j) * (solver(residual.real) + 1j * solver(residual.imag))
+        earlier, fluctuation = fluctuation, earlier + 2 * gain * (fluctuation + step - earlier)
+        residual = forces - push(fluctuation)
+    solver.release()
+    return strains.T @ mean @ strains - cell.comm.allreduce(forces.T @ fluctuation + fluctuation.T @ residual)

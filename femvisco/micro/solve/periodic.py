@@ -1,0 +1,213 @@
+"""A meshed cell in DOLFINx: its periodic fluctuations, and their strain, force and stiffness."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from femvisco.arrays import Array
+from femvisco.fem.assembly import Assembler, Basis, as_petsc
+from femvisco.fem.checks import require_valid_cells, warn_of_cracks
+from femvisco.fem.domain import create_domain
+from femvisco.fem.forms import Forms
+from femvisco.fem.kinematics import Extruded, Solid
+from femvisco.fem.pressure import Pressure
+from femvisco.fem.quadrature import Quadrature, order_for_strain
+from femvisco.fem.solvers import choose_options, create_solver, rigid_body_modes, solve
+from femvisco.laws import mandel
+from femvisco.micro.describe.geometry import on_faces, periodic_images, require_matching_faces
+from femvisco.micro.describe.structures import Cell
+
+
+class PeriodicCell:
+    """Fluctuations have three components, also on a 2D mesh, whose extrusion shears out of its plane.
+
+    A basis spreads the independent unknowns to all nodes: those that periodicity makes one, edges and corners
+    included, share them, and one node is held still.
+
+    In a mixed cell (`femvisco.fem.pressure`), a fluctuation goes on with each point's own change of volume η, times
+    the `spacing` so that it is a length too. Linear triangles and tetrahedra are then raised to Taylor-Hood elements.
+    Linear quadrilaterals and hexahedra get a constant pressure each, which is the mean dilatation method (Nagtegaal,
+    Parks and Rice, Comput. Methods Appl. Mech. Engrg. 4 (1974) 153-177).
+
+    Attributes:
+        phase: The phase of each of this rank's cells.
+        weights: The share of the cell's box that each quadrature point stands for.
+        size: The number of independent unknowns on this rank.
+        nodal_size: How many of them are displacements.
+        spread: The sparse map from all unknowns to the nodal displacements of this rank.
+    """
+
+    def __init__(self, cell: Cell, comm: MPI.Intracomm, *, locking: bool = False) -> None:
+        """`locking` says whether a phase would lock displacement elements."""
+        self.cell, self.comm = cell, comm
+        self.mixed = locking if cell.formulation is None else cell.formulation == "mixed"
+        bare = type(cell.mesh)(cell.mesh.shape, cell.mesh.points, cell.mesh.cells, degree=cell.mesh.degree)
+        self.mesh = create_domain(comm, bare.share(comm.rank, comm.size)).mesh
+        if cell.box is None:
+            require_valid_cells(self.mesh)
+            warn_of_cracks(self.mesh, "the cell's mesh")
+        self.phase = cell.phase_numbers()[self.mesh.topology.original_cell_index]
+        self.degree = 2 if self.mixed and self.mesh.ufl_cell().is_simplex else cell.degree
+        self.space = fem.functionspace(self.mesh, ("Lagrange", self.degree, (3,)))
+        self.unknowns = 3 * self.space.dofmap.index_map.size_global
+        self.quadrature = Quadrature(self.mesh, order_for_strain(self.mesh, self.degree))
+        self.forms = Forms(self.space, Extruded() if cell.mesh.dimension == 2 else Solid(), self.quadrature.measure)
+        self._assembler, self._displacement = self._create_assembler(by_cell=True), fem.Function(self.space)
+        self._strain = self.quadrature.evaluator(self.forms.strain(self._displacement))
+        self.volume = float(np.prod(np.ptp(cell.corners, axis=0)))
+        self.spacing = (self.volume / len(cell.mesh.cells)) ** (1 / cell.mesh.dimension)
+        self.weights = self.quadrature.volumes / self.volume
+        self.points = [self.quadrature.points_of(np.flatnonzero(self.phase == n)) for n in range(len(cell.phases))]
+        # In a porous solid, a strut that crosses only one pair of faces can spin.
+        self.may_spin = cell.mesh.dimension == 3 and comm.allreduce(self.weights.sum()) < 1 - 1e-9
+
+        x = self.space.tabulate_dof_coordinates()[: self.space.dofmap.index_map.size_local]
+        source, independent = self._independent_nodes(x[:, : cell.mesh.dimension])
+        self._x, self.nodal_size = x[independent], 3 * int(independent.sum())
+        self.size = self.nodal_size + self.mixed * self.quadrature.count
+        moving = np.flatnonzero(source >= 0)
+        shape = len(x), comm.allreduce(self.nodal_size) // 3
+        nodal = scipy.sparse.csr_array((np.ones(len(moving)), (moving, source[moving])), shape=shape)
+        self.spread = scipy.sparse.kron(nodal, scipy.sparse.eye_array(3), format="csr")
+        self.basis = Basis(self.spread, self.nodal_size, comm)
+        self.spread.resize(3 * len(x), 3 * shape[1] + self.size - self.nodal_size)
+        self._pressures: dict[bool, Pressure] = {}
+
+    def strain(self, fluctuation: Array) -> Array:
+        """The strain of a fluctuation, (points, 6); valid until the next call."""
+        strain = self.nodal_strain(fluctuation[: self.nodal_size])
+        if self.mixed:
+            strain[:, :3] += fluctuation[self.nodal_size :, None] / (3 * self.spacing)
+        return strain
+
+    def nodal_strain(self, displacements: Array) -> Array:
+        """The same for the displacements alone."""
+        self._displacement.x.array[: self._assembler.owned] = self.basis.expand(displacements)
+        self._displacement.x.scatter_forward()
+        return self._strain()
+
+    def admissible(self, fluctuations: Array) -> Array:
+        """Columns of fluctuations, less the part of η that the pressure would see."""
+        return self._without_pressure(fluctuations, np.ones(1)) if self.mixed else fluctuations
+
+    def unbalanced(self, forces: Array) -> Array:
+        """Columns of forces, less the part that a pressure takes up."""
+        return self._without_pressure(forces, self.weights) if self.mixed else forces
+
+    def mixed_forms(self, by_cell: bool) -> tuple[Assembler, Pressure]:
+        """For a tangent in each cell, or at each point."""
+        assembler = self._assembler if by_cell else self._pointwise_assembler
+        if by_cell not in self._pressures:
+            self._pressures[by_cell] = Pressure(assembler, self.quadrature, self.phase, self.degree - 1)
+        return assembler, self._pressures[by_cell]
+
+    def rigid_motions(self) -> Any:
+        """For multigrid."""
+        return rigid_body_modes(self._x, self.comm)
+
+    def respond(self, moduli: Sequence[Array] | Array, strain: Array) -> tuple[Array, Array]:
+        """The nodal force, and this rank's part of the mean stress, when the phases' `moduli` meet `strain`.
+
+        Both are per unit volume of the cell.
+        """
+        stress = self._assembler.stress.values
+        largest = max(range(len(moduli)), key=lambda phase: len(self.points[phase]))
+        np.matmul(strain, moduli[largest], out=stress)
+        for phase, points in enumerate(self.points):
+            if phase != largest:
+                stress[points] = strain.take(points, axis=0) @ moduli[phase]
+        forces = self.basis.restrict(self._assembler.internal_force()) / self.volume
+        if self.mixed:
+            on_volume = self.weights * (stress @ mandel.IDENTITY) / (3 * self.spacing)
+            forces = self.unbalanced(np.append(forces, on_volume)[:, None])[:, 0]
+        return forces, self.weights @ stress
+
+    def loads(self, moduli: Sequence[Array] | Array) -> tuple[Array, Array]:
+        """`respond` to the six unit strains: forces (size, 6), and the mean modulus (6, 6) over all ranks."""
+        shape = self.quadrature.count, 6
+        forces, means = zip(*(self.respond(moduli, np.tile(unit, (shape[0], 1))) for unit in np.eye(6)), strict=True)
+        return np.column_stack(forces), self.comm.allreduce(np.column_stack(means))
+
+    def stiffness(self, moduli: Array, *, for_multigrid: bool) -> Any:
+        """The PETSc matrix of the phases' `moduli`, (phases, 6, 6), per unit volume of the cell."""
+        np.take(moduli / self.volume, self.phase, axis=0, out=self._assembler.tangent.values)
+        unconstrained = self._assembler.stiffness()
+        product = unconstrained.ptap(self.basis.matrix)
+        matrix = product.copy()  # a product keeps its factors and work space alive, at several times its size
+        product.destroy()
+        unconstrained.destroy()
+        if for_multigrid:
+            matrix.setBlockSize(3)
+            matrix.setNearNullSpace(self.rigid_motions())
+            return matrix
+        coupling = np.abs(moduli[:, 3:5][:, :, [0, 1, 2, 5]]).max(axis=(1, 2))
+        if self.cell.mesh.dimension == 3 or (coupling > 1e-14 * np.abs(moduli).max(axis=(1, 2))).any():
+            return matrix
+        # Motion in the plane and across it do not couple, and a factor without those zeros is much smaller.
+        starts, columns, values = matrix.getValuesCSR()
+        rows = np.repeat(np.arange(self.size), np.diff(starts))
+        kept = (rows % 3 == 2) == (columns % 3 == 2)
+        starts = np.append(0, np.cumsum(kept))[starts]
+        shape = self.size, matrix.size[1]
+        matrix.destroy()
+        return as_petsc(scipy.sparse.csr_array((values[kept], columns[kept], starts), shape), self.size, self.comm)
+
+    def tangent_stiffness(self, tangents: Array) -> Any:
+        """The same for a tangent at each point, (points, 6, 6). Each call refills one matrix."""
+        assembler, (unconstrained, matrix) = self._pointwise_assembler, self._pointwise_matrices
+        np.divide(tangents, self.volume, out=assembler.tangent.values)
+        return assembler.stiffness(unconstrained).ptap(self.basis.matrix, result=matrix)
+
+    def _create_assembler(self, *, by_cell: bool) -> Assembler:
+        stress, tangent = self.quadrature.field((6,)), self.quadrature.field((6, 6), by_cell=by_cell)
+        return Assembler(self.space, self.forms, stress, tangent)
+
+    @cached_property
+    def _pointwise_assembler(self) -> Assembler:
+        return self._create_assembler(by_cell=False)
+
+    def _without_pressure(self, columns: Array, weights: Array) -> Array:
+        """The points' rows hold a field times `weights`. Take away that field's L² projection on the pressures."""
+        (pressure, solver, load, projection), result = self._projector, np.array(columns)
+        for values in result[self.nodal_size :].T:
+            load.array[:] = pressure.integrate(values / weights)
+            solve(solver, load, projection)
+            values -= weights * pressure.at_points(projection.array_r)
+        return result
+
+    @cached_property
+    def _projector(self) -> tuple[Pressure, Any, Any, Any]:
+        pressure = self.mixed_forms(True)[1]
+        mass = pressure.compliance_matrix(1.0, 0.0)
+        solver = create_solver(self.comm, choose_options(2, mass.size[0], self.comm.size, symmetric=True, solves=1))
+        solver.setOperators(mass)
+        return pressure, solver, *mass.createVecs()
+
+    @cached_property
+    def _pointwise_matrices(self) -> tuple[Any, Any]:
+        unconstrained = self._pointwise_assembler.stiffness()
+        matrix = unconstrained.ptap(self.basis.matrix)
+        matrix.setBlockSize(3)
+        matrix.setNearNullSpace(self.rigid_motions())
+        return unconstrained, matrix
+
+    def _independent_nodes(self, x: Array) -> tuple[Array, Array]:
+        """The number of each node's independent node over all ranks, or −1; and which nodes those are."""
+        comm, corners = self.comm, self.cell.corners
+        outer = np.flatnonzero(np.logical_or(*on_faces(x, corners)).any(axis=1))
+        shares = comm.allgather(x[outer])
+        if self.cell.box is None:
+            require_matching_faces(np.vstack(shares), corners)
+        mine = sum(map(len, shares[: comm.rank])) + np.arange(len(outer))
+        image = periodic_images(np.vstack(shares), corners)[mine]
+        independent = np.ones(len(x), bool)
+        independent[outer] = (image == mine) & (mine > 0)  # the first node on a face is the one held still
+        source = np.where(independent, (comm.exscan(int(independent.sum())) or 0) + np.cumsum(independent) - 1, -1)
+        source[outer] = np.concatenate(comm.allgather(source[outer]))[image]
+        return source, independent
