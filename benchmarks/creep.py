@@ -55,7 +55,9 @@ def main() -> None:
                 print(f"with {name}, a tolerance of {tolerance:g} is less accurate than the geometric steps")
                 continue
             counts = f"{result.summary['sizes']['steps']} steps, {result.summary['solver']['factorizations']} factors"
-            detail = f"{slow:.1f} s and {seconds:.1f} s ({counts}); errors {error(geometric):.1e} and {error(result):.1e}"
+            detail = (
+                f"{slow:.1f} s and {seconds:.1f} s ({counts}); errors {error(geometric):.1e} and {error(result):.1e}"
+            )
             report(f"{name}: geometric / adaptive to {tolerance:g}", slow / seconds, at_least=3, detail=detail)
         if result.summary["solver"]["factorizations"] == 1:
             print(f"    the geometric steps with one factor take {creep(law, 100, **GEOMETRIC)[0]:.1f} s")

@@ -8,7 +8,6 @@ import io
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +75,6 @@ def measure(cell: Any) -> list[object]:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "linear elements lock")
     with tempfile.TemporaryDirectory() as folder:
         rows = [
             [name, unit, *measure(cell)]

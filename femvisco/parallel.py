@@ -77,18 +77,18 @@ def on_root[T](work: Callable[[], T], *, share: bool = True) -> T:
     return result if comm.rank == 0 else shared  # type: ignore[return-value]
 
 
-def on_all(work: Callable[[], object]) -> None:
+def on_all[T](work: Callable[[], T]) -> T:
     """Do `work` on every rank, and raise on all of them the first error that any met."""
     if not is_parallel():
-        work()
-        return
+        return work()
     failure = None
     try:
-        work()
+        result = work()
     except (FemviscoError, OSError) as error:
         failure = error
     if failures := [met for met in world().allgather(failure) if met]:
         raise failures[0]
+    return result
 
 
 def shared_map[S, T](

@@ -161,7 +161,11 @@ def ring(path, *, thick=False):
 def lame(r, pressure, modulus, poisson):
     """Radial stress, hoop stress and displacement of that ring in plane strain, under an inner pressure."""
     mean = pressure / 3
-    return mean * (1 - 0.01 / r**2), mean * (1 + 0.01 / r**2), (1 + poisson) * mean / modulus * ((1 - 2 * poisson) * r + 0.01 / r)
+    return (
+        mean * (1 - 0.01 / r**2),
+        mean * (1 + 0.01 / r**2),
+        (1 + poisson) * mean / modulus * ((1 - 2 * poisson) * r + 0.01 / r),
+    )
 
 
 def write_xdmf(path, corner=None):

@@ -36,6 +36,11 @@ class Kinematics:
         return np.array([*translations, *(np.cross(axis, x) for axis in np.eye(3))])
 
     @property
+    def identity(self) -> Array:
+        """The unit tensor of the directions in which the displacement can change the volume: its driven components."""
+        return mandel.IDENTITY[list(self.driven)]
+
+    @property
     def constrains_volume(self) -> bool:
         """Whether the displacement alone sets the change of volume. Only then can elements lock."""
         return self.components == 6 and not self.free
@@ -90,6 +95,10 @@ class Extruded(Kinematics):
 
     def strain(self, u: Any) -> Any:
         return ufl.sym(ufl.as_matrix([[u[i].dx(0), u[i].dx(1), 0] for i in range(3)]))
+
+    @property
+    def identity(self) -> Array:
+        return np.array([1.0, 1.0, 0.0, 0.0, 0.0, 0.0])
 
 
 def kinematics_of(dimension: int, plane: str = "strain") -> Kinematics:

@@ -98,7 +98,7 @@ class LoadSchedule:
             if inside.stop > inside.start:
                 first, last = outline.at(np.array([start, end]))
                 line = first + np.outer((outline.times[inside] - start) / (end - start), last - first)
-                if np.abs(outline.values[inside] - line).max() > self._tolerance / 2 + 2 * outline.roughness:
+                if np.abs(outline.values[inside] - line).max() > self._tolerance / 2 + outline.roughness:
                     return False
         return True
 
@@ -161,19 +161,26 @@ def _table_outline(times: Array, values: Array, end: float, tolerance: float) ->
     peak, rows = np.abs(values).max(), np.arange(1, len(t) - 1)
 
     def bend(reach: int) -> tuple[Array, Array]:
-        """The change of slope at each row, between those `reach` before and after; and the row's offset."""
+        """The size of each row's change of slope, between the rows `reach` before and after; and its offset."""
         before, after = np.maximum(rows - reach, 0), np.minimum(rows + reach, len(t) - 1)
         left, right = t[rows] - t[before], t[after] - t[rows]
-        kink = np.abs((values[after] - values[rows]) / right - (values[rows] - values[before]) / left)
-        return kink, kink * left * right / (left + right)
+        kink = (values[after] - values[rows]) / right - (values[rows] - values[before]) / left
+        return np.abs(kink), kink * left * right / (left + right)
 
     (kink, offset), (wide_kink, wide_offset) = bend(1), bend(max(8, len(t) // 200))
     padded = np.pad(kink, 3)
     neighbours = np.max([padded[shift : shift + len(kink)] for shift in (0, 1, 5, 6)], axis=0)
     # Rounded digits make lone kinks too, but those do not show over many rows.
-    lone = (kink > 5 * neighbours) & (wide_kink > kink / 2) & (wide_offset > tolerance * peak / 10)
-    corner = lone | (offset > (4 * tolerance if len(t) > 30 else 1e-12) * peak)
-    return Outline(t, values[:, None], np.zeros(0), t[rows[corner]], offset[~corner].max(initial=0.0) / 4)
+    lone = (
+        (kink > 5 * neighbours)
+        & (np.minimum(bend(8)[0], wide_kink) > kink / 2)
+        & (np.abs(wide_offset) > tolerance * peak / 10)
+    )
+    corner = lone | (np.abs(offset) > (4 * tolerance if len(t) > 30 else 1e-12) * peak)
+    # Straight lines leave a smooth curve by a quarter of the offset. Noise makes the offset differ from row to row.
+    plain = offset[~corner]
+    roughness = np.abs(plain).max(initial=0.0) / 4 + np.abs(np.diff(plain)).max(initial=0.0) / 3
+    return Outline(t, values[:, None], np.zeros(0), t[rows[corner]], roughness)
 
 
 def _formula_outline(formula: Formula, end: float, tolerance: float, x: Array) -> Outline:
@@ -233,11 +240,9 @@ def _bisected(branch: Branch, low: Array, high: Array, label: Array, x: Array) -
 
 
 def _distinct(times: Array) -> Array:
-    """Sorted, and without those that are one time but for rounding. Of these the one with fewest digits stays."""
+    """Sorted, and without those that are one time but for rounding."""
     times = np.sort(times)
-    times = times[np.diff(times, prepend=-np.inf) > 10 * _BESIDE * times]
-    rounded = np.array([float(f"{t:.13g}") for t in times])
-    return np.where(np.abs(rounded - times) < 1e-15 * times, rounded, times)
+    return times[np.diff(times, prepend=-np.inf) > 10 * _BESIDE * times]
 
 
 def _places(load: Load, x: Array, comm: MPI.Intracomm) -> Array:

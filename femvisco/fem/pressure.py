@@ -9,7 +9,7 @@ every quadrature point. Here each point gets a change of volume η of its own, s
 
 For an isotropic elastic law this is the u/p formulation (Sussman and Bathe, Comput. Struct. 26 (1987) 357-409).
 p is linear in each cell, and continuous inside each region. With quadratic displacements that is the Taylor-Hood
-element. Linear displacements need a `Stabilization`.
+element. Linear displacements need `femvisco.fem.stabilization`.
 
 η is eliminated at each point. With the tangent C, let k = m·Cm, c = Cm / k and r = Cᵀm / k. If the point's
 mean stress falls short of p by g, the first equation gives its correction,
@@ -22,7 +22,6 @@ and what remains is a saddle point problem, in which only the last block holds t
     ∫ q r·ε(δu)               − ∫ q δp / k  = ∫ q η + ∫ q g / k.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
@@ -34,16 +33,10 @@ from dolfinx import fem
 from femvisco.arrays import Array
 from femvisco.fem.assembly import Assembler, assemble_matrix
 from femvisco.fem.bindings import renumbered_space
-from femvisco.fem.fused import FusedPoints
 from femvisco.fem.jit import compile_form
-from femvisco.fem.kinematics import Bar
 from femvisco.fem.quadrature import Quadrature
 from femvisco.fem.regions import RegionNodes
 from femvisco.fem.sampling import Sites
-from femvisco.fem.schemes import Step
-from femvisco.laws import mandel
-from femvisco.laws.interface import Law
-from femvisco.laws.moduli import shear_law
 
 
 class Condensed(NamedTuple):
@@ -74,7 +67,8 @@ class Pressure:
     def __init__(self, assembler: Assembler, quadrature: Quadrature, region_of_cell: Array, degree: int = 1) -> None:
         """With `degree` 0, p is constant in each cell."""
         self._assembler, self.quadrature, forms = assembler, quadrature, assembler.forms
-        self.identity = mandel.IDENTITY[list(forms.kinematics.driven)]
+        self.driven = list(forms.kinematics.driven)
+        self.identity = forms.kinematics.identity
         self.unit = self.identity / self.identity.sum()
         whole = fem.functionspace(quadrature.mesh, ("Lagrange", 1) if degree else ("DG", 0))
         self.nodes = RegionNodes(whole, region_of_cell)
@@ -97,10 +91,15 @@ class Pressure:
         compliance = 1 / (pushed @ self.unit)
         coupling = pushed * compliance[:, None]
         tangent -= coupling[:, :, None] * felt[:, None, :]
-        shear = np.einsum("pii->p", tangent) / (2 * len(self.unit) - 2)
+        shear = self.shear_modulus(tangent)
         return Condensed(
             coupling, felt * compliance[:, None], compliance, np.maximum(shear, 1e-15 * np.abs(1 / compliance))
         )
+
+    def shear_modulus(self, tangent: Array) -> Array:
+        """The mean over the deviatoric directions of tangents, (..., driven, driven)."""
+        deviatoric = np.eye(len(self.unit)) - np.outer(self.unit, self.identity)
+        return np.einsum("...ij,ij->...", tangent, deviatoric) / (2 * len(self.unit) - 2)
 
     def coupling_matrix(self, coupling: Array, matrix: Any = None) -> Any:
         """The matrix of ∫ ε(v)·c p."""
@@ -141,64 +140,3 @@ class Pressure:
 
     def _by_point(self, values: Array) -> Array:
         return np.repeat(values, self.quadrature.per_cell, axis=0) if self._assembler.tangent.by_cell else values
-
-
-class Stabilization:
-    """Lets a pressure gradient move a little volume, which linear elements need for a pressure without oscillations.
-
-    The constraint becomes ∫ q η + ∫ τ ∇q·∇z = 0, with z = p / G. A polymer's shear modulus G falls a thousandfold
-    with time, so no one number would do. Instead z is the strain that the law's own shear response gives under p.
-
-    Attributes:
-        points: The history of z, with a point for each node of the pressure.
-    """
-
-    def __init__(self, pressure: Pressure, laws: Sequence[Law]) -> None:
-        self._pressure, region = pressure, pressure.nodes.region
-        self._laws = [shear_law(law) for law in laws]
-        self.points = FusedPoints([(law, np.flatnonzero(region == n)) for n, law in enumerate(self._laws)], Bar())
-        self._laplacian = pressure.compliance_matrix(0.0, 1.0)
-        self._vectors = self._laplacian.createVecs()
-        self._predicted, self._compliance = np.zeros((len(region), 1)), np.zeros(len(region))
-
-    @property
-    def cell_compliances(self) -> Array:
-        """1 / G of each cell, in the present step."""
-        return self._compliance[self._pressure.nodes.cells[:, 0]]
-
-    def begin(self, step: Step) -> None:
-        self.points.begin(step)
-        self.points.predict(self._predicted)
-        self._compliance = 1 / np.ravel(self.points.tangents(step.dt))[self._pressure.nodes.region]
-
-    def moved_volume(self, pressure: Array) -> Array:
-        """∫ τ ∇q·∇z of the change of z in this step, if it ends with `pressure`."""
-        return self._apply(self._change(pressure))
-
-    def finish(self, pressure: Array) -> None:
-        """Try the end of the step."""
-        self.points.impose(self._change(pressure)[:, None])
-
-    def stored_energy(self) -> float:
-        """This rank's part of `StateSpace.stored_energy` of z, with ∫ τ ∇a·∇b in place of each product ab."""
-        fields, region = np.column_stack([self.points.strain(), self.points.state()]), self._pressure.nodes.region
-        pushed = np.column_stack([self._apply(field) for field in fields.T])
-        total = 0.0
-        for number, law in enumerate(self._laws):
-            own, size = np.flatnonzero(region[: self._pressure.owned] == number), 1 + law.state_size
-            products, system = fields[own, :size].T @ pushed[own, :size], law.system
-            total += system.modulus[0, 0] * products[0, 0] / 2 - system.output[0] @ products[0, 1:]
-            total += np.diag(products)[1:] @ system.compliances / 2
-        return total
-
-    def release(self) -> None:
-        for part in (self._laplacian, *self._vectors):
-            part.destroy()
-
-    def _change(self, pressure: Array) -> Array:
-        return self._compliance * (self._pressure.with_ghosts(pressure) - self._predicted[:, 0])
-
-    def _apply(self, values: Array) -> Array:
-        self._vectors[0].array[:] = values[: self._pressure.owned]
-        self._laplacian.mult(*self._vectors)
-        return self._vectors[1].array_r.copy()

@@ -206,7 +206,7 @@ def _timeline(entry: Any) -> Timeline:
         entry = entry | {"times": np.asarray(entry["times"]).tolist()}
     typed = _Time.check(lower(entry, "scheme") if isinstance(entry, dict) else entry)
     require_positive("end", typed.end)
-    return Timeline(**dict(typed) | {"times": tuple(sorted(set(typed.times)))})
+    return Timeline(**dict(typed.model_copy(update={"times": tuple(sorted(set(typed.times)))})))
 
 
 def _mesh(layout: _Mesh, folder: Path) -> Box | MeshFile:

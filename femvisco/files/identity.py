@@ -26,7 +26,7 @@ def identify(case: Case, *, resolved: bool, until: float | None = None) -> dict[
     """A hash for each aspect of a case. Comments and file names do not count, nor load tables after `until`."""
     problem, time = case.problem if until is None else _cut(case.problem, until), case.problem.time
     # What the first release lacked is hashed only if it is given, so that its hashes stay.
-    stepping = [] if time.fixed else ["static" if time.static else time.error]
+    stepping: list[Any] = [] if time.fixed else ["static" if time.static else time.error]
     stepping += [] if time.scheme == "bdf2" else [time.stepping]
     aspects = {
         "mesh": [case.mesh, problem.degree, problem.plane, *filter(None, [problem.formulation])],

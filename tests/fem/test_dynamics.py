@@ -10,8 +10,6 @@ from femvisco.micro.reduce.homogenization import cell_law
 from models import orders, pulled
 from support import MATERIALS, ROOT
 
-pytestmark = pytest.mark.filterwarnings("error::femvisco.FemviscoWarning")
-
 ALPHA = {"scheme": "generalized-alpha"}
 
 
@@ -35,7 +33,7 @@ def test_a_thousandth_of_damping_at_forty_steps_a_period():
     energy = result.summary["energy"]
     assert energy["initial"] == pytest.approx(np.pi / 8, rel=1e-5)
     assert energy["material_dissipation"] == pytest.approx(np.pi / 8 * -np.expm1(-0.032 * np.pi), rel=0.03)
-    assert abs(energy["scheme_dissipation"]) < 0.02 * energy["material_dissipation"]
+    assert abs(energy["scheme_dissipation"]) < 0.02 * energy["material_dissipation"] and not result.summary["warnings"]
 
 
 def test_bdf2_says_that_it_damps_more_than_the_material():

@@ -73,7 +73,10 @@ def test_each_region_has_its_law_and_a_scalar_strain_is_a_bars(square):
 
 
 def test_misuse_names_its_remedy(square):
-    strain, law = ufl.sym(ufl.grad(fem.Function(fem.functionspace(square, ("Lagrange", 1, (2,)))))), fv.Elastic(1.0, 0.3)
+    strain, law = (
+        ufl.sym(ufl.grad(fem.Function(fem.functionspace(square, ("Lagrange", 1, (2,)))))),
+        fv.Elastic(1.0, 0.3),
+    )
     faults = {
         "femvisco.homogenize": lambda: fv.QuadratureMaterial(fv.Laminate([(1.0, law)]), square, strain),
         "Add poisson": lambda: fv.QuadratureMaterial(fv.Elastic(1.0), square, strain),

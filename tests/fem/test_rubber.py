@@ -24,7 +24,10 @@ def test_lames_stresses(tmp_path, kind):
     rest = [0.0] * (1 + (kind == "3D"))
     if kind == "axisymmetric":
         mesh = {"size": [0.05, 0.01], "origin": [0.05, 0], "cells": [12, 1], "degree": 2, "plane": kind}
-        loads = [{"where": "left", "pressure": 1e4}, *({"where": s, "displacement": {"y": 0}} for s in ("bottom", "top"))]
+        loads = [
+            {"where": "left", "pressure": 1e4},
+            *({"where": s, "displacement": {"y": 0}} for s in ("bottom", "top")),
+        ]
     else:
         mesh, sides = {"file": ring(tmp_path / "ring.msh", thick=kind == "3D")}, {"left": "x", "bottom": "y"}
         sides |= {"back": "z", "front": "z"} if kind == "3D" else {}
@@ -45,7 +48,10 @@ def test_cooks_membrane(tmp_path, shape, degree, cells):
     mesh = dataclasses.replace(mesh, points=np.column_stack([48 * x, 44 * x + y * (44 - 28 * x)]))
     case = {
         "material": fv.Isotropic(fv.Elastic(7500.25), fv.Elastic(0.375)),
-        "mesh": {"file": str(write_gmsh22(tmp_path / "cook.msh", mesh, {"all": np.ones(len(mesh.cells), int)})), "degree": degree},
+        "mesh": {
+            "file": str(write_gmsh22(tmp_path / "cook.msh", mesh, {"all": np.ones(len(mesh.cells), int)})),
+            "degree": degree,
+        },
         "boundary": [{"where": "left", "displacement": 0}, {"where": "right", "force": {"y": 1e-3}}],
         "output": {"probes": {"a": [48, 52]}},
     }
@@ -63,7 +69,9 @@ def test_rates_and_errors_do_not_depend_on_poissons_ratio(shape, degree):
         body_force = [f"1e-3*(2*sin(x)*sin(y) + {1 + 2 / lam}*sin(x))", "2e-3*cos(x)*cos(y)"]
         traction = [f"1e-3*cos(x)*(2*sin(y) + {1 + 2 / lam})", 0]
         sides = [{"where": side, "displacement": motion} for side in ("left", "bottom", "top")]
-        case = pulled(fv.Isotropic(fv.Elastic(lam + 2 / 3), fv.Elastic(1.0)), [2.0, 2.0], [cells] * 2, degree=degree, shape=shape)
+        case = pulled(
+            fv.Isotropic(fv.Elastic(lam + 2 / 3), fv.Elastic(1.0)), [2.0, 2.0], [cells] * 2, degree=degree, shape=shape
+        )
         case |= {"time": None, "body_force": body_force, "boundary": [*sides, {"where": "right", "traction": traction}]}
         probes = fv.run(case | {"output": {"probes": {str(k): place for k, place in enumerate(x.tolist())}}}).probes
         u, stress = (1e3 * np.array([probes[f"{k}.{name}"][0] for k in range(len(x))]) for name in ("uy", "stress_zz"))
@@ -93,7 +101,7 @@ def pressures(result, row=-1):
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_polymer_has_a_smooth_pressure_when_glassy_and_when_rubbery(degree):
     polymer = fv.Isotropic(fv.Elastic(3000.0), fv.Prony(0.1, [600.0, 400.0], [1e-3, 1e-1]))
-    result = fv.run(pad(polymer, degree, time={"end": 10.0, "tolerance": 0.01}))
+    result = fv.run(pad(polymer, degree, time={"end": 100.0, "tolerance": 0.01}))
     for row, shear in ((0, 1000.1), (-1, 0.1)):
         elastic = pad(fv.Isotropic(fv.Elastic(3000.0), fv.Elastic(shear)), 2)
         assert pressures(result, row) == pytest.approx(pressures(fv.run(elastic)), rel=0.05)
@@ -110,20 +118,36 @@ def test_the_pressure_jumps_between_regions():
     layers = fv.Laminate([(0.5, RUBBER), (0.5, fv.Elastic(2e11, 0.3))])
     case = pulled(layers, [1.0, 0.5], [1, 1], degree=2, traction=1e4) | {"time": None}
     case["boundary"].append({"where": "top", "displacement": {"y": 0}})
-    case |= {"resolved": {"period": 1.0, "cells_per_period": 4}, "output": {"probes": {"a": [0.49, 0.2], "b": [0.51, 0.2]}}}
+    case |= {
+        "resolved": {"period": 1.0, "cells_per_period": 4},
+        "output": {"probes": {"a": [0.49, 0.2], "b": [0.51, 0.2]}},
+    }
     probes = fv.run(case, resolved=True).probes
     assert [probes["a.stress_yy"][0], probes["b.stress_yy"][0]] == pytest.approx([1e4 * 4999 / 5001, 1e4 * 3 / 7])
 
 
-@pytest.mark.parametrize(("degree", "cells", "tolerance"), [(1, 24, 0.01), (2, 6, 0.003)])
-def test_steady_creep_of_a_thick_tube_does_not_lock(degree, cells, tolerance):
+@pytest.mark.parametrize(("shape", "degree"), [("quadrilateral", 1), ("triangle", 2)])
+def test_steady_creep_of_a_thick_tube_neither_locks_nor_oscillates(shape, degree):
     # With the flow p' = σⁿ, the bore of a tube of radii 1 and 2 opens at (√3/2)ⁿ⁺¹ (2P / (n (1 − 2^(−2/n))))ⁿ.
-    mesh = {"size": [1.0, 0.1], "origin": [1.0, 0.0], "cells": [cells, 2], "degree": degree, "plane": "axisymmetric"}
+    mesh = {
+        "size": [1.0, 0.1],
+        "origin": [1.0, 0.0],
+        "cells": [24 // degree**2, 2],
+        "degree": degree,
+        "plane": "axisymmetric",
+        "shape": shape,
+    }
     loads = [{"where": "left", "pressure": 0.1}, *({"where": s, "displacement": {"y": 0}} for s in ("bottom", "top"))]
-    case = {"material": fv.Viscoplastic(1e4, 1.0, 3.0, 1.0, 0.3), "mesh": mesh, "boundary": loads}
-    probes = fv.run(case | {"time": {"end": 10.0, "tolerance": 0.01}, "output": {"probes": {"a": [1.0, 0.05], "b": [1.52, 0.03]}}}).probes
-    assert np.diff(probes["a.ux"][-2:]) / np.diff(probes["t"][-2:]) == pytest.approx(9 / 16 * (0.2 / 3 / (1 - 2 ** (-2 / 3))) ** 3, rel=tolerance)
-    assert probes["b.stress_xx"][-1] == pytest.approx(-0.1 * ((2 / 1.52) ** (2 / 3) - 1) / (2 ** (2 / 3) - 1), abs=0.003)
+    case = {"material": fv.Viscoplastic(1e6, 1.0, 3.0, 1.0, 0.3), "mesh": mesh, "boundary": loads}
+    probes = fv.run(
+        case | {"time": {"end": 10.0, "tolerance": 0.01}, "output": {"probes": {"a": [1.0, 0.05], "b": [1.52, 0.03]}}}
+    ).probes
+    assert np.diff(probes["a.ux"][-2:]) / np.diff(probes["t"][-2:]) == pytest.approx(
+        9 / 16 * (0.2 / 3 / (1 - 2 ** (-2 / 3))) ** 3, rel=0.003
+    )
+    assert probes["b.stress_xx"][-1] == pytest.approx(
+        -0.1 * ((2 / 1.52) ** (2 / 3) - 1) / (2 ** (2 / 3) - 1), abs=0.003
+    )
 
 
 @pytest.mark.parametrize("law", [RUBBER, fv.Viscoplastic(3e6, 2e3, 3.0, 1e-3, 0.4)], ids=["linear", "flowing"])
@@ -139,9 +163,14 @@ def test_the_solver_of_large_problems_equals_the_factor(monkeypatch, law):
 def test_options_and_elements_that_do_not_suit_rubber_are_warned_of():
     right = fv.run(pad(RUBBER, 1)).probes["top.reaction_y"]
     with pytest.warns(fv.FemviscoWarning, match="ksp_type and pc_type are not used"):
-        assert fv.run(pad(RUBBER, 1, solver={"ksp_type": "cg", "pc_type": "gamg"})).probes["top.reaction_y"] == pytest.approx(right)
+        assert fv.run(pad(RUBBER, 1, solver={"ksp_type": "cg", "pc_type": "gamg"})).probes[
+            "top.reaction_y"
+        ] == pytest.approx(right)
     with pytest.warns(fv.FemviscoWarning, match="too stiff"):
-        assert fv.run(fv.read_case(pad(RUBBER, 1), mesh={"formulation": "displacement"})).probes["top.reaction_y"] < 2 * right
+        assert (
+            fv.run(fv.read_case(pad(RUBBER, 1), mesh={"formulation": "displacement"})).probes["top.reaction_y"]
+            < 2 * right
+        )
 
 
 def checkerboard(shape, phases, cells, **keys):

@@ -100,7 +100,7 @@ def test_the_abaqus_rod():
 def test_plane_stress_is_a_thin_plate(law):
     load = {"traction": "t*y**2", "degree": 2, "step": 0.25}
     sheet = fv.run(pulled(law, [2.0, 1.0], [6, 4], shape="quadrilateral", plane="stress", **load)).probes
-    plate = fv.run(pulled(law, [2.0, 1.0, 0.002], [6, 4, 1], **load)).probes
+    plate = fv.run(pulled(law, [2.0, 1.0, 0.002], [6, 4, 1], formulation="displacement", **load)).probes
     strain = fv.run(pulled(law, [2.0, 1.0], [3, 2], shape="quadrilateral", **load)).probes
     assert sheet["tip.ux"] == pytest.approx(plate["tip.ux"], rel=1e-3)
     assert sheet["tip.stress_zz"] == pytest.approx(0, abs=1e-9)
@@ -197,9 +197,11 @@ def test_bad_structures_name_their_cause(tmp_path):
 @pytest.mark.parametrize(
     "law", [fv.Isotropic(fv.Elastic(5.0), fv.Prony(0.01, [1.0], [0.01])), fv.Viscoplastic(2.0, 1.0, 3.0, 1.0, 0.3)]
 )
-def test_linear_elements_warn_of_locking_at_long_times_and_in_plastic_flow(law):
-    with pytest.warns(fv.FemviscoWarning, match="degree = 2"):
-        fv.run(pulled(law, [1.0, 1.0], [2, 2]))
+def test_the_pressure_is_an_unknown_for_long_times_and_for_plastic_flow(law):
+    for material, formulation in ((law, "mixed"), (ELASTIC, "displacement")):
+        assert (
+            fv.run(pulled(material, [1.0, 1.0], [2, 2], traction=1e-3)).summary["solver"]["formulation"] == formulation
+        )
 
 
 def test_the_steps_of_a_linear_run_allocate_no_large_array():

@@ -78,11 +78,13 @@ def test_an_hour_of_load_in_twelve_days_leaves_its_set(tmp_path):
         ("step(0.5 - abs(t - 777777))", 1.0),
         ("max(0, 1 - abs(t - 5e5)/3)", 3.0),
         ("step(2 - (t + 7) % 250000)*step(9e5 - t)", 6.0),
-        ("(1 + sign(t - 999000))/2", 1000.0),
+        ("(sign(t - 999000) - sign(t - 999010))/2", 10.0),
     ],
 )
 def test_no_pulse_of_a_formula_is_missed(load, impulse):
-    assert fv.run(bar(FLUID, load, end=1e6)).probes["tip.u"][-1] == pytest.approx(impulse / 3.6e6, rel=2e-3)
+    assert fv.run(bar(fv.Prony(0.0, [1.0], [1.0]), load, end=1e6)).probes["tip.u"][-1] == pytest.approx(
+        impulse, rel=2e-3
+    )
 
 
 def test_fixed_steps_warn_of_a_jump_between_rows_and_of_a_pulse():
@@ -154,7 +156,9 @@ def test_a_case_without_time_is_the_response_just_after_loading(tmp_path):
 def test_a_resumed_run_goes_on_as_the_whole_one(tmp_path, monkeypatch, time):
     from femvisco.workflows.recording import Recording
 
-    case = bar(SOLID, "1 - step(t - 600)", end=1000.0, **time) | {"output": {"probes": {"tip": [1.0]}, "checkpoint_every": 15}}
+    case = bar(SOLID, "1 - step(t - 600)", end=1000.0, **time) | {
+        "output": {"probes": {"tip": [1.0]}, "checkpoint_every": 15}
+    }
     whole, advance = fv.run(case), Recording.advance
 
     def failing(recording):
@@ -174,7 +178,10 @@ def test_a_resumed_run_goes_on_as_the_whole_one(tmp_path, monkeypatch, time):
 @pytest.mark.parametrize("time", [{"end": 5.0}, None], ids=["adaptive", "static"])
 def test_compare_takes_the_same_steps_in_all_runs(tmp_path, time):
     case = bar(MATERIALS / "sls.toml", "1 - step(t - 2)" if time else 1.0) | {"time": time}
-    case |= {"resolved": {"period": 0.25, "cells_per_period": 2}, "mesh": {"size": [1.0], "cells": [2], "origin": [-3.1]}}
+    case |= {
+        "resolved": {"period": 0.25, "cells_per_period": 2},
+        "mesh": {"size": [1.0], "cells": [2], "origin": [-3.1]},
+    }
     comparison = fv.compare(case | {"output": {"probes": {"tip": [-2.1]}}}, tmp_path)
     fine, coarse = (comparison.runs[name].probes for name in ("resolved", "homogenized"))
     assert np.array_equal(fine["t"], coarse["t"]) and error(coarse["tip.u"], fine["tip.u"]) < 1e-5

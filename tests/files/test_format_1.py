@@ -79,9 +79,11 @@ def test_a_training_resumes_to_the_law_that_the_release_reached(stored, capsys):
 
 def test_a_nonlinear_checkpoint_of_two_ranks(stored, capsys):
     case = fv.read_case(stored / "flow.toml", time={"end": 0.5})
-    resumed = fv.run(case, stored / "flow-run", resume=True, report=False).probes
+    with pytest.warns(fv.FemviscoWarning, match="displacement elements"):  # as it was begun with
+        resumed = fv.run(case, stored / "flow-run", resume=True, report=False).probes
+        whole = fv.run(fv.read_case(case, mesh={"formulation": "displacement"})).probes
     assert "Resuming from t = 0.3" in capsys.readouterr().out
-    assert_allclose(resumed["right.reaction_y"], fv.run(case).probes["right.reaction_y"], rtol=1e-7)
+    assert_allclose(resumed["right.reaction_y"], whole["right.reaction_y"], rtol=1e-7)
 
 
 def test_a_newer_format_is_refused(stored, cli):

@@ -161,11 +161,6 @@ def test_the_check_notices_a_wrong_law(monkeypatch):
         fv.homogenize(MATERIALS / "inclusion.toml")
 
 
-def test_linear_elements_warn_of_locking():
-    with pytest.warns(fv.FemviscoWarning, match="lock"):
-        fv.homogenize(image(BLOBS, phases=(fv.Elastic(1.0, 0.499), fv.Elastic(2.0, 0.3))))
-
-
 def test_bad_cells_name_their_cause(tmp_path):
     def refused(message, mesh, phases=("a", "b")):
         first = mesh.points[mesh.cells, 0].mean(axis=1) < 0.5

@@ -138,7 +138,7 @@ def test_a_signal_leaves_a_checkpoint(tmp_path, number, ranks):
     assert_unbroken(case)
 
 
-@pytest.mark.parametrize("failing", range(8, 12))
+@pytest.mark.parametrize("failing", range(10, 15))
 def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch, failing):
     case, calls, flush = write_case(tmp_path), [], os.fsync
 

@@ -105,11 +105,12 @@ CELLS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:linear elements lock")
 @pytest.mark.parametrize("name", CELLS)
 def test_the_corrector_is_exact_for_a_symmetric_cell_between_rollers(name):
     make, dimension = CELLS[name]
-    case = pulled(make(), [1.0, 0.5, 0.5][:dimension], [1] * dimension, step=0.5, end=1.0)
+    case = pulled(
+        make(), [1.0, 0.5, 0.5][:dimension], [1] * dimension, step=0.5, end=1.0, degree=1 + (name == "viscoplastic")
+    )
     far = zip(("right", "top", "front"), "xyz"[:dimension], ("0.2*t", "0.03*t", "-0.02*t"), strict=False)
     case["boundary"][-1:] = [{"where": side, "displacement": {axis: motion}} for side, axis, motion in far]
     comparison = fv.compare(case | {"resolved": {"period": 0.5, "cells_per_period": 3}})
@@ -150,7 +151,7 @@ def test_the_report_of_a_solid_has_pictures_or_says_why_not(tmp_path, monkeypatc
     case = pulled(SOFT, [2.0, 1.0], [2, 2]) | {"output": {"every": 5}}
     fv.run(case, tmp_path / "here")
     page = (tmp_path / "here/report.html").read_text()
-    assert page.count("data:image/png") == (1 if "cannot render" in page else 2)
+    assert page.count("data:image/png") == (2 if "cannot render" in page else 3)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     (tmp_path / "pyvista.py").write_text("import os; os._exit(134)")  # as VTK does without a graphics library
     fv.run(case, tmp_path / "headless")

@@ -73,14 +73,16 @@ class ErrorEstimator:
         self._t = t
 
         peak = np.maximum(self._peak, self._sizes)
-        scale = np.maximum(np.maximum(self._recent, self._sizes), _LEAST * peak / self._loads.share(t))
+        expected = peak / self._loads.share(t)  # once the loads have reached their own peaks
+        scale = np.maximum(np.maximum(self._recent, self._sizes), _LEAST * expected)
         scale = np.maximum(scale, _NOISE * peak[::-1] * self._conversion)
         shares = np.full(2, 2 * math.sqrt(tolerance))
         if self._motion.balance.inertial:
-            shares[0] = min(shares[0], max(length / self._timeline.end, 1 / _MOST_STEPS))
+            shares[0] = min(shares[0], max(length / self._timeline.end / 2, 1 / _MOST_STEPS))
             scale[0] = max(scale[0], peak[0])
-        allowed = np.maximum(tolerance * shares, self._rounding) * scale + self._loads.roughness * peak
-        return float(np.max(errors / (allowed + 1e-300)))
+        allowed = np.maximum(tolerance * shares, self._rounding) * scale
+        # The steps are not to chase the rounded digits of a table.
+        return float(np.max((errors - 1.5 * self._loads.roughness * expected).clip(0) / (allowed + 1e-300)))
 
     def accept(self) -> None:
         """Add the last attempt to the steps."""

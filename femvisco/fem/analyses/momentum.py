@@ -5,9 +5,9 @@ The unknown is the increment δ = dt·v from the base û, v̂ of the scheme (`fe
     M (δ / dt − v̂) / dt + internal force(û + δ) = applied force.
 """
 
+import functools
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -17,7 +17,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from femvisco.arrays import Array
-from femvisco.errors import ComputationError, ConvergenceError
+from femvisco.errors import ConvergenceError
+from femvisco.fem.analyses.nonlinear import NonlinearStep
 from femvisco.fem.assembly import Assembler, assemble_matrix
 from femvisco.fem.dirichlet import DirichletConditions
 from femvisco.fem.domain import Domain, bounds_of
@@ -27,18 +28,16 @@ from femvisco.fem.jacobian import Jacobian
 from femvisco.fem.jit import compile_form
 from femvisco.fem.kinematics import Axisymmetric, kinematics_of
 from femvisco.fem.material import QuadratureMaterial
-from femvisco.fem.newton import Residual, solve_field
-from femvisco.fem.pressure import Pressure, Stabilization
+from femvisco.fem.pressure import Pressure
 from femvisco.fem.problem import Problem, Region
 from femvisco.fem.quadrature import Quadrature, order_for_strain
 from femvisco.fem.schemes import Step
 from femvisco.fem.solvers import create_solver, rigid_body_modes, split_at_shared_nodes, structure_options
+from femvisco.fem.stabilization import Stabilization
 from femvisco.fem.systems import ConstrainedSystem
 from femvisco.laws.interface import Law
 from femvisco.laws.rotated import is_tilted, rotate
 from femvisco.parallel import on_all
-
-_TOLERANCE = 1e-10  # on the unbalanced force, relative to the forces that balance
 
 
 class MomentumBalance:
@@ -108,8 +107,11 @@ class MomentumBalance:
         self.forces.add_to(self.applied, t)
         if self.stabilization:
             self.stabilization.begin(step)
-        solve = self._solve_linear if self.material.linear else self._solve_nonlinear
-        pressure = solve(step, given, base_velocity, guess)
+        if self.material.linear:
+            pressure = self._solve_linear(step, given, base_velocity, guess)
+        else:
+            self.material.points.begin(step)
+            pressure = NonlinearStep(self, step.dt, given, base_velocity).solve(guess)
         if self.stabilization:
             self.stabilization.finish(pressure)
 
@@ -140,6 +142,27 @@ class MomentumBalance:
             self._increment.x.scatter_forward()
         return self.material.strain_at_points()
 
+    @functools.cached_property
+    def areas(self) -> Array:
+        """About the area on which each point's stress acts."""
+        quadrature, dimension = self.material.quadrature, self.space.dofmap.bs
+        plain = (
+            Quadrature(quadrature.mesh, quadrature.order) if isinstance(self.kinematics, Axisymmetric) else quadrature
+        )
+        return quadrature.volumes / plain.volumes ** (1 / dimension)
+
+    def assemble(self, dt: float) -> None:
+        """Give the Jacobian the material's present tangent."""
+        if self._scalable:
+            self._assembled_tangents = np.ravel(self.material.points.tangents(dt))
+        self.jacobian.assemble(dt, self.stabilization.cell_compliances if self.stabilization else 0.0)
+        self._assembled_dt = dt
+        self.counts["factorizations"] += 1
+
+    def total(self, values: Any) -> Any:
+        """The sum over all ranks."""
+        return values if self.comm.size == 1 else self.comm.allreduce(values, MPI.SUM)
+
     def release(self) -> None:
         """Free the matrices. No step can be solved after this."""
         for part in (self.jacobian, self.stabilization, self.dirichlet.basis):
@@ -154,7 +177,7 @@ class MomentumBalance:
         changed = step.dt != self._assembled_dt
         material.predict(step, tangent=changed)
         if changed and not self._rescale(step.dt):
-            self._assemble(step.dt)
+            self.assemble(step.dt)
         np.subtract(self.applied, self.assembler.internal_force(), out=system.forces)
         if self.inertial:
             system.forces += np.divide(self.mass_times(base_velocity), step.dt, out=self.inertia)
@@ -168,7 +191,7 @@ class MomentumBalance:
             correction = self.jacobian.solve(given, -material.stress_field.values @ self.pressure.unit, moved)
         else:
             correction = self.jacobian.solve(given)
-        if not math.isfinite(self._sum(correction.displacement.dot(correction.displacement))):
+        if not math.isfinite(self.total(correction.displacement.dot(correction.displacement))):
             raise ConvergenceError("the displacement is not a finite number")
         self.reactions[:] = system.reactions
         if self.inertial:
@@ -177,91 +200,6 @@ class MomentumBalance:
             np.subtract(pushed, self.inertia, out=self.inertia)
         material.points.impose(correction.strain)
         return correction.pressure
-
-    def _solve_nonlinear(self, step: Step, given: Array, base_velocity: Array, guess: Array | float) -> Array:
-        """Newton's method for δ, and with a pressure for η and p too. Returns the pressure."""
-        system, basis, pressure, points = (
-            self.jacobian.system,
-            self.dirichlet.basis,
-            self.pressure,
-            self.material.points,
-        )
-        points.begin(step)
-        ends = np.cumsum([self.owned, *((points.count, pressure.owned) if pressure else (0, 0))])
-        last: dict[str, Array] = {}
-
-        def residual(unknown: Array) -> Residual:
-            rough, last["unknown"] = not last, unknown
-            forces, last["shortfall"], norm, allowed = self._residual(
-                *np.split(unknown, ends[:2]), step.dt, base_velocity, rough
-            )
-            works = self.material.quadrature.volumes * last["shortfall"] if pressure else last["shortfall"]
-            return Residual(np.concatenate([forces, works, np.zeros(ends[2] - ends[1])]), norm, allowed)
-
-        def correction(current: Residual) -> tuple[Array, float]:
-            increment, dilatation, p = np.split(last["unknown"], ends[:2])
-            self.counts["newton_iterations"] += 1
-            self._assemble(step.dt)
-            system.solution.fill(0.0)
-            system.forces[:] = basis.restrict(current.forces[: self.owned]) if basis else current.forces[: self.owned]
-            violation = pressure.integrate(dilatation) if pressure else 0.0
-            if self.stabilization:
-                violation += self.stabilization.moved_volume(p)
-            # The first solve also carries the supports' motion inward, so no cell takes all of it.
-            change = self.jacobian.solve(given - self.dirichlet.of(increment), last["shortfall"], violation)
-            return np.concatenate([self.increment[: self.owned], change.dilatation, change.pressure]), 0.0
-
-        start = np.zeros(ends[2])
-        start[: self.owned] = step.dt * guess
-        solved = solve_field(start, residual, correction, dot=lambda a, b: self._sum(a @ b), whole_first_step=True)
-        return solved[ends[1] :]
-
-    def _residual(
-        self, increment: Array, dilatation: Array, p: Array, dt: float, base_velocity: Array, rough: bool
-    ) -> tuple[Array, Array, float, float]:
-        """The unbalanced forces, and by how much the mean stress falls short of p; their norm, and what may remain."""
-        material, pressure = self.material, self.pressure
-        failure, strain, stress = "", self.strain_of(increment), material.stress_field.values
-        try:
-            with np.errstate(all="ignore"):
-                material.try_change(strain + np.outer(dilatation, pressure.unit) if pressure else strain, rough=rough)
-        except ComputationError as error:
-            failure = str(error)
-        forces = self.applied - self.assembler.internal_force()
-        if self.inertial:
-            self.inertia[:] = self.mass_times((increment / dt - base_velocity) / dt)
-            forces -= self.inertia
-        self.reactions[:] = -self.dirichlet.of(forces)
-        self.dirichlet.add(forces, self.reactions)
-        with np.errstate(all="ignore"):
-            shortfall, areas = pressure.at_points(p) - stress @ pressure.unit if pressure else p, self._areas
-            unbalanced = forces @ forces + (np.sum((areas * shortfall) ** 2) if pressure else 0.0)
-            balanced = areas @ (areas * np.einsum("pi,pi->p", stress, stress))
-            balanced += self.applied @ self.applied + self.inertia @ self.inertia
-            rounding = np.sum((areas * material.points.noise) ** 2)
-            rounding += np.sum((1e-15 * self.jacobian.system.diagonal * increment) ** 2)
-            squares = np.array([np.nan if failure else unbalanced, balanced, rounding])
-        norm, balanced, rounding = np.sqrt(self._sum(squares))
-        if not np.isfinite(norm + balanced + rounding):
-            reasons = filter(None, self.comm.allgather(failure))
-            raise ConvergenceError(next(reasons, "a stress or a load is not a finite number"))
-        return forces, shortfall, norm, _TOLERANCE * balanced + rounding
-
-    @cached_property
-    def _areas(self) -> Array:
-        """About the area on which each point's stress acts."""
-        quadrature, dimension = self.material.quadrature, self.space.dofmap.bs
-        plain = (
-            Quadrature(quadrature.mesh, quadrature.order) if isinstance(self.kinematics, Axisymmetric) else quadrature
-        )
-        return quadrature.volumes / plain.volumes ** (1 / dimension)
-
-    def _assemble(self, dt: float) -> None:
-        if self._scalable:
-            self._assembled_tangents = np.ravel(self.material.points.tangents(dt))
-        self.jacobian.assemble(dt, self.stabilization.cell_compliances if self.stabilization else 0.0)
-        self._assembled_dt = dt
-        self.counts["factorizations"] += 1
 
     def _rescale(self, dt: float) -> bool:
         """Keep the factor if the new matrix is a multiple of the old, as it is for one law with a Poisson's ratio."""
@@ -300,11 +238,9 @@ class MomentumBalance:
             solver, self.dirichlet.dofs, sizes, definite=symmetric, rigid_motions=modes, checked=bool(typed)
         )
         strain_of = (lambda unknowns: self.strain_of(basis.expand(unknowns))) if basis else self.strain_of
-        parts = {"basis": basis, "mass": self._mass, "pressure": self.pressure}
-        return options, Jacobian(self.assembler, system, strain_of, symmetric=symmetric, **parts)
-
-    def _sum(self, values: Any) -> Any:
-        return values if self.comm.size == 1 else self.comm.allreduce(values, MPI.SUM)
+        return options, Jacobian(
+            self.assembler, system, strain_of, basis=basis, mass=self._mass, pressure=self.pressure, symmetric=symmetric
+        )
 
 
 def _oriented(region: Region, mesh: Any, order: int) -> Law:
@@ -312,6 +248,6 @@ def _oriented(region: Region, mesh: Any, order: int) -> Law:
     if region.orientation is None:
         return region.law
     quadrature = Quadrature(mesh, order)
-    x, axes = quadrature.coordinates[quadrature.points_of(region.cells)], []
-    on_all(lambda: axes.append(region.orientation.axes(x)))  # type: ignore[union-attr]
-    return rotate(region.law, axes[0], tilted=mesh.comm.allreduce(is_tilted(axes[0]), MPI.LOR))
+    x = quadrature.coordinates[quadrature.points_of(region.cells)]
+    axes = on_all(functools.partial(region.orientation.axes, x))
+    return rotate(region.law, axes, tilted=mesh.comm.allreduce(is_tilted(axes), MPI.LOR))

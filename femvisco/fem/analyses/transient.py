@@ -1,5 +1,6 @@
 """The transient analysis: a structure of any laws, stepped through time."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -100,7 +101,7 @@ class Simulation:
             "energy": {"work": balance.comm.allreduce(motion.energy.work).tolist(), "initial": motion.energy.initial},
         }
         rows = {name: x[self._rows_of(name)] for name, x in arrays.items()}
-        return clock, {name: x.reshape(len(x), np.prod(x.shape[1:])) for name, x in rows.items()}
+        return clock, {name: x.reshape(len(x), math.prod(x.shape[1:])) for name, x in rows.items()}
 
     def restore(self, clock: dict[str, Any], rows: dict[str, Array]) -> None:
         """Take up what `save` returned, with the rows in this rank's order of cells."""

@@ -15,7 +15,6 @@ from femvisco.arrays import Array
 from femvisco.fem.jit import compile_expression
 from femvisco.fem.quadrature import unrolled
 from femvisco.fem.sampling import Sites, locate
-from femvisco.laws import mandel
 from femvisco.laws.interface import Law, Update
 from femvisco.laws.moduli import locks
 from femvisco.laws.newton import Iterate, solve_points, stress_noise
@@ -165,7 +164,7 @@ def strain_matrix(cell: PeriodicCell) -> Any:
     if not cell.mixed:
         return matrix
     own = scipy.sparse.eye_array(quadrature.count, cell.size, k=cell.nodal_size)
-    return matrix + scipy.sparse.kron(own, scipy.sparse.coo_array(mandel.IDENTITY[:, None] / (3 * cell.spacing)), "csr")
+    return matrix + scipy.sparse.kron(own, scipy.sparse.coo_array(cell.swelling[:, None]), "csr")
 
 
 def shape_operators(cell: PeriodicCell, gradient: Any, y: Array) -> tuple[Any, Any]:
@@ -175,9 +174,9 @@ def shape_operators(cell: PeriodicCell, gradient: Any, y: Array) -> tuple[Any, A
     point, sites, outside = locate(cell.mesh, corners[0] + width * y[:, : corners.shape[1]], slack=0.05)
     order = np.lexsort((outside, point))
     best = order[np.unique(point[order], return_index=True)[1]]
-    sites, axes = Sites(sites.cells[best], sites.reference[best]), np.eye(3)[: y.shape[1]] / width
+    sites, axes = Sites(sites.cells[best], sites.reference[best]), scipy.sparse.eye_array(y.shape[1], 3) / width
     average = cell.weights @ Sites.of(cell.quadrature).nodal(cell.space) / cell.weights.sum()
     nodal, mean = (scipy.sparse.kron(x, axes, "csr") @ cell.spread for x in (sites.nodal(cell.space), average[None]))
-    everywhere = aslinearoperator(np.tile(np.eye(len(axes)), (len(y), 1)))
+    everywhere = aslinearoperator(np.tile(np.eye(y.shape[1]), (len(y), 1)))
     strain = scipy.sparse.kron(sites.pointwise(cell.quadrature), scipy.sparse.eye_array(6), "csr") @ gradient
     return aslinearoperator(nodal) - everywhere @ aslinearoperator(mean), aslinearoperator(strain)

@@ -30,8 +30,9 @@ class MixedSolver:
             definite=symmetric,
             rigid_motions=None if options["ksp_type"] == "preonly" else cell.rigid_motions(),
         )
-        parts = {"basis": cell.basis, "pressure": pressure}
-        self._jacobian = Jacobian(self._assembler, system, cell.nodal_strain, symmetric=symmetric, **parts)
+        self._jacobian = Jacobian(
+            self._assembler, system, cell.nodal_strain, basis=cell.basis, pressure=pressure, symmetric=symmetric
+        )
 
     def assemble(self, tangents: Array) -> "MixedSolver":
         """Take up a tangent for each cell or each point."""

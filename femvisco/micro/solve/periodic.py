@@ -19,7 +19,6 @@ from femvisco.fem.kinematics import Extruded, Solid
 from femvisco.fem.pressure import Pressure
 from femvisco.fem.quadrature import Quadrature, order_for_strain
 from femvisco.fem.solvers import choose_options, create_solver, rigid_body_modes, solve
-from femvisco.laws import mandel
 from femvisco.micro.describe.geometry import on_faces, periodic_images, require_matching_faces
 from femvisco.micro.describe.structures import Cell
 
@@ -40,6 +39,7 @@ class PeriodicCell:
         weights: The share of the cell's box that each quadrature point stands for.
         size: The number of independent unknowns on this rank.
         nodal_size: How many of them are displacements.
+        swelling: The strain that a unit of a point's own unknown gives it, (6,).
         spread: The sparse map from all unknowns to the nodal displacements of this rank.
     """
 
@@ -62,6 +62,7 @@ class PeriodicCell:
         self._strain = self.quadrature.evaluator(self.forms.strain(self._displacement))
         self.volume = float(np.prod(np.ptp(cell.corners, axis=0)))
         self.spacing = (self.volume / len(cell.mesh.cells)) ** (1 / cell.mesh.dimension)
+        self.swelling = self.forms.kinematics.identity / (self.forms.kinematics.identity.sum() * self.spacing)
         self.weights = self.quadrature.volumes / self.volume
         self.points = [self.quadrature.points_of(np.flatnonzero(self.phase == n)) for n in range(len(cell.phases))]
         # In a porous solid, a strut that crosses only one pair of faces can spin.
@@ -83,7 +84,7 @@ class PeriodicCell:
         """The strain of a fluctuation, (points, 6); valid until the next call."""
         strain = self.nodal_strain(fluctuation[: self.nodal_size])
         if self.mixed:
-            strain[:, :3] += fluctuation[self.nodal_size :, None] / (3 * self.spacing)
+            strain += fluctuation[self.nodal_size :, None] * self.swelling
         return strain
 
     def nodal_strain(self, displacements: Array) -> Array:
@@ -124,7 +125,7 @@ class PeriodicCell:
                 stress[points] = strain.take(points, axis=0) @ moduli[phase]
         forces = self.basis.restrict(self._assembler.internal_force()) / self.volume
         if self.mixed:
-            on_volume = self.weights * (stress @ mandel.IDENTITY) / (3 * self.spacing)
+            on_volume = self.weights * (stress @ self.swelling)
             forces = self.unbalanced(np.append(forces, on_volume)[:, None])[:, 0]
         return forces, self.weights @ stress
 
@@ -187,7 +188,7 @@ class PeriodicCell:
         mass = pressure.compliance_matrix(1.0, 0.0)
         solver = create_solver(self.comm, choose_options(2, mass.size[0], self.comm.size, symmetric=True, solves=1))
         solver.setOperators(mass)
-        return pressure, solver, *mass.createVecs()
+        return pressure, solver, mass.createVecLeft(), mass.createVecRight()
 
     @cached_property
     def _pointwise_matrices(self) -> tuple[Any, Any]:
