@@ -38,7 +38,7 @@ def test_the_main_demo(cli, tmp_path):
 
     assert force("light-homogenized") == pytest.approx(force("light-resolved"), rel=0.05)
     assert force("light-learned") == pytest.approx(force("light-homogenized"), rel=0.005)
-    assert force("heavy-learned") == pytest.approx(force("heavy-resolved"), rel=0.05)
+    assert force("heavy-learned") == pytest.approx(force("heavy-resolved"), rel=0.03)
     assert force("heavy-homogenized")[-1] / force("heavy-resolved")[-1] > 3  # flow is what the learned law adds
 
 

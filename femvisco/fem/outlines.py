@@ -171,11 +171,9 @@ def _table_outline(times: Array, values: Array, end: float, tolerance: float) ->
     padded = np.pad(kink, 3)
     neighbours = np.max([padded[shift : shift + len(kink)] for shift in (0, 1, 5, 6)], axis=0)
     # Rounded digits make lone kinks too, but those do not show over many rows.
-    lone = (
-        (kink > 5 * neighbours)
-        & (np.minimum(bend(8)[0], wide_kink) > kink / 2)
-        & (np.abs(wide_offset) > tolerance * peak / 10)
-    )
+    near_kink = bend(8)[0]
+    lasting = (np.minimum(near_kink, wide_kink) > kink / 2) & (near_kink < 3 * kink)
+    lone = (kink > 5 * neighbours) & lasting & (np.abs(wide_offset) > tolerance * peak / 10)
     corner = lone | (np.abs(offset) > (4 * tolerance if len(t) > 30 else 1e-12) * peak)
     # Straight lines leave a smooth curve by a quarter of the offset. Noise makes the offset differ from row to row.
     plain = offset[~corner]
