@@ -140,6 +140,23 @@ def two_blocks(path, *, dimension=2, order=1, recombine=False, gap=0.0, **file_f
     return path
 
 
+def rubber_blocks(path, end):
+    """Adaptive steps, a pressure that jumps between regions, a roller, a total force and axes that vary in space."""
+    rubber = fv.Isotropic(fv.Elastic(5e3), fv.Prony(1.0, [3.0], [0.3]))
+    fibres = {"material": fv.PoleResidue(np.diag([9.0, 3, 3, 2, 2, 2]), 0), "rotation": "40*x"}
+    return {
+        "regions": {"A": rubber, "B": fibres},
+        "mesh": {"file": str(path)},
+        "time": {"end": end, "tolerance": 0.02},
+        "boundary": [
+            {"where": "x0", "displacement": 0},
+            {"where": "y0", "normal_displacement": 0},
+            {"where": "top", "force": {"y": "-0.01*step(0.5 - t)"}},
+        ],
+        "output": {"probes": {"a": [0.5, 0.5], "b": [1.0, 0.3]}, "checkpoint_every": 1000},
+    }
+
+
 def ring(path, *, thick=False):
     """A quarter of a ring with the radii 0.05 and 0.1, in curved cells. Its one boundary group is "inner"."""
     with gmsh_model(path) as gmsh:

@@ -60,7 +60,8 @@ class Jacobian:
             [np.log(condensed.shear).sum(), len(condensed.shear), quadrature.volumes.sum(), len(quadrature.cells)]
         )
         log_shear, rows, volume, cells = quadrature.mesh.comm.allreduce(sums)
-        self._unit = np.exp(log_shear / rows) * (cells / volume) ** (1 / quadrature.mesh.topology.dim)
+        if not self.system.stale:
+            self._unit = np.exp(log_shear / rows) * (cells / volume) ** (1 / quadrature.mesh.topology.dim)
 
         upper = self._coupling_block("coupling", condensed.coupling)
         lower = upper if self._symmetric else self._coupling_block("transposed", condensed.transposed)

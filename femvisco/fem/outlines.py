@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.fem.loads import AppliedLoad, FormulaLoad, Load, ScaledLoad, TableLoad
+from femvisco.fem.loads import AppliedLoad, BrownianLoad, FormulaLoad, Load, ScaledLoad, TableLoad
 from femvisco.fem.timeline import Timeline
 from femvisco.formulas import Branch, Formula
 
@@ -140,7 +140,7 @@ class LoadSchedule:
 
 
 def outline_of(load: Load, end: float, tolerance: float, x: Array) -> Outline | None:
-    """The outline of a table or a formula up to `end`, at the places x; None if the load has nothing to outline."""
+    """The outline of a load up to `end`, at the places x; None if the load has nothing to outline."""
     match load:
         case ScaledLoad():
             return outline_of(load.load, end, tolerance, x)
@@ -148,6 +148,9 @@ def outline_of(load: Load, end: float, tolerance: float, x: Array) -> Outline | 
             outline = _table_outline(load.times, load.values, end, tolerance)
         case FormulaLoad() if load.varies and x.size:
             outline = _formula_outline(load.formula, end, tolerance, x)
+        case BrownianLoad():
+            t = np.linspace(0, end, 2 * _SAMPLES)
+            outline = Outline(t, np.array([[load(time, x)] for time in t.tolist()]), np.zeros(0), np.zeros(0))
         case _:
             return None
     peak = np.abs(outline.values).max()

@@ -112,19 +112,27 @@ class NodalCholesky:
     That factor takes no ordering, so this preconditioner hands it the matrix in nested dissection order.
     """
 
+    _order: Any = None
+
     def setUp(self, preconditioner: Any) -> None:
+        """The pattern of the matrix stays, so its ordering and symbolic factor are found only once."""
         matrix = preconditioner.getOperators()[1]
-        nodes = matrix.getOrdering("nd")[0].getIndices() // matrix.block_size
-        nodes = nodes[np.sort(np.unique(nodes, return_index=True)[1])]
-        order = PETSc.IS().createBlock(matrix.block_size, nodes, comm=matrix.comm)
-        ordered = matrix.permute(order, order)
+        if first := self._order is None:
+            nodes = matrix.getOrdering("nd")[0].getIndices() // matrix.block_size
+            nodes = nodes[np.sort(np.unique(nodes, return_index=True)[1])]
+            self._order = PETSc.IS().createBlock(matrix.block_size, nodes, comm=matrix.comm)
+            options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "natural"}
+            self._solver = create_solver(matrix.comm, options)
+            self._load, self._solution = matrix.createVecs()
+            self._scatter = PETSc.Scatter().create(self._load, self._order, self._solution, None)
+        ordered = matrix.permute(self._order, self._order)
         ordered.setBlockSize(matrix.block_size)
         ordered.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "natural"}
-        self._solver = create_solver(matrix.comm, options)
-        self._solver.setOperators(ordered.convert("sbaij"))
-        self._load, self._solution = matrix.createVecs()
-        self._scatter = PETSc.Scatter().create(self._load, order, self._solution, None)
+        ordered.convert("sbaij")
+        if first:
+            self._solver.setOperators(ordered)
+        else:
+            ordered.copy(self._solver.getOperators()[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
     def apply(self, preconditioner: Any, load: Any, solution: Any) -> None:
         self._scatter.scatter(load, self._load)

@@ -1,6 +1,7 @@
 """A linear system in PETSc, with some of its unknowns prescribed."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
@@ -10,7 +11,10 @@ from petsc4py import PETSc
 
 from femvisco.arrays import Array
 from femvisco.errors import InputError
+from femvisco.fem.recycling import RecycledSubspace
 from femvisco.fem.solvers import solve
+
+_FACTOR_COST = 30  # in back-substitutions, at the least
 
 type Blocks = list[list[Any]]
 """A matrix as PETSc matrices: one for the displacement, or two by two for the displacement and the pressure."""
@@ -25,6 +29,9 @@ class ConstrainedSystem:
         solution: x. An iterative solver starts from what it holds.
         reactions: A x − b on the fixed unknowns after `solve`, if A is symmetric.
         diagonal: Of the displacements' block.
+        stale: If above 0, a direct solver keeps the factor of an earlier matrix, of which the present one is about this
+            multiple. It is set back to 0 if a new factor turns out to be the cheaper way.
+        factorizations: How many matrices the solver has been set up for.
         multiple: By which A is to be multiplied. Changing it costs no new factor.
     """
 
@@ -50,6 +57,7 @@ class ConstrainedSystem:
         self.solver, self.fixed, self._checked = solver, fixed, checked
         self._definite, self._rigid_motions, comm = definite, rigid_motions, solver.comm
         self.iterative, self.iterations, self.multiple = solver.getType() != "preonly", 0, 1.0
+        self.stale, self.factorizations = 0.0, 0
         self.load, self.solution, self._work = np.zeros((3, sum(sizes)))
         self.forces, self.diagonal, self._free = self.load[: sizes[0]], np.zeros(sizes[0]), np.ones(sizes[0])
         self.reactions, self._given = np.zeros((2, len(fixed)))
@@ -89,7 +97,8 @@ class ConstrainedSystem:
             blocks[0][1].diagonalScale(self._vectors["_free"], None)
             blocks[1][0].diagonalScale(None, self._vectors["_free"])
         # Some of PETSc's solvers have absolute thresholds. A power of two changes no digit.
-        self._scale = 1.0 if 1e-4 < typical < 1e16 else math.ldexp(1.0, -math.frexp(typical)[1])
+        if not self.stale:
+            self._scale = 1.0 if 1e-4 < typical < 1e16 else math.ldexp(1.0, -math.frexp(typical)[1])
         if self._scale != 1:
             for block in {id(block): block for row in (*blocks, *(preconditioner or [])) for block in row}.values():
                 block.scale(self._scale)
@@ -97,6 +106,10 @@ class ConstrainedSystem:
         self.solver.setOperators(
             self._matrix, self._joined("preconditioner", preconditioner) if preconditioner else None
         )
+        self.solver.getPC().setReusePreconditioner(self.stale > 0)
+        self.factorizations += not self.stale
+        if self.stale:
+            self._subspace.change_matrix(self._times)
 
     def solve(self, given: Array) -> Array:
         """Solve with x = `given` on the fixed unknowns."""
@@ -113,20 +126,48 @@ class ConstrainedSystem:
                 vectors[name].stateIncrease()  # or PETSc would trust a norm that it has cached
         if self.iterative and self._misfit() > vectors["load"].norm():
             vectors["solution"].zeroEntries()  # no guess is better than one that rounding would never recover from
-        solve(self.solver, vectors["load"], vectors["solution"])
+        if not (self.stale and self._solve_with_old_factor()):
+            solve(self.solver, vectors["load"], vectors["solution"])
         if self.iterative:
             self.iterations += self.solver.getIterationNumber()
-        elif self._checked:
+        elif self._checked and not self.stale:
             self._require_solved()
         self.solution[self.fixed] = given
         self._fixed_columns.multTranspose(vectors["solution"], vectors["reactions"])
-        np.subtract(self.multiple * self.reactions, held, out=self.reactions)
+        if self.multiple != 1:
+            self.reactions *= self.multiple
+        self.reactions -= held
         return self.solution
 
     def release(self) -> None:
         """Free all now. Under MPI, petsc4py frees nothing by itself."""
         for part in (self.solver, self._fixed, *self._made.values(), *self._vectors.values()):
             part.destroy()
+
+    @cached_property
+    def _subspace(self) -> RecycledSubspace:
+        return RecycledSubspace(len(self.load), self.solver.comm.tompi4py())
+
+    def _solve_with_old_factor(self) -> bool:
+        """Returns whether that has worked."""
+
+        def precondition(residual: Array) -> Array:
+            self._work[:] = residual
+            solve(self.solver, self._vectors["_work"], self._vectors["solution"])
+            self.iterations += 1
+            return self.solution / self.stale
+
+        if (found := self._subspace.solve(self.load, precondition, _FACTOR_COST)) is not None:
+            self.solution[:] = found
+            return True
+        self.stale, self.factorizations = 0.0, self.factorizations + 1
+        self.solver.getPC().setReusePreconditioner(False)
+        return False
+
+    def _times(self, vector: Array) -> Array:
+        self.solution[:] = vector
+        self._matrix.mult(self._vectors["solution"], self._vectors["_work"])
+        return self._work
 
     def _joined(self, name: str, blocks: Blocks) -> Any:
         if len(blocks) == 1:

@@ -198,7 +198,7 @@ class Recording:
             "sizes": {
                 "dimension": simulation.domain.dimension,
                 "cells": comm.allreduce(simulation.domain.cell_count),
-                "unknowns": simulation.space.dofmap.index_map.size_global * simulation.domain.dimension,
+                "unknowns": balance.unknowns,
                 "quadrature_points": comm.allreduce(simulation.points.count),
                 "internal_variables": comm.allreduce(states * simulation.quadrature.per_cell),
                 "steps": self.step,

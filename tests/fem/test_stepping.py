@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import femvisco as fv
+from femvisco.fem import systems
+from femvisco.fem.analyses import reuse
 
 from models import pulled
 from support import MATERIALS
@@ -127,6 +129,23 @@ def test_a_flowing_bar_against_its_reference_values():
 def test_a_load_that_moves_is_followed_at_each_node():
     case = bar(FLUID, 0.0, end=1e5) | {"body_force": "step(t - 1e4 - 1000*x) - step(t - 1.1e4 - 1000*x)"}
     assert fv.run(case).probes["tip.u"][-1] == pytest.approx(1000 / 2 / 3.6e6, rel=1e-3)
+
+
+@pytest.mark.parametrize("keys", [{}, {"density": 1e-6}, {"formulation": "mixed"}], ids=str)
+@pytest.mark.parametrize("budget", [30, 1])
+def test_old_factors_give_the_answer_of_new_ones(monkeypatch, keys, budget):
+    law = fv.Isotropic(fv.Elastic(5e3), fv.Prony(300.0, [1000.0, 500.0], [1.0, 100.0]))
+    case = pulled(law, [2.0, 1.0], [6, 3], degree=2, formulation=keys.get("formulation"))
+    case["boundary"][-1]["traction"] = {"x": "y*tanh(t)"}
+    case |= {"time": {"end": 1e5, "first_step": 0.1, "steps": 40}, "density": keys.get("density", 0.0)}
+    fresh = fv.run(case)
+    monkeypatch.setattr(reuse, "_FEWEST_UNKNOWNS", 0)
+    monkeypatch.setattr(systems, "_FACTOR_COST", budget)
+    reused = fv.run(case)
+    for name in ("tip.uy", "tip.stress_xx", "left.reaction_x"):
+        assert reused.probes[name] == pytest.approx(fresh.probes[name], rel=1e-6)
+    assert fresh.summary["solver"]["factorizations"] >= 40
+    assert reused.summary["solver"]["factorizations"] < (40 if budget == 1 else 12)
 
 
 def test_a_rigid_motion_takes_few_steps():

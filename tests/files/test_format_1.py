@@ -2,7 +2,8 @@
 
 law.toml, learned.pt, rnn.pt and data.npz are of the Kelvin-Voigt laminate (½; 1, 2), (½; 10, 0.1), and run/ is
 case.toml's. network.pt is of materials/viscoplastic.toml. The files named solid are of solid.toml: the checkpoint is
-from the training that ended in solid-network.pt. flow-run/ is flow.toml's, on two ranks.
+from the training that ended in solid-network.pt. flow-run/ is flow.toml's, on two ranks. cell-run/ is
+cell.toml's, which solves a cell of rubber and flowing voxels at each point.
 """
 
 import json
@@ -84,6 +85,17 @@ def test_a_nonlinear_checkpoint_of_two_ranks(stored, capsys):
         whole = fv.run(fv.read_case(case, mesh={"formulation": "displacement"})).probes
     assert "Resuming from t = 0.3" in capsys.readouterr().out
     assert_allclose(resumed["right.reaction_y"], whole["right.reaction_y"], rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:.*displacement elements")
+def test_a_checkpoint_of_cells_goes_on_with_the_elements_that_it_was_begun_with(stored):
+    for end in (0.3, 0.4):  # the second time from a checkpoint of today
+        case = fv.read_case(stored / "cell.toml", time={"end": end})
+        resumed = fv.run(case, stored / "cell-run", resume=True, report=False)
+    locking = {"formulation": "displacement"}
+    whole = fv.run(fv.read_case(case, material=case.table["material"] | locking, mesh=locking))
+    assert_allclose(resumed.probes["right.reaction_x"], whole.probes["right.reaction_x"], rtol=1e-7)
+    assert resumed.energy["t"][0] > 0.2
 
 
 def test_a_newer_format_is_refused(stored, cli):

@@ -7,10 +7,11 @@ import numpy as np
 
 import femvisco as fv
 from femvisco.fem import solvers
+from femvisco.micro.describe.voxels import voxel_cell
 from femvisco.parallel import is_root
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from models import bar, pulled
+from models import bar, pulled, rubber_blocks
 from support import MATERIALS
 
 inputs, output = map(Path, sys.argv[1:])
@@ -34,6 +35,14 @@ for name, groups, sides in (("blocks.msh", "AB", ("x0", "x2")), ("square.xdmf", 
         "output": {"probes": {"a": [0.5, 0.5], "b": [1.0, 0.3]}},
     }
     found[name] = fv.run(case, output / name, report=False).probes
+
+result = fv.run(rubber_blocks(inputs / "blocks.msh", 1.0), output / "rubber", report=False)
+peak = result.summary["peak_stress"]
+found["rubber"] = result.probes | result.energy | {"peak": [peak["von_mises"], peak["time"], *peak["where"]]}
+labels = np.pad([[1]], (1, 2))
+found["rubber"]["cell"] = fv.homogenize(
+    voxel_cell(labels, {"0": fv.Elastic(1.0, 0.499), "1": fv.Elastic(9.0, 0.2)}, None, 1)
+).modulus
 
 law = fv.homogenize(MATERIALS / "inclusion.toml", tolerance=1e-11)
 found["cell"] = {"modulus": law.complex_modulus(np.array([0.1j, 10j]))}

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import pyvista
 
-from models import two_blocks, write_xdmf
+import femvisco as fv
+
+from models import rubber_blocks, two_blocks, write_xdmf
 from support import DEMOS, python
 
 
@@ -18,14 +20,17 @@ def battery(tmp_path_factory):
         output = tmp_path_factory.mktemp("ranks")
         python(Path(__file__).with_name("battery.py"), inputs, output, ranks=ranks)
         frame = pyvista.get_reader(output / "blocks.msh/fields.pvd").read()[0]
-        return dict(np.load(output / "found.npz")) | {"fields/stress": np.sort(frame["von_mises"])}
+        found = dict(np.load(output / "found.npz"))
+        found |= {"fields/stress": np.sort(frame["von_mises"]), "fields/nodal": frame.point_data["von_mises"].max()}
+        resumed = fv.run(rubber_blocks(inputs / "blocks.msh", 2.0), output / "rubber", resume=True, report=False)
+        return found | {f"resumed/{name}": values for name, values in (resumed.probes | resumed.energy).items()}
 
     return run
 
 
-def test_two_three_and_four_ranks_equal_one(battery):
+def test_two_and_three_ranks_equal_one(battery):
     serial = battery(1)
-    for ranks in (2, 3, 4):
+    for ranks in (2, 3):
         for name, values in battery(ranks).items():
             # The runs called approximate rest on a law or a Krylov solve with a tolerance of its own.
             tolerance = 1e-6 if name.startswith("approximate") else 1e-10

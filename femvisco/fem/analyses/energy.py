@@ -10,6 +10,7 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.fem.analyses.momentum import MomentumBalance
 from femvisco.fem.schemes import History
+from femvisco.kernels import kernel
 
 COLUMNS = ("external_work", "kinetic", "stored", "material_dissipation", "scheme_dissipation")
 
@@ -26,42 +27,43 @@ class EnergyBalance:
         initial: The kinetic and the stored energy from which the sums started; None before that.
     """
 
-    def __init__(self, balance: MomentumBalance, displacement: History, velocity: History) -> None:
-        self._balance, self._displacement, self._velocity = balance, displacement, velocity
-        self.forces, self._earlier_forces = np.zeros((2, 2, balance.owned))
-        self._position, self._move = np.zeros((2, balance.owned))
+    def __init__(self, balance: MomentumBalance, motion: History) -> None:
+        """`motion` has the displacement and the velocity as its two rows."""
+        self._balance, self._motion = balance, motion
+        self.forces, self._position = np.zeros((2, balance.owned)), np.zeros(balance.owned)
         self.work = np.zeros(2)
         self.initial: list[float] | None = None
         self._kinetic_before_jump = 0.0
+        self._add_work(self.work)  # adds nothing, and compiles the kernel before anyone times a run
 
     def open(self, internal: Array) -> None:
         """Start from the present state, which the `internal` forces hold."""
         self.forces[0] = 0.0
         self._balance.dirichlet.add(self.forces[0], self._balance.dirichlet.of(internal))
         self.forces[1] = (self.forces[0] - internal) * self._balance.inertial
-        self._position[:] = self._displacement.now[: self._balance.owned]
+        self._position[:] = self._motion.now[0, : self._balance.owned]
         stored = (
-            self._stored() if self._total([self._position @ self._position])[0] else 0.0
+            self._stored() if self._balance.total(self._position @ self._position) else 0.0
         )  # any law has none at rest
         self.initial = self._total([self._kinetic(), stored]).tolist()
 
     def resume(self, forces: Array, work: list[float], initial: list[float] | None) -> None:
         """Go on from a checkpoint, which has the work of all ranks."""
-        self.forces[:], self._position[:] = forces, self._displacement.now[: self._balance.owned]
+        self.forces[:], self._position[:] = forces, self._motion.now[0, : self._balance.owned]
         self.work[:], self.initial = work if self._balance.comm.rank == 0 else 0.0, initial
 
     def set_off(self, internal: Array) -> None:
         """Apply the loads of t = 0 where they move nothing at once, but accelerate it."""
-        self._read_forces()
+        self._add_work(np.zeros(2))
         self.forces[1] = (self.forces[0] - internal) * self._balance.inertial
 
     def add_step(self) -> None:
         """Add the work of the step that has just been committed."""
         if self.initial is None:  # a checkpoint without an energy balance was resumed
             self.open(np.zeros(self._balance.owned))
-            self._read_forces()
+            self._add_work(np.zeros(2))
         else:
-            self.work += self._trapezoid()
+            self._add_work(self.work)
 
     def before_jump(self) -> None:
         self._kinetic_before_jump = self._kinetic()
@@ -71,7 +73,8 @@ class EnergyBalance:
         if self.initial is None:
             self.add_step()
             return
-        external, inertial = self._trapezoid()
+        self._add_work(work := np.zeros(2))
+        external, inertial = work
         kick = self._kinetic() - self._kinetic_before_jump
         self.work += external - inertial + kick, kick
 
@@ -89,23 +92,19 @@ class EnergyBalance:
         entries["internal_work"] = external - inertial
         return {name: float(value) + 0.0 if np.isfinite(value) else None for name, value in entries.items()}
 
-    def _trapezoid(self) -> Array:
-        now = self._displacement.now[: self._balance.owned]
-        np.subtract(now, self._position, out=self._move)
-        self._position[:] = now
-        self._read_forces()
-        self._earlier_forces += self.forces
-        return self._earlier_forces @ self._move / 2
-
-    def _read_forces(self) -> None:
-        balance, self.forces, self._earlier_forces = self._balance, self._earlier_forces, self.forces
-        self.forces[0] = balance.applied
-        balance.dirichlet.add(self.forces[0], balance.reactions)
-        if balance.inertial:
-            self.forces[1] = balance.inertia
+    def _add_work(self, work: Array) -> None:
+        """Take up the present forces and displacement, and add to `work` what was done since the last."""
+        balance = self._balance
+        applied, dofs = balance.applied, balance.dirichlet.dofs
+        if balance.dirichlet.basis:
+            applied, dofs = applied.copy(), dofs[:0]
+            balance.dirichlet.add(applied, balance.reactions)
+        _trapezoid(
+            applied, balance.inertia, dofs, balance.reactions, self._motion.now, self.forces, self._position, work
+        )
 
     def _kinetic(self) -> float:
-        velocity = self._velocity.now[: self._balance.owned]
+        velocity = self._motion.now[1, : self._balance.owned]
         return velocity @ self._balance.mass_times(velocity) / 2 if self._balance.inertial else 0.0
 
     def _stored(self) -> float:
@@ -115,12 +114,32 @@ class EnergyBalance:
         )
 
     def _total(self, parts: Array | list[float]) -> Array:
-        return self._balance.comm.allreduce(np.array(parts, float))
+        return self._balance.total(np.array(parts, float))
+
+
+@kernel
+def _trapezoid(
+    applied: Array, inertia: Array, dofs: Array, reactions: Array, motion: Array, forces: Array, position: Array,
+    work: Array,
+) -> None:  # fmt: skip
+    """Add ½ (f_old + f_new)·Δu to `work`, and make the old `forces` and `position` the new ones."""
+    external = inertial = 0.0
+    for k, i in enumerate(dofs):
+        external += reactions[k] * (motion[0, i] - position[i])
+    for i in range(len(applied)):
+        move = motion[0, i] - position[i]
+        external += (forces[0, i] + applied[i]) * move
+        inertial += (forces[1, i] + inertia[i]) * move
+        forces[0, i], forces[1, i], position[i] = applied[i], inertia[i], motion[0, i]
+    for k, i in enumerate(dofs):
+        forces[0, i] += reactions[k]
+    work[0] += external / 2
+    work[1] += inertial / 2
 
 
 def doubt_of_scheme(energy: dict[str, float | None], history: dict[str, Array], scheme: str) -> str:
     """A warning, if the scheme's dissipation matters. `energy` is a summary; `history` has the `COLUMNS`."""
-    largest = (energy["initial"] or 0.0) + np.abs([history["external_work"], history["kinetic"]]).max()
+    largest = max((energy["initial"] or 0.0) + np.abs(history["external_work"]).max(), history["kinetic"].max())
     lost, material = energy["scheme_dissipation"] or 0.0, energy["material_dissipation"]
     rival = max(0.0, (energy["internal_work"] or 0.0) if material is None else material)
     if abs(lost) <= max(_NOTICEABLE * largest, _RIVAL * rival):

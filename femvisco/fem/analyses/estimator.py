@@ -49,7 +49,7 @@ class ErrorEstimator:
     def restart(self) -> None:
         """Forget all but the present state."""
         self._rows, self._times = [0], [self._motion.t]
-        self._displacements[0], self._stresses[0] = self._motion.displacement.now, self._points.stress.ravel()
+        self._displacements[0], self._stresses[0] = self._motion.history.now[0], self._points.stress.ravel()
         self._sizes = self._norms(np.eye(4)[:1])[0]
         self._remember()
 
@@ -113,7 +113,7 @@ class ErrorEstimator:
 
     def _store(self, row: int) -> None:
         self._displacements[row], self._stresses[row] = (
-            self._motion.displacement.trial,
+            self._motion.history.trial[0],
             self._points.trial_stress.ravel(),
         )
 

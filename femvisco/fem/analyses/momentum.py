@@ -19,6 +19,7 @@ from petsc4py import PETSc
 from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 from femvisco.fem.analyses.nonlinear import NonlinearStep
+from femvisco.fem.analyses.reuse import FactorReuse
 from femvisco.fem.assembly import Assembler, assemble_matrix
 from femvisco.fem.dirichlet import DirichletConditions
 from femvisco.fem.domain import Domain, bounds_of
@@ -48,7 +49,6 @@ class MomentumBalance:
         applied: The applied forces of the last step, on this rank's unknowns.
         inertia: Its inertial forces.
         reactions: Its forces on the prescribed unknowns.
-        counts: How much work has been done, by name.
     """
 
     def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem, *, mixed: bool) -> None:
@@ -56,6 +56,7 @@ class MomentumBalance:
         self.inertial = any(region.density for region in regions) and not problem.time.static
         self.kinematics = kinematics = kinematics_of(domain.dimension, problem.plane)
         self.space = space = fem.functionspace(mesh, ("Lagrange", problem.degree, (domain.dimension,)))
+        self.unknowns = space.dofmap.index_map.size_global * domain.dimension
         self.region_of_cell = np.zeros(domain.cell_count, int)
         for number, region in enumerate(regions):
             self.region_of_cell[region.cells] = number
@@ -84,11 +85,11 @@ class MomentumBalance:
         self.applied, self.inertia, self._velocity, self._momentum = np.zeros((4, self.owned))
         self._mass_vectors = [PETSc.Vec().createWithArray(x, comm=self.comm) for x in (self._velocity, self._momentum)]
         self.reactions = np.zeros(len(self.dirichlet.dofs))
-        self.counts = {"factorizations": 0, "newton_iterations": 0}
+        self.newton_iterations = 0
         self.options, self.jacobian = self._create_jacobian(problem, laws)
-        self._assembled_dt, self._assembled_tangents = 0.0, np.zeros(0)
+        self._assembled_dt, self._stale, self._equal_steps = 0.0, False, problem.time.step is not None
         self._stress_scales: dict[float, float] = {}
-        self._scalable = material.tangent_field.by_cell and not (self.inertial or mixed)
+        self._reuse = FactorReuse(domain.dimension, self.unknowns, inertial=self.inertial)
 
     def solve(self, step: Step, t: float, given: Array, base_velocity: Array, guess: Array | float) -> None:
         """Find `increment`, and leave the material at its trial. Nothing is committed.
@@ -121,10 +122,21 @@ class MomentumBalance:
         if self.stabilization:
             self.stabilization.points.commit()
 
-    def mass_times(self, velocity: Array) -> Array:
-        """M v on this rank's unknowns; valid until the next call."""
+    @property
+    def counts(self) -> dict[str, int]:
+        """How much work has been done, by name."""
+        return {"factorizations": self.jacobian.system.factorizations, "newton_iterations": self.newton_iterations}
+
+    def accelerate(self, increment: Array, base_velocity: Array, dt: float) -> None:
+        """Find `inertia` for this `increment`."""
+        np.divide(increment, dt, out=self.inertia)
+        self.inertia -= base_velocity
+        self.inertia[:] = self.mass_times(self.inertia, 1 / dt)
+
+    def mass_times(self, velocity: Array, factor: float = 1.0) -> Array:
+        """`factor` M v on this rank's unknowns; valid until the next call."""
         assert self._mass is not None
-        self._velocity[:] = velocity
+        np.multiply(velocity, factor, out=self._velocity)
         self._mass.mult(*self._mass_vectors)
         return self._momentum
 
@@ -153,11 +165,7 @@ class MomentumBalance:
 
     def assemble(self, dt: float) -> None:
         """Give the Jacobian the material's present tangent."""
-        if self._scalable:
-            self._assembled_tangents = np.ravel(self.material.points.tangents(dt))
         self.jacobian.assemble(dt, self.stabilization.cell_compliances if self.stabilization else 0.0)
-        self._assembled_dt = dt
-        self.counts["factorizations"] += 1
 
     def total(self, values: Any) -> Any:
         """The sum over all ranks."""
@@ -176,11 +184,11 @@ class MomentumBalance:
         material, system, basis = self.material, self.jacobian.system, self.dirichlet.basis
         changed = step.dt != self._assembled_dt
         material.predict(step, tangent=changed)
-        if changed and not self._rescale(step.dt):
-            self.assemble(step.dt)
+        if changed:
+            self._change_step(step.dt)
         np.subtract(self.applied, self.assembler.internal_force(), out=system.forces)
         if self.inertial:
-            system.forces += np.divide(self.mass_times(base_velocity), step.dt, out=self.inertia)
+            system.forces += self.mass_times(base_velocity, 1 / step.dt)
         if basis:
             system.forces[:] = basis.restrict(system.forces)
         if system.iterative:
@@ -195,23 +203,26 @@ class MomentumBalance:
             raise ConvergenceError("the displacement is not a finite number")
         self.reactions[:] = system.reactions
         if self.inertial:
-            pushed = self.mass_times(self.increment[: self.owned])
-            pushed /= step.dt**2
-            np.subtract(pushed, self.inertia, out=self.inertia)
+            self.accelerate(self.increment[: self.owned], base_velocity, step.dt)
         material.points.impose(correction.strain)
         return correction.pressure
 
-    def _rescale(self, dt: float) -> bool:
-        """Keep the factor if the new matrix is a multiple of the old, as it is for one law with a Poisson's ratio."""
-        old = self._assembled_tangents
-        if not len(old):
-            return False
-        new, largest = np.ravel(self.material.points.tangents(dt)), np.abs(old).argmax()
-        multiple = new[largest] / old[largest]
-        if not np.allclose(new, multiple * old, rtol=1e-12, atol=1e-15 * abs(new[largest])):
-            return False
-        self.jacobian.system.multiple, self._assembled_dt = multiple, dt
-        return True
+    def _change_step(self, dt: float) -> None:
+        """Make the matrix of linear laws that of another `dt`, with the old factor if it can serve."""
+        system = self.jacobian.system
+        if self.material.tangent_field.by_cell and not system.iterative:
+            if self._stale and not system.stale:  # the system has made a factor for the last step after all
+                self._reuse.note(self.material.points.tangents(self._assembled_dt), self._assembled_dt)
+            tangents = self.material.points.tangents(dt)
+            if not (self.pressure or system.stale) and (multiple := self._reuse.multiple(tangents)):
+                system.multiple, self._assembled_dt, self._stale = multiple, dt, False
+                return
+            # Steps that are all alike are worth a factor of their own.
+            system.stale = 0.0 if self._equal_steps else self._reuse.near_multiple(tangents, dt)
+            if not system.stale:
+                self._reuse.note(tangents, dt)
+        self._assembled_dt, self._stale = dt, system.stale > 0
+        self.assemble(dt)
 
     def _assemble_mass(self, forms: Forms) -> Any:
         density = self.material.quadrature.field((), by_cell=True)
@@ -221,9 +232,9 @@ class MomentumBalance:
     def _create_jacobian(self, problem: Problem, laws: Sequence[Law]) -> tuple[Any, Jacobian]:
         nodes, dimension, basis = self.space.dofmap.index_map, self.space.dofmap.bs, self.dirichlet.basis
         symmetric, time = all(law.has_symmetric_tangent for law in laws), problem.time
-        solves = 1 if not self.material.linear or time.static or time.steps else time.count if time.step else 20
+        solves = 1 if not self.material.linear or time.static else time.count if time.fixed else 200
         options, typed = structure_options(
-            problem.solver, dimension, nodes.size_global * dimension, self.comm.size,
+            problem.solver, dimension, self.unknowns, self.comm.size,
             symmetric=symmetric, solves=solves, mixed=self.pressure is not None,
         )  # fmt: skip
         solver, modes = create_solver(self.comm, options, typed), None

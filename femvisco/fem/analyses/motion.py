@@ -22,7 +22,7 @@ class Motion:
         t: The time reached.
         last_length: Of the last step; None if the next one cannot build on it.
         last_instant: The length of the steps of the last jump.
-        displacement: Its history at this rank's unknowns, ghosts included.
+        history: Of displacement and velocity at this rank's unknowns, ghosts included: (2, unknowns).
         followers: Called with each step that has been committed, sudden steps included.
     """
 
@@ -30,22 +30,19 @@ class Motion:
         self.balance, self.t, self.cuts = balance, 0.0, 0
         self.last_length: float | None = None
         self.last_instant: float | None = None
-        self.displacement, self.velocity = History(len(balance.increment)), History(len(balance.increment))
-        self.energy = EnergyBalance(balance, self.displacement, self.velocity)
+        self.history = History(2, len(balance.increment))
+        self.energy = EnergyBalance(balance, self.history)
         self.followers: list[Callable[[Step], None]] = []
-        self._base_velocity = np.zeros(len(balance.increment))
 
     def attempt(self, step: Step, t: float, given: Array | None = None) -> None:
         """Solve a step that ends with the loads of time t, or with the `given` prescribed displacements."""
-        balance, owned, trial = self.balance, self.balance.owned, self.displacement.trial
-        self.displacement.base(step, out=trial)
-        given = (balance.dirichlet.at(t) if given is None else given) - balance.dirichlet.of(trial)
-        if balance.inertial:
-            self.velocity.base(step, out=self._base_velocity)
-        guess = 0.0 if step.restarts else self.velocity.now[:owned]  # that of a sudden step is no guide to the next
-        balance.solve(step, t, given, self._base_velocity[:owned], guess)
-        trial += balance.increment
-        np.multiply(balance.increment, 1 / step.dt, out=self.velocity.trial)
+        balance, owned = self.balance, self.balance.owned
+        displacement, velocity = self.history.base(step, out=self.history.trial)
+        given = (balance.dirichlet.at(t) if given is None else given) - balance.dirichlet.of(displacement)
+        guess = 0.0 if step.restarts else self.history.now[1, :owned]  # that of a sudden step is no guide to the next
+        balance.solve(step, t, given, velocity[:owned], guess)
+        displacement += balance.increment
+        np.divide(balance.increment, step.dt, out=velocity)
 
     def commit(self, step: Step, t: float, length: float) -> None:
         """Accept the last attempt, which has reached t in a step of `length`."""
@@ -56,11 +53,11 @@ class Motion:
     def start(self, problem: Problem, instant: float, *, with_rates: bool) -> None:
         """Reach the state just after t = 0. `with_rates` asks for a `jump` even where nothing jumps."""
         balance, dirichlet = self.balance, self.balance.dirichlet
-        self.displacement.now[:] = self._nodal(problem.initial_displacement)
-        self.velocity.now[:] = self._nodal(problem.initial_velocity)
+        state = self.history.now
+        state[:] = self._nodal(problem.initial_displacement), self._nodal(problem.initial_velocity)
         balance.forces.add_to(balance.applied, 0.0)
         given, soon = dirichlet.at(0.0).copy(), dirichlet.at(instant).copy()
-        state, gap = np.append(self.displacement.now, self.velocity.now), given - dirichlet.of(self.displacement.now)
+        gap = given - dirichlet.of(state[0])
         initial, force, mismatch, drift = map(self._largest, (state, balance.applied, gap, soon - given))
         try:
             if not math.isfinite(initial + force + mismatch + drift):
@@ -106,8 +103,7 @@ class Motion:
 
     def _commit(self, step: Step) -> None:
         self.balance.commit()
-        self.displacement.commit(step)
-        self.velocity.commit(step)
+        self.history.commit(step)
         self._notify(step)
 
     def _notify(self, step: Step) -> None:
@@ -122,7 +118,7 @@ class Motion:
     def _prestrain(self, instant: Step) -> Array:
         """Give the laws the initial strain and then its rate, in two instants. Returns the internal force."""
         balance, material = self.balance, self.balance.material
-        displacement, velocity = (history.now[: balance.owned] for history in (self.displacement, self.velocity))
+        displacement, velocity = self.history.now[:, : balance.owned]
         for increment in (displacement - instant.dt * velocity, instant.dt * velocity):
             material.points.take(instant, balance.strain_of(increment))
             self._notify(instant)
@@ -131,7 +127,7 @@ class Motion:
 
     def _nodal(self, vector: Vector) -> Array:
         space = self.balance.space
-        values = np.zeros_like(self.displacement.now).reshape(-1, space.dofmap.bs)
+        values = np.zeros_like(self.history.now[0]).reshape(-1, space.dofmap.bs)
         for axis, load in vector.items():
             values[:, axis] = load(0.0, space.tabulate_dof_coordinates().T)
         return values.ravel()

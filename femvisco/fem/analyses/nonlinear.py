@@ -46,7 +46,7 @@ class NonlinearStep:
                 failure = str(error)
             forces = balance.applied - balance.assembler.internal_force()
             if balance.inertial:
-                balance.inertia[:] = balance.mass_times((increment / self._dt - self._base_velocity) / self._dt)
+                balance.accelerate(increment, self._base_velocity, self._dt)
                 forces -= balance.inertia
             balance.reactions[:] = -balance.dirichlet.of(forces)
             balance.dirichlet.add(forces, balance.reactions)
@@ -78,7 +78,7 @@ class NonlinearStep:
     def _correction(self, current: Residual) -> tuple[Array, float]:
         balance, (increment, dilatation, p) = self._balance, self._parts
         system, basis, forces = balance.jacobian.system, balance.dirichlet.basis, current.forces[: balance.owned]
-        balance.counts["newton_iterations"] += 1
+        balance.newton_iterations += 1
         balance.assemble(self._dt)
         system.solution.fill(0.0)
         system.forces[:] = basis.restrict(forces) if basis else forces

@@ -60,7 +60,7 @@ class Simulation:
     @property
     def displacement(self) -> Array:
         """At this rank's nodes and ghosts, (nodes, dimension); valid until the next step."""
-        return self.motion.displacement.now.reshape(-1, self.domain.dimension)
+        return self.motion.history.now[0].reshape(-1, self.domain.dimension)
 
     def start(self) -> None:
         """Reach the state just after t = 0: the initial conditions, and the response to sudden loads."""
@@ -86,7 +86,8 @@ class Simulation:
         """The clock, and arrays with a row for each cell, which any partition of the mesh can take up."""
         motion, balance, (clock, further) = self.motion, self.balance, self._steps.save()
         arrays = self.points.save() | further
-        arrays |= motion.displacement.levels("displacement") | motion.velocity.levels("velocity")
+        for suffix, level in motion.history.levels("").items():
+            arrays |= {f"displacement{suffix}": level[0], f"velocity{suffix}": level[1]}
         arrays |= dict(
             zip(("nodal_external", "nodal_inertial"), map(self._with_ghosts, motion.energy.forces), strict=True)
         )
@@ -112,10 +113,13 @@ class Simulation:
             values[places] = x.reshape(*places.shape, values.shape[1])
             arrays[name] = values[:, 0] if places is self._cell_dofs else values
         motion.t, motion.last_length, motion.last_instant = clock["t"], clock["last_step"], clock.get("last_instant")
-        balance.counts.update(clock["counts"])
-        motion.cuts = balance.counts.pop("cuts")
-        motion.displacement.restore("displacement", arrays)
-        motion.velocity.restore("velocity", arrays)
+        counts = clock["counts"]
+        motion.cuts, balance.newton_iterations = counts["cuts"], counts["newton_iterations"]
+        balance.jacobian.system.factorizations = counts["factorizations"]
+        suffixes = [name.removeprefix("velocity") for name in arrays if name.startswith("velocity")]
+        motion.history.restore(
+            "", {x: np.array([arrays[f"displacement{x}"], arrays[f"velocity{x}"]]) for x in suffixes}
+        )
         self.points.restore(arrays)
         if balance.stabilization:
             own = {name.removeprefix("pressure_"): x for name, x in arrays.items() if name.startswith("pressure_")}

@@ -4,6 +4,7 @@ Each cell extrapolates from its quadrature points to its nodes, and the cells of
 (Hinton and Campbell, Int. J. Numer. Methods Eng. 8 (1974) 461-480). Stress jumps between regions, so they are not.
 """
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -109,10 +110,12 @@ class PeakStress:
         np.maximum.at(peaks, region, values)
         peaks = np.max(comm.allgather(peaks), axis=0)
         tied = values >= (1 - _TIE) * peaks[region]
-        places = np.column_stack([region, self.nodal.x[:, : self._simulation.domain.dimension]])[tied]
-        for number, *x in _first_of_each(np.vstack(comm.allgather(_first_of_each(places)))).tolist():
+        domain = self._simulation.domain
+        x = self.nodal.x[:, : domain.dimension].round(11 - math.floor(math.log10(np.abs(domain.bounds()).max()))) + 0.0
+        places = np.column_stack([region, x])[tied]
+        for number, *place in _first_of_each(np.vstack(comm.allgather(_first_of_each(places)))).tolist():
             if self._fresh[number := int(number)]:
-                self._records[number] = {"von_mises": peaks[number], "where": x, "time": self._times[number]}
+                self._records[number] = {"von_mises": peaks[number], "where": place, "time": self._times[number]}
         self._fresh[:] = False
         return self._records
 
@@ -125,8 +128,7 @@ def largest_at_points(points: Points) -> list[Array]:
 
 def _first_of_each(places: Array) -> Array:
     """Of rows of a region and a place, the lowest place of each region."""
-    rounded = np.round(places[:, 1:] / (np.abs(places[:, 1:]).max(initial=0.0) or 1.0), 10)
-    places = places[np.lexsort([*rounded.T[::-1], places[:, 0]])]
+    places = places[np.lexsort(places.T[::-1])]
     return places[np.unique(places[:, 0], return_index=True)[1]]
 
 

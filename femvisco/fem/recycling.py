@@ -1,0 +1,65 @@
+"""Solving with the factor of another matrix, on a subspace that is kept from solve to solve.
+
+The solutions of a creep problem lie close to a space of a dozen vectors, however the moduli change. So each solve is
+projected on the vectors found so far (Fischer, Comput. Methods Appl. Mech. Engrg. 163 (1998) 193-204), and the old
+factor only has to show that little is left. PETSc's own version forgets its vectors whenever the matrix changes.
+"""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femvisco.arrays import Array
+
+_TOLERANCE = 1e-7  # on the last correction, relative to the solution
+_MOST_VECTORS = 48
+
+
+class RecycledSubspace:
+    """An orthonormal basis V of this rank's rows, with AV and VᵀAV.
+
+    Attributes:
+        iterations: How many vectors the present matrix has asked for.
+    """
+
+    def __init__(self, size: int, comm: MPI.Intracomm) -> None:
+        self._comm, self._count, self.iterations = comm, 0, 0
+        self._largest = 0.0  # square of a solution; beside it, the steps of a structure at rest are rounding
+        self._basis, self._images = np.zeros((2, _MOST_VECTORS, size))
+        self._projected = np.zeros((_MOST_VECTORS, _MOST_VECTORS))
+
+    def change_matrix(self, times: Callable[[Array], Array]) -> None:
+        """Take up the matrix A, whose product with a vector is given by `times`."""
+        count, self._times, self.iterations = self._count, times, 0
+        for vector, image in zip(self._basis[:count], self._images, strict=False):
+            image[:] = times(vector)
+        self._projected[:count, :count] = self._comm.allreduce(self._basis[:count] @ self._images[:count].T)
+
+    def solve(self, load: Array, precondition: Callable[[Array], Array], budget: int) -> Array | None:
+        """A⁻¹ `load`; None once this matrix has asked for more vectors than its `budget`."""
+        total = self._comm.allreduce
+        while self.iterations <= budget:
+            basis, count = self._basis[: self._count], self._count
+            weights = np.linalg.lstsq(self._projected[:count, :count], total(basis @ load), rcond=1e-15)[0]
+            solution, correction = weights @ basis, precondition(load - weights @ self._images[:count])
+            size = weights @ weights
+            if not total(correction @ correction) > _TOLERANCE**2 * max(size, 1e-4 * self._largest):
+                self._largest = max(self._largest, size)
+                return solution + correction
+            if count == _MOST_VECTORS:
+                self._count = 0
+                self._add(solution)
+            self._add(correction)
+            self.iterations += 1
+        return None
+
+    def _add(self, vector: Array) -> None:
+        total, new, basis = self._comm.allreduce, self._count, self._basis[: self._count]
+        for _ in range(2):  # Gram-Schmidt, twice since once leaves too much rounding
+            vector = vector - total(basis @ vector) @ basis
+            vector /= np.sqrt(total(vector @ vector)) or 1.0
+        self._basis[new], self._images[new], self._count = vector, self._times(vector), new + 1
+        self._projected[: new + 1, new] = total(self._basis[: new + 1] @ self._images[new])
+        self._projected[new, : new + 1] = total(self._images[: new + 1] @ vector)
