@@ -50,10 +50,14 @@ def explicit() -> tuple[float, float]:
     return best_seconds(lambda: _march(*arguments)), error
 
 
-def implicit(step: float) -> tuple[float, float]:
+def implicit(step: float, scheme: str) -> tuple[float, float]:
     """Run to t = 4 with one quadratic element a layer. Returns the solve time and the error."""
     probes = {str(place): [place] for place in PLACES}
-    changes = {"time": {"step": step}, "resolved": {"cells_per_period": 2}, "output": {"probes": probes}}
+    changes = {
+        "time": {"step": step, "scheme": scheme},
+        "resolved": {"cells_per_period": 2},
+        "output": {"probes": probes},
+    }
     results = [fv.run(fv.read_case(ROOT / "demos" / "bar.toml", **changes), resolved=True) for _ in range(3)]
     found = np.column_stack([results[0].probes[f"{name}.u"] for name in probes])[[round(t / step) for t in TIMES]]
     return min(result.summary["seconds"]["solve"] for result in results), np.abs(found - EXACT).max()
@@ -61,12 +65,13 @@ def implicit(step: float) -> tuple[float, float]:
 
 def main() -> None:
     slow, allowed = explicit()
-    for step in (0.0025, 0.002, 0.00125, 0.001, 0.000625, 0.0005):
-        fast, error = implicit(step)
-        if error <= allowed:
-            break
-    detail = f"{slow:.2f} s at an error of {allowed:.1e}; {fast:.2f} s at {error:.1e} with a step of {step:g}"
-    report("explicit scheme / resolved bar", slow / fast if error <= allowed else 0.0, detail=detail)
+    for scheme in ("bdf2", "generalized-alpha"):
+        for step in (0.005, 0.003125, 0.0025, 0.002, 0.00125, 0.001, 0.000625, 0.0005):
+            fast, error = implicit(step, scheme)
+            if error <= allowed:
+                break
+        detail = f"{slow:.2f} s at an error of {allowed:.1e}; {fast:.2f} s at {error:.1e} with a step of {step:g}"
+        report(f"explicit scheme / resolved bar, {scheme}", slow / fast if error <= allowed else 0.0, detail=detail)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A learned law in a plain DOLFINx script: a cantilever creeps under a load that is applied at once.
+"""A learned law in a plain DOLFINx script: a thin cantilever creeps under a load that is applied at once.
 
 Run it alone or under mpirun, with a solid's law as its argument. Without one, it learns the law of a fibre cell first.
 """
@@ -24,7 +24,7 @@ u, du, v = fem.Function(space), ufl.TrialFunction(space), ufl.TestFunction(space
 clamp = fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0)), space)
 weight = fem.Constant(beam, (0.0, -0.002))
 
-material = fv.QuadratureMaterial(law, beam, ufl.sym(ufl.grad(u)), quadrature_degree=2)
+material = fv.QuadratureMaterial(law, beam, ufl.sym(ufl.grad(u)), quadrature_degree=2, plane="stress")
 residual = (ufl.inner(material.stress, ufl.grad(v)) - ufl.dot(weight, v)) * material.dx
 jacobian = ufl.inner(material.tangent(ufl.sym(ufl.grad(du))), ufl.grad(v)) * material.dx
 options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "snes_error_if_not_converged": True}

@@ -20,6 +20,7 @@ PAGES = [
     "README.md",
     "docs/api.md",
     "docs/plugin.md",
+    "docs/scripts.md",
     "docs/tutorial.md",
     "docs/tables.md",
     "docs/fit.md",

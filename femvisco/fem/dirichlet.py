@@ -12,14 +12,12 @@ from dolfinx import fem
 
 from femvisco.arrays import Array
 from femvisco.errors import located
-from femvisco.fem.assembly import Basis, assemble_matrix
+from femvisco.fem.assembly import Basis
 from femvisco.fem.domain import Domain
-from femvisco.fem.forms import surface_moments
-from femvisco.fem.jit import compile_form
 from femvisco.fem.loads import AppliedLoad, ConstantLoad, Load
 from femvisco.fem.problem import Boundary
+from femvisco.fem.rollers import roller_conditions
 
-_CREASE = 0.1  # tan² of half the angle, 35°, from which two facets of a roller are two faces
 _PARALLEL = 0.25  # the sine of the angle below which two conditions on a node are one
 
 
@@ -32,6 +30,7 @@ class _Condition(NamedTuple):
     nodes: Array
     directions: Array
     factors: Array
+    rolls: bool = False
 
 
 class DirichletConditions:
@@ -54,34 +53,18 @@ class DirichletConditions:
         held = [boundary.where for boundary in boundaries if boundary.displacement or boundary.normal_displacement]
         slots = list(dict.fromkeys(where.casefold() for where in held))
         self.names = [next(where for where in held if where.casefold() == slot) for slot in slots]
-        conditions, rolling, self.curved = [], np.zeros(index_map.size_local, bool), False
-
-        def along(axis: int, name: str, load: Load, slot: int, nodes: Array) -> _Condition:
-            return _Condition(
-                name, load, slot, nodes, np.tile(np.eye(dimension)[axis], (len(nodes), 1)), np.ones(len(nodes))
-            )
-
-        if about_axis:
-            on_axis = np.flatnonzero(x[: len(rolling), 0] <= 1e-9 * domain.bounds()[1, 0])
-            conditions.append(along(0, "the axis", ConstantLoad(0.0), len(slots), on_axis))
-        for number, boundary in enumerate(boundaries, start=1):
-            with located(name := f"boundary {number}"):
-                found = [fem.locate_dofs_topological(space, *part) for part in domain.boundary(boundary.where)]
-                nodes = np.unique(np.concatenate(found))
-                nodes = nodes[nodes < len(rolling)]
-                if (load := boundary.normal_displacement) is not None:
-                    normals = _normals(space, domain.surface(boundary.where, "a normal_displacement"))
-                    conditions.append(_Condition(name, load, slots.index(boundary.where.casefold()), *normals))
-                    rolling[normals[0]] = True
-                    distinct = np.vstack(domain.comm.allgather(np.unique(np.abs(normals[1]).round(3), axis=0)))
-                    self.curved |= len(np.unique(distinct, axis=0)) > 2 * dimension
-            for axis, load in boundary.displacement.items():
-                conditions.append(along(axis, name, load, slots.index(boundary.where.casefold()), nodes))
+        conditions = _conditions(domain, space, boundaries, slots, about_axis)
+        rolling, self.curved = np.zeros(index_map.size_local, bool), False
+        for condition in (condition for condition in conditions if condition.rolls):
+            rolling[condition.nodes] = True
+            normals = domain.comm.allgather(np.unique(np.abs(condition.directions).round(3), axis=0))
+            self.curved |= len(np.unique(np.vstack(normals), axis=0)) > 2 * dimension
 
         # One row for each condition at each node.
-        conditions.append(along(0, "", ConstantLoad(0.0), 0, np.zeros(0, int)))  # so that the list is never empty
         source = np.repeat(np.arange(len(conditions)), [len(c.nodes) for c in conditions])
-        nodes, directions, factors = (np.concatenate(column) for column in list(zip(*conditions, strict=True))[3:])
+        nodes, directions, factors = (
+            np.concatenate([getattr(c, name) for c in conditions]) for name in ("nodes", "directions", "factors")
+        )
         rows, frames, self._weights, self.dofs = _independent(nodes, directions, rolling)
         self.nodes, self.directions, self._factors = nodes[rows], directions[rows], factors[rows]
         self.basis = None
@@ -131,40 +114,28 @@ class DirichletConditions:
         return self._totals @ (reactions if self._weights is None else reactions @ self._weights)
 
 
-def _normals(space: Any, surface: Any) -> tuple[Array, Array, Array]:
-    """The conditions of a roller: nodes, directions and factors. A node on a crease gets one for each face.
+def _conditions(
+    domain: Domain, space: Any, boundaries: Sequence[Boundary], slots: list[str], about_axis: bool
+) -> list[_Condition]:
+    """All conditions in order. The first is that of the axis, whose reaction no boundary gets."""
+    radii = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, 0]
 
-    A node's normal is the mean over its facets, weighted by area, so that a uniform pressure does not make it slide
-    (Engelman, Sani and Gresho, Int. J. Numer. Methods Fluids 2 (1982) 225-238).
-    """
-    mesh, d, owned = space.mesh, space.dofmap.bs, space.dofmap.index_map.size_local
-    # Quadratic shape functions change sign, so weigh by their squares: that is the diagonal of a surface mass matrix.
-    scalars = fem.functionspace(mesh, ("Lagrange", space.ufl_element().degree))
-    weight = fem.Function(fem.functionspace(mesh, ("DG", 0, (d + d * d,))))
-    form = compile_form(surface_moments(weight, scalars, surface))
-    sizes = mesh.h(d, np.arange(len(scalars.dofmap.list), dtype=np.int32)) ** (d - 1)
+    def along(axis: int, nodes: Array) -> tuple[Array, Array, Array]:
+        return nodes, np.tile(np.eye(domain.dimension)[axis], (len(nodes), 1)), np.ones(len(nodes))
 
-    def integral(moment: int, weights: Array | float) -> Array:
-        table = weight.x.array.reshape(-1, d + d * d)
-        table[:], table[:, moment] = 0.0, weights
-        matrix = assemble_matrix(form)
-        diagonal = matrix.getDiagonal()
-        values = diagonal.array_r.copy()
-        for made in (matrix, diagonal):
-            made.destroy()
-        return values
-
-    mean = np.column_stack([integral(k, 1.0) for k in range(d)])
-    alike = np.column_stack([integral(k, 1 / sizes) for k in range(d + d * d)])  # here each facet counts the same
-    nodes = np.flatnonzero(alike[:owned].any(axis=1))
-    spread, axes = np.linalg.eigh(alike[nodes, d:].reshape(-1, d, d))
-    faces = spread > _CREASE * spread[:, -1:]
-    factors = np.einsum("ni,nik->nk", alike[nodes, :d], axes) / np.where(faces, spread, 1.0)
-    smooth = (faces.sum(axis=1) == 1) & (np.abs(factors[:, -1]) > 0.5)
-    axes[smooth, :, -1] = mean[nodes[smooth]] / np.linalg.norm(mean[nodes[smooth]], axis=1, keepdims=True)
-    factors[smooth, -1] = 1.0
-    row, column = np.nonzero(faces)
-    return nodes[row], axes[row, :, column], factors[row, column]
+    on_axis = np.flatnonzero(about_axis & (radii <= 1e-9 * domain.bounds()[1, 0]))
+    conditions = [_Condition("the axis", ConstantLoad(0.0), len(slots), *along(0, on_axis))]
+    for number, boundary in enumerate(boundaries, start=1):
+        with located(name := f"boundary {number}"):
+            found = [fem.locate_dofs_topological(space, *part) for part in domain.boundary(boundary.where)]
+            nodes = np.unique(np.concatenate(found))
+            if (load := boundary.normal_displacement) is not None:
+                normals = roller_conditions(space, domain.surface(boundary.where, "a normal_displacement"))
+                conditions.append(_Condition(name, load, slots.index(boundary.where.casefold()), *normals, rolls=True))
+        for axis, load in boundary.displacement.items():
+            slot = slots.index(boundary.where.casefold())
+            conditions.append(_Condition(name, load, slot, *along(axis, nodes[nodes < len(radii)])))
+    return conditions
 
 
 def _independent(nodes: Array, directions: Array, rolling: Array) -> tuple[Array, Array, Any, Array]:

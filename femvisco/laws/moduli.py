@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.errors import ComputationError
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import LinearLaw, PoleResidue
@@ -15,6 +14,7 @@ from femvisco.laws.relaxation import Relaxation
 
 _LOCKING_RATIO = 20  # of bulk to shear modulus; a Poisson's ratio of 0.475
 _STEPS = 10.0 ** np.arange(-15, 16)  # at which a law is sampled, in any unit of time
+_LARGE_STRAIN = 0.1
 _SUDDEN = 1e-6  # the share by which a law may relax within an instant
 
 
@@ -38,7 +38,13 @@ def locks(law: Law | Relaxation, steps: Sequence[float] = (_STEPS[0], _STEPS[-1]
         law = law.relaxation
     if isinstance(law, Law) and law.flows_at_constant_volume:
         return True
-    tangents = law(1 / np.array(steps)) if isinstance(law, Relaxation) else [x for _, x in _tangents(law, steps)]
+    if isinstance(law, Relaxation):
+        tangents = list(law(1 / np.array(steps)))
+    else:
+        tangents = [tangent for _, tangent in _tangents(law, steps)]
+        if not law.linear:  # a law that does not say whether it flows shows it when it is sheared far
+            reach = np.abs(law.training_range.strain).max() if law.training_range else _LARGE_STRAIN
+            tangents += [tangent for _, tangent in _tangents(law, steps, reach)]
     return any(bulk > _LOCKING_RATIO * shear for bulk, shear in map(bulk_and_shear, tangents))
 
 
@@ -74,7 +80,7 @@ def _instant(law: Law) -> tuple[float, bool]:
         return _SUDDEN / fastest if fastest else np.inf, bool(viscous.any())
     samples = _tangents(law)
     if len(opening := list(itertools.islice(samples, 2))) < 2:
-        raise ComputationError("the law has no finite tangent at rest. Test it with femvisco check.")
+        return np.inf, False  # the run itself will show what is wrong with this law
     (shortest, first), (longest, second) = opening
     viscous = bool(np.abs(first).max() > 2 * np.abs(second).max())
     allowed = 10 * max(_SUDDEN, law.precision) * np.abs(first).max()
@@ -85,13 +91,14 @@ def _instant(law: Law) -> tuple[float, bool]:
     return np.inf, viscous
 
 
-def _tangents(law: Law, steps: Iterable[float] = _STEPS) -> Iterator[tuple[float, Array]]:
-    """The tangent at rest of ever longer steps, as far as the law can take them."""
+def _tangents(law: Law, steps: Iterable[float] = _STEPS, shear: float = 0.0) -> Iterator[tuple[float, Array]]:
+    """The tangent of first steps, at rest or to a `shear` strain, as far as the law can take them."""
+    strain, state = shear * np.eye(law.components)[-1:], np.zeros((1, law.state_size))
     for dt in steps:
         try:
             with np.errstate(all="ignore"):
-                tangent = law.tangent_at_rest(dt)
-        except ComputationError:
+                tangent = law.update(strain, strain / dt, state, dt, tangent=True).tangent
+        except Exception:  # a user's law may refuse in any way what no run would ask of it
             continue
-        if np.isfinite(tangent).all():
-            yield dt, tangent
+        if tangent is not None and np.isfinite(tangent).all():
+            yield dt, tangent[0]

@@ -115,6 +115,10 @@ class Relaxation:
         drive = rates[:, None] * length * directions
         return StateSpace(self.instantaneous, self.viscosity, rates, drive, (directions / length).T)
 
+    def branch_shares(self) -> Array:
+        """Each branch's share of the stiffness at its own rate, in the component where that is largest."""
+        return np.max(np.einsum("kii->ki", self.branches) / (np.einsum("kii->ki", self(self.rates)) + 1e-300), axis=1)
+
     def rate_range(self) -> tuple[float, float]:
         """The slowest and fastest rate at which the modulus changes character; (1, 1) if it never does."""
         rates = list(self.rates)

@@ -97,6 +97,11 @@ class Viscoplastic(Law):
         return self._series.stored_energy(strain - state[:, : self.components], state[:, self.components :])
 
 
+def _log_flow(square: Array, log_factor: Array | float, exponent: Array | float) -> Array:
+    """The flow rule: ln γ in Δp = γ s, for |s|² = `square`. `femvisco.laws.flow` has it in compiled form."""
+    return log_factor + (exponent - 1) / 2 * np.log(square)
+
+
 def _plastic_flow(
     trial: Array, stiffness: Array, log_factor: float, exponent: float, tangent: bool
 ) -> tuple[Array, Array | None]:
@@ -154,7 +159,7 @@ def _anisotropic_flow(
         kept = 1 / (1 + fluidity * moduli)
         stress = kept * principal
         square = np.sum(stress**2, axis=1, keepdims=True) + 1e-300
-        excess = u - log_factor - (n - 1) / 2 * np.log(square)
+        excess = u - _log_flow(square, log_factor, n)
         slope = 1 + (n - 1) * np.sum(stress**2 * (1 - kept), axis=1, keepdims=True) / square
         noise = 1e-14 * (n + np.abs(u[:, 0]) + abs(log_factor))
         return Iterate(np.abs(excess[:, 0]), noise, -excess / slope, (fluidity, kept, stress, square, slope))
@@ -197,15 +202,15 @@ class ViscoplasticLayers:
         """
         elastic = strain[:, 0] - state @ fractions
         target, compliance = np.abs(elastic), fractions @ (1 / self.shear)
-        exponent = self.exponent[:, None]
-        strength = np.exp(-(math.log(dt) + self.log_fluidity[:, None]) / exponent)  # gives a unit flow in the step
+        exponent, log_factor = self.exponent[:, None], math.log(dt) + self.log_fluidity[:, None]
+        strength = np.exp(-log_factor / exponent)  # gives a unit flow in the step
         alone = strength * (target / fractions[:, None]) ** (1 / exponent)
 
         def evaluate(stress: Array) -> Iterate[tuple[Array, Array, Array]]:
-            flow = (stress / strength) ** (exponent - 1) / strength  # per unit stress, (laws, points)
+            flow = np.exp(_log_flow(stress**2 + 1e-300, log_factor, exponent))  # (laws, points)
             slope = compliance + fractions @ (exponent * flow)
             excess = stress * (compliance + fractions @ flow) - target
-            return Iterate(excess, 1e-14 * stress * slope, -excess / slope, (stress, flow, slope))
+            return Iterate(excess, 1e-13 * stress * slope, -excess / slope, (stress, flow, slope))
 
         start = np.minimum(target / compliance, alone.min(axis=0))
         stress, flow, slope = solve_points(evaluate, start, what="the common stress of the layers")

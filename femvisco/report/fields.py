@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from femvisco.report.figures import literal
-from femvisco.report.scenes import pieces
+from femvisco.report.scenes import pieces, time_of
 
 
 def side_by_side(figure: Figure, frames: Mapping[str, Mapping[str, Path]]) -> None:
@@ -25,7 +25,7 @@ def side_by_side(figure: Figure, frames: Mapping[str, Mapping[str, Path]]) -> No
                 x, y = (mesh.points + mesh.point_data["displacement"]).T[:2]
                 stress, corners = mesh.cell_data["stress"][0][:, 0], mesh.cells[0].data[:, :3]
                 colours = axes.tripcolor(x, y, corners, facecolors=stress, cmap="RdBu_r", vmin=-limit, vmax=limit)
-            axes.set_title(literal(title), fontsize=10)
+            axes.set_title(f"{literal(title)}; t = {time_of(titled[title]):.3g}", fontsize=10)
             axes.set_aspect("equal")
             axes.set_axis_off()
         row.colorbar(colours, ax=panels, label="stress xx", shrink=0.9, extend="both", pad=0.02)

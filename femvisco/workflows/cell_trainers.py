@@ -16,6 +16,7 @@ from femvisco.laws.linear import LinearLaw, PoleResidue
 from femvisco.laws.paths import follow
 from femvisco.learn.archive import Learned, as_law, range_of
 from femvisco.learn.data import Dataset
+from femvisco.learn.generation import solve_histories
 from femvisco.learn.loop import Loop
 from femvisco.learn.overlay import overlay
 from femvisco.learn.passive import train_passive
@@ -33,7 +34,6 @@ from femvisco.micro.reduce.truncation import fewest_poles
 from femvisco.micro.solve.layered import LayeredLaw
 from femvisco.micro.solve.meshed import MeshedLaw
 from femvisco.parallel import on_root
-from femvisco.workflows.dataset import solve_histories
 from femvisco.workflows.solves import Solves
 
 _LOOSEST_OVERLAY = 0.1  # a network of a solid does no better

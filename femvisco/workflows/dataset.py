@@ -2,34 +2,25 @@
 
 import os
 import shlex
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from femvisco import limits
-from femvisco.arrays import Array
-from femvisco.console import progress, say, warn
+from femvisco.console import say, warn
 from femvisco.errors import InputError
 from femvisco.files.cards import read_material
 from femvisco.files.datasets import write_dataset
 from femvisco.files.storage import PathLike, require_writable
-from femvisco.laws.driver import drive
-from femvisco.laws.interface import Law, require_positive
+from femvisco.laws.interface import require_positive
 from femvisco.laws.relaxation import Relaxation
 from femvisco.learn.data import Dataset
-from femvisco.learn.histories import decade_histories, decade_times, random_histories
+from femvisco.learn.generation import ROWS_PER_DECADE, solve_histories
 from femvisco.learn.scales import REACH, Scales
 from femvisco.micro.describe.structures import Cell, Fibres, Material, laws_in
 from femvisco.micro.reduce.homogenization import cell_law, exact_law, has_exact_law
-from femvisco.parallel import collective, shared_map
-
-# Histories are integrated in batches that share their substeps. The batches do not depend on the number
-# of ranks, so neither do the data.
-_BATCH = 100
-_MESHED_BATCH = 4
-_ROWS_PER_DECADE = 25
+from femvisco.parallel import collective
 
 
 @collective
@@ -68,7 +59,7 @@ def dataset(
     if not 1 <= end / step <= (np.inf if decades else limits.STEPS):
         raise InputError(f"end / step = {end / step:g} steps. Choose them to give 1 to {limits.STEPS:,}.")
     material = read_material(micro)
-    rows = _ROWS_PER_DECADE * np.log10(1 + end / step) if decades else end / step
+    rows = ROWS_PER_DECADE * np.log10(1 + end / step) if decades else end / step
     limits.require_memory(64 * count * rows * material.components, "this dataset", "Lower count or end.")
     if output is not None:
         require_writable(Path(output), inputs=[micro])
@@ -98,51 +89,11 @@ def dataset(
     return data
 
 
-def solve_histories(
-    law: Law,
-    *,
-    count: int,
-    end: float,
-    step: float,
-    amplitude: float | None,
-    decades: bool,
-    seed: int,
-    rate: float = 1.0,
-) -> Dataset:
-    """The stress of a law or a cell under random histories, which the ranks share. `dataset` explains the options."""
-    is_meshed = hasattr(law, "factorize")  # a `MeshedLaw`, whose import would load DOLFINx for every bar
-    t = (
-        decade_times(step, end, _ROWS_PER_DECADE)
-        if decades
-        else np.linspace(0, end, 1 + int(np.ceil(end / step - 1e-9)))
-    )
-    tolerance = 1e-7 if law.linear else None if is_meshed else 1e-5
-    batches = np.array_split(np.arange(count), np.ceil(count / (_MESHED_BATCH if is_meshed else _BATCH)))
-
-    def solve(numbers: Array, advance: Callable[[float], None]) -> tuple[Array, Array, Array]:
-        if decades and amplitude:
-            strain, strain_rate = decade_histories(
-                t, numbers, components=law.components, amplitude=amplitude, seed=seed
-            )
-        else:
-            strain, strain_rate = random_histories(t, numbers, components=law.components, rate=rate, seed=seed)
-            factor = amplitude / np.abs(strain).max(axis=(1, 2), keepdims=True) if amplitude else 1.0
-            strain, strain_rate = factor * strain, factor * strain_rate
-        response = drive(law, t, strain, strain_rate, tolerance=tolerance, on_row=lambda i: advance(i / len(t)))
-        return strain, strain_rate, response.stress
-
-    with progress("Solving the cell", 1.0) as update:
-        strain, strain_rate, stress = map(np.concatenate, zip(*shared_map(solve, batches, update), strict=True))
-    return Dataset(t, strain, strain_rate, stress, linear=law.linear)
-
-
 def _warn_of_times(law: Relaxation | None, end: float, step: float) -> None:
     """If a linear material relaxes by more than a hundredth outside the times of the histories."""
     if law is None or not len(law.rates):
         return
-    # Each branch's share of the stiffness at its own rate, in the component where that is largest.
-    shares = np.max(np.einsum("kii->ki", law.branches) / (np.einsum("kii->ki", law(law.rates)) + 1e-300), axis=1)
-    times = 1 / law.rates
+    shares, times = law.branch_shares(), 1 / law.rates
     if shares[times > end].sum() > 0.01 or shares[times < step].sum() > 0.01:
         shortest, longest = times[shares > 1e-3 * shares.max()].min(), times[shares > 1e-3 * shares.max()].max()
         warn(

@@ -1,5 +1,6 @@
 """At which rows a run writes its fields and its energies."""
 
+import bisect
 import math
 
 from femvisco.fem.timeline import Timeline
@@ -15,7 +16,8 @@ def is_frame(timeline: Timeline, every: int | None, step: int, previous: float, 
     """
     if every is not None:
         return every > 0 and step % every == 0
-    if step == 0 or any(math.isclose(t, time, rel_tol=1e-13) for time in timeline.times if previous < time <= 2 * t):
+    asked = bisect.bisect_left(timeline.times, t * (1 - 1e-10)) < bisect.bisect_right(timeline.times, t * (1 + 1e-10))
+    if step == 0 or asked:
         return True
     if timeline.fixed:
         return step % max(1, timeline.count // _FRAMES) == 0

@@ -9,7 +9,7 @@ import numpy as np
 from femvisco.console import warn
 from femvisco.errors import ComputationError
 from femvisco.fem.grids import Box
-from femvisco.fem.monitors.mismatch import WINDOW_PERIODS, Mismatch
+from femvisco.fem.monitors.mismatch import WINDOW_PERIODS, ErrorMeasures, Mismatch
 from femvisco.fem.monitors.stresses import largest_at_points
 from femvisco.fem.schemes import Step
 from femvisco.files.cases import Case
@@ -50,9 +50,8 @@ class Lockstep:
         self.snapshots: list[Snapshot] = []
         self.failures: dict[str, str] = {}
         self._rows: list[list[float]] = []
-        self._count, self._last_time, self._largest_norm = 0, 0.0, 0.0
-        self._sum, self._max = np.zeros((2, len(self._names)))
-        self._squares = np.zeros(1 + len(self._names))  # over space and time: of the solution, then of each error
+        self._last_time = 0.0
+        self._measures = ErrorMeasures(len(self._names), case.resolved.error_floor, case.problem.time)
         self._peaks = np.zeros((2, len(self._phases)))
 
     def start(self) -> None:
@@ -70,10 +69,10 @@ class Lockstep:
         self._flush()
         self._recordings["homogenized"].model.seconds["solve"] -= self._seconds["corrector"]
         floor = self._resolution.error_floor
-        if 0 < self._largest_norm < 2 * floor:
+        if 0 < self._measures.largest_norm < 2 * floor:
             warn(
-                f"the displacement's norm stays below {self._largest_norm:.2g}, so the constant {floor:g} under e(t) "
-                "makes the errors look small. Read the relative L2 error, or set error_floor in [resolved]."
+                f"the displacement's norm stays below {self._measures.largest_norm:.2g}, so the constant {floor:g} "
+                "under e(t) makes the errors look small. Read the relative L2 error, or set error_floor in [resolved]."
             )
         runs = {
             name: recording.finish(
@@ -81,12 +80,8 @@ class Lockstep:
             )
             for name, recording in self._recordings.items()
         }
-        relative = np.sqrt(self._squares[1:] / (self._squares[0] or 1.0))
-        errors = {
-            name: {"mean": total / max(1, self._count), "max": largest, "relative_l2": overall}
-            for name, total, largest, overall in zip(self._names, self._sum, self._max, relative, strict=True)
-            if name not in self.failures
-        }
+        measured = zip(self._names, self._measures.summary(), strict=True)
+        errors = {name: measures for name, measures in measured if name not in self.failures}
         peaks = np.max(self._fine.domain.comm.allgather(self._peaks), axis=0)
         peak_stress = {name: {"resolved": a, "corrected": b} for name, a, b in zip(self._phases, *peaks, strict=True)}
         window = WINDOW_PERIODS * self._resolution.period
@@ -119,24 +114,21 @@ class Lockstep:
         fields["corrected"] = fields["homogenized"] + self._corrector.displacement()
         fields |= {name: np.full_like(resolved, np.nan) for name in self.failures}
         norms = self._mismatch.norms([resolved, *(fields[name] - resolved for name in self._names)])
-        errors = norms[1:] / (norms[0] + self._resolution.error_floor)
-        self._rows.append([t, *errors, t, *norms[1:] / (max(self._largest_norm, norms[0]) or np.inf)])
-        self._sum += errors
-        self._max = np.maximum(self._max, errors)
-        self._squares += (1.0 if self.case.problem.time.static else t - self._last_time) * norms**2
+        errors, relative = self._measures.add(norms, t - self._last_time)
+        self._rows.append([t, *errors, t, *relative])
         self._peaks = np.maximum(
             self._peaks, [largest_at_points(self._fine.points), largest_at_points(self._corrector.phases)]
         )
         if self._is_snapshot(t):
             self.snapshots.append(Snapshot(t, *self._mismatch.along_line({"resolved": resolved, **fields})))
-        self._count, self._last_time, self._largest_norm = (self._count + 1, t, max(self._largest_norm, norms[0]))
+        self._last_time = t
         if len(self._rows) == _ROWS:
             self._flush()
 
     def _is_snapshot(self, t: float) -> bool:
         timeline = self.case.problem.time
         if timeline.fixed:
-            return self._count in {max(1, round(share * timeline.count)) for share in _SNAPSHOTS}
+            return self.leader.step in {max(1, round(share * timeline.count)) for share in _SNAPSHOTS}
         return timeline.static or any(self._last_time < share * timeline.end <= t for share in _SNAPSHOTS)
 
     def _flush(self) -> None:

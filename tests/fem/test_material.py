@@ -26,7 +26,7 @@ def test_the_demo_equals_run_alone_and_on_two_ranks():
     law = ROOT / "tests/files/format-1/solid-network.pt"
     case = {
         "material": law,
-        "mesh": {"size": [4.0, 1.0], "cells": [8, 2], "degree": 2},
+        "mesh": {"size": [4.0, 1.0], "cells": [8, 2], "degree": 2, "plane": "stress"},
         "time": {"end": 2e-3 * (1.5**25 - 1), "first_step": 1e-3, "steps": 25},
         "body_force": {"y": -0.002},
         "boundary": [{"where": "left", "displacement": 0}],

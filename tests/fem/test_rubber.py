@@ -160,6 +160,16 @@ def test_the_solver_of_large_problems_equals_the_factor(monkeypatch, law):
     assert iterative.summary["solver"]["krylov_iterations"] > 0 == direct.summary["solver"]["krylov_iterations"]
 
 
+def test_a_law_that_does_not_say_that_it_flows_gets_a_pressure_too():
+    class Own(fv.Law):
+        components, state_size = 6, 6
+
+        def update(self, *step, tangent=False):
+            return fv.Viscoplastic(2e5, 200.0, 20.0, 1e-3, 0.3).update(*step, tangent=tangent)
+
+    assert fv.run(pad(Own(), 1, time={"end": 1.0, "step": 1.0})).summary["solver"]["formulation"] == "mixed"
+
+
 def test_options_and_elements_that_do_not_suit_rubber_are_warned_of():
     right = fv.run(pad(RUBBER, 1)).probes["top.reaction_y"]
     with pytest.warns(fv.FemviscoWarning, match="ksp_type and pc_type are not used"):

@@ -160,6 +160,12 @@ def test_times_get_a_row_between_fixed_steps_too():
     assert error(probes["tip.u"], creep(probes["t"])) < 2e-3
 
 
+def test_a_time_that_is_a_corner_but_for_rounding_gets_one_row():
+    probes = fv.run(bar(fv.Elastic(1.0), "min(t, 0.3) - step(t - 0.7)", end=1.0, times=0.1 * np.arange(11))).probes
+    assert len(probes["t"]) < 100 and np.sum(np.isclose(probes["t"], 0.3)) == 1
+    assert probes["tip.u"] == pytest.approx(np.minimum(probes["t"], 0.3) - (probes["t"] >= 0.7), abs=1e-12)
+
+
 def test_a_case_without_time_is_the_response_just_after_loading(tmp_path):
     case = bar(fv.Prony(1.0, [3.0], [1e-9]), 2.0) | {"time": None, "density": 5.0}
     probes = fv.run(case, tmp_path).probes

@@ -147,16 +147,17 @@ fraction = 0.25
 material = { model = "viscoplastic", modulus = 1, yield_stress = 0.1, exponent = 3, reference_rate = 1 }
 """
 CASE = """density = 1.0
-rotation = { axis = [0, 0, 1], angle = 30 }
+rotation = [{ axis = [0, 0, 1], angle = 30 }, { axis = [1, "y", 0], angle = "x" }]
 body_force = [0, "-x"]
 initial = { velocity = { x = 1.0 } }
-mesh = { size = [1.0, 2.0], cells = [2, 2], degree = 2, plane = "stress" }
-time = { end = 4.0, first_step = 0.1, steps = 10 }
+mesh = { size = [1.0, 2.0], cells = [2, 2], degree = 2, plane = "stress", origin = [1, 0] }
+time = { end = 4.0, first_step = 0.1, steps = 10, times = [1.5], scheme = "generalized-alpha", spectral_radius = 0.5 }
 resolved = { period = 0.5, cells_per_period = 4 }
 output = { every = 1, probes = { mid = [0.5, 1.0] } }
 boundary = [
     { where = "left", displacement = 0.0 },
     { where = "right", traction = { x = { brownian = 0.1, seed = 1 } }, pressure = "t" },
+    { where = "top", normal_displacement = "t", force = { x = 1.0 } },
 ]
 [material]
 model = "fibres"

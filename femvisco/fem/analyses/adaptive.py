@@ -35,9 +35,13 @@ class AdaptiveSteps:
         # An instant is a millionth of the laws' shortest time, unless they have none that is short.
         self._dt = min(self._longest, 1e5 * self.instant if self.instant < 1e-10 * timeline.end else math.inf)
         self._forced = 0
-        taken = [time for time in timeline.times if not loads.jump_at(time, 0.0)]
-        ends = [jump.before for jump in loads.jumps]
-        self._stops = np.unique([*taken, *ends, *loads.corners, timeline.end])
+        self._stops = np.unique([*(jump.before for jump in loads.jumps), *loads.corners, timeline.end])
+        # A time that is one of those but for rounding must not get a step of its own.
+        times = np.array(timeline.times, float)
+        near = np.searchsorted(self._stops, np.outer([1 - 1e-11, 1 + 1e-11], times))
+        self._stops = np.union1d(
+            self._stops, times[(near[0] == near[1]) & (np.diff(times, prepend=0.0) > 1e-11 * times)]
+        )
 
     def restart(self) -> None:
         """Go on from the start, a corner or a jump, where earlier steps say nothing of the next."""
@@ -90,9 +94,9 @@ class AdaptiveSteps:
             # A run that follows another takes its steps if it can, so that their errors cancel.
             if error <= (1 if target == math.inf else 4) or length <= 2 * self._shortest:
                 break
-            self._shorten(
-                step, 1.1 * error ** (1 / self._estimator.order) * (16 if step.restarts and error > 1e3 else 1)
-            )
+            # A first step that is far too long shows no more than an error of the size of the response.
+            haste = 16 if step.restarts and error > 1e3 else 1
+            self._shorten(step, 1.1 * haste * error ** (1 / self._estimator.order))
         self._forced = self._forced + 1 if error > 4 else 0
         if self._forced > _MOST_FORCED:
             raise ComputationError(

@@ -9,6 +9,7 @@ from femvisco.fem.analyses.transient import Simulation
 from femvisco.fem.grids import Box
 from femvisco.fem.quadrature import Quadrature
 from femvisco.fem.sampling import Sites, Transfer, locate, pull_back
+from femvisco.fem.timeline import Timeline
 
 _LINE_POINTS = 600
 WINDOW_PERIODS = 4  # the line is sampled more densely over this many periods at its middle
@@ -65,6 +66,34 @@ class Mismatch:
         for found, theirs in self._comm.allgather((self._on_line, mine)):
             values[:, found] = theirs
         return self._line[:, 0], dict(zip(fields, values, strict=True))
+
+
+class ErrorMeasures:
+    """The errors of some runs over time, from the norms of the resolved displacement and of their differences from it.
+
+    Attributes:
+        largest_norm: Of the resolved displacement so far.
+    """
+
+    def __init__(self, runs: int, floor: float, timeline: Timeline) -> None:
+        """`floor` is the constant under the paper's e(t)."""
+        self._floor, self._timeline, self.largest_norm = floor, timeline, 0.0
+        self._weight, (self._sum, self._max) = 0.0, np.zeros((2, runs))
+        self._squares = np.zeros(1 + runs)  # over space and time: of the solution, then of each error
+
+    def add(self, norms: Array, step: float) -> tuple[Array, Array]:
+        """Take the row at the end of a `step`. Returns e(t), and the errors over the largest norm so far."""
+        errors, self.largest_norm = norms[1:] / (norms[0] + self._floor), max(self.largest_norm, norms[0])
+        duration = 1.0 if self._timeline.static else step
+        weight = 1.0 if self._timeline.fixed else duration  # adaptive steps crowd where something happens
+        self._weight, self._sum = self._weight + weight, self._sum + weight * errors
+        self._max, self._squares = np.maximum(self._max, errors), self._squares + duration * norms**2
+        return errors, norms[1:] / (self.largest_norm or np.inf)
+
+    def summary(self) -> list[dict[str, float]]:
+        """For each run, the mean and the largest e(t), and the relative L2 error over space and time."""
+        measures = self._sum / (self._weight or 1.0), self._max, np.sqrt(self._squares[1:] / (self._squares[0] or 1.0))
+        return [dict(zip(("mean", "max", "relative_l2"), run, strict=True)) for run in zip(*measures, strict=True)]
 
 
 def _common_refinement(fine: Simulation, box: Box) -> tuple[Array, Array, Array]:

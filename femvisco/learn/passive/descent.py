@@ -37,7 +37,7 @@ def descend(module: NetworkModule, histories: Sequence[Steps], loop: Loop, name:
         if optimizer.converged:
             return None
         x = weights.get()
-        loss, gradient, curvature = _normal_equations(Matrices.of(module), weights.slopes(), histories)
+        loss, gradient, curvature = _normal_equations(Matrices.of(module), weights.derivatives(), histories)
         if not np.isfinite(curvature).all():
             return None
         # A weight that enters by its square has no Gauss-Newton curvature near zero, and would hold up all
@@ -63,12 +63,12 @@ def descend(module: NetworkModule, histories: Sequence[Steps], loop: Loop, name:
     return loop.minimize(name, module, rounds=rounds, step=step, score=lambda: latest, optimizers=[optimizer])
 
 
-def _normal_equations(m: Matrices, slopes: Matrices, histories: Sequence[Steps]) -> tuple[float, Array, Array]:
-    count = slopes.output.shape[-1]
+def _normal_equations(m: Matrices, derivatives: Matrices, histories: Sequence[Steps]) -> tuple[float, Array, Array]:
+    count = derivatives.output.shape[-1]
     loss, gradient, curvature = 0.0, np.zeros(count), np.zeros((count, count))
     for steps in histories:
         unrolled = Unrolled(m, steps)
-        residual, jacobian = unrolled.residual.ravel(), unrolled.jacobian(slopes).reshape(-1, count)
+        residual, jacobian = unrolled.residual.ravel(), unrolled.jacobian(derivatives).reshape(-1, count)
         loss += float(residual @ residual)
         gradient += residual @ jacobian
         curvature += jacobian.T @ jacobian
@@ -101,8 +101,8 @@ class FreeWeights:
             array[self._free[name]] = part
 
     @torch.inference_mode()
-    def slopes(self) -> Matrices:
-        """The slopes of the module's matrices, by differences, which cost little beside the histories."""
+    def derivatives(self) -> Matrices:
+        """The derivatives of the module's matrices, by differences, which cost little beside the histories."""
         x, here, nudged = self.get(), Matrices.of(self.module), []
         for nudge in _NUDGE * np.eye(len(x)):
             self.set(x + nudge)

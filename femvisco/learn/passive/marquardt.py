@@ -44,13 +44,13 @@ class Marquardt:
         # The floor keeps an unknown that hardly matters from taking a wild step.
         scale = np.sqrt(diagonal + 1e-2 * loss + np.finfo(float).tiny)
         values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-        slopes = vectors.T @ (gradient / scale)
+        derivatives = vectors.T @ (gradient / scale)
         for _ in range(_TRIALS):
-            move = slopes / (np.maximum(values, 0) + self.damping)
+            move = derivatives / (np.maximum(values, 0) + self.damping)
             trial = x - vectors @ move / scale
             new = loss_at(trial)
             if new < loss:
-                gain = (loss - new) / (move @ (slopes + self.damping * move))
+                gain = (loss - new) / (move @ (derivatives + self.damping * move))
                 self.damping = max(1e-14, self.damping * float(max(0.1, 1 - (2 * min(gain, 1) - 1) ** 3)))
                 self.slow = self.slow + 1 if loss - new < self.tolerance * loss else 0
                 return trial, new

@@ -84,8 +84,10 @@ class Poles:
             x = np.concatenate([best.angles, best.directions.ravel() if components > 1 else []])
             if optimizer.converged or not len(x):
                 break
-            slopes = best._jacobian()
-            _, loss = optimizer.step(x, best.loss, slopes @ best.residual.ravel(), slopes @ slopes.T, loss_at)
+            derivatives = best._jacobian()
+            _, loss = optimizer.step(
+                x, best.loss, derivatives @ best.residual.ravel(), derivatives @ derivatives.T, loss_at
+            )
             best = tried[0] if loss < best.loss else best
         return best
 
@@ -165,17 +167,17 @@ class Poles:
         return vectors - vectors @ basis @ basis.T
 
     def _jacobian(self) -> Array:
-        """Kaufman's approximation to the slopes of the residual, (unknowns, rows · components)."""
+        """Kaufman's approximation to the derivatives of the residual, (unknowns, rows · components)."""
         components = self.directions.shape[1]
         weighted, branches = self.amplitudes[:, None] * self.directions, slice(2 * components, None)
         shift = np.cos(self.angles)[:, None] * self.band.interpolation(np.sin(self.angles), derivative=1)
         moved = np.tensordot(shift, self.data.inputs[2:], axes=1)
-        slopes = _terms(np.einsum("krc,kc->kr", moved, self.directions[branches]), weighted[branches])
+        derivatives = _terms(np.einsum("krc,kc->kr", moved, self.directions[branches]), weighted[branches])
         if components > 1:
             turned = np.einsum("krj,ki->kjri", self._signals, weighted)
             turned += np.einsum("kr,ji->kjri", self.amplitudes[:, None] * self._along, np.eye(components))
-            slopes = np.vstack([slopes, turned.reshape(-1, slopes.shape[1])])
-        return self._unexplained(slopes)
+            derivatives = np.vstack([derivatives, turned.reshape(-1, derivatives.shape[1])])
+        return self._unexplained(derivatives)
 
 
 def _terms(along: Array, directions: Array) -> Array:

@@ -50,14 +50,14 @@ def linearization(dt: Array, force: Array, compliance: Array, flow: Array, group
 
 @kernel
 def propagate(transfer: Array, source: Array) -> Array:
-    """Carry slopes through time: each stage maps the slopes x of its starting state to transfer x + source.
+    """Carry derivatives through time: each stage maps the derivatives x of its starting state to transfer x + source.
 
     Args:
         transfer: (steps, 2, states, states).
         source: (steps, 2, states, weights).
 
     Returns:
-        The slopes of the state at the end of each step, (steps, states, weights).
+        The derivatives of the state at the end of each step, (steps, states, weights).
     """
     steps, _, size, weights = source.shape
     result, start = np.zeros((steps + 1, size, weights)), np.empty((size, weights))

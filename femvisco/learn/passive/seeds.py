@@ -52,15 +52,15 @@ def with_springs(module: NetworkModule) -> NetworkModule:
     """The same network with nonlinear springs, which do little at first."""
     axes = np.eye(module.components)
     ridges = _RIDGES if module.components == 1 else _RIDGES[1:2]
-    slopes = np.vstack([slope * axes for slope, _ in ridges])
-    gains = np.sqrt(5 * _TRACE) / np.linalg.norm(slopes, axis=1)
+    derivatives = np.vstack([slope * axes for slope, _ in ridges])
+    gains = np.sqrt(5 * _TRACE) / np.linalg.norm(derivatives, axis=1)
     weights = _weights_of(module) | {
-        "ridge_weights": slopes,
+        "ridge_weights": derivatives,
         "ridge_biases": np.repeat([bias for _, bias in ridges], len(axes)),
         "ridge_gains": gains,
         "shaping": gains,
     }
-    return _network(module.components, module.state_size, len(slopes), module.units, weights)
+    return _network(module.components, module.state_size, len(derivatives), module.units, weights)
 
 
 def grown(module: NetworkModule, states: int, shift: float) -> NetworkModule:

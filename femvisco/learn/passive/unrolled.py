@@ -1,4 +1,4 @@
-"""A network's stress over a whole history, and its slopes by the weights."""
+"""A network's stress over a whole history, and its derivatives by the weights."""
 
 from typing import NamedTuple, Self
 
@@ -16,7 +16,7 @@ class Matrices(NamedTuple):
 
     z = drive f,    A = compliance⁻¹ (z − ξ),    σ = output [f, ε', A].
 
-    The same tuple holds the slopes of these arrays, with the weights as a last axis.
+    The same tuple holds the derivatives of these arrays, with the weights as a last axis.
     """
 
     ridge_weights: Array
@@ -68,19 +68,19 @@ class Unrolled:
         self._signals = np.hstack([self._features[:, 1], steps.strain_rate, self.force[:, 1]])
         self.residual = steps.weights[:, None] * (self._signals @ matrices.output.T - steps.stress) @ steps.mixing
 
-    def jacobian(self, slopes: Matrices) -> Array:
-        """The slopes of `residual`, (steps, components, weights), carried forward with the state."""
+    def jacobian(self, derivatives: Matrices) -> Array:
+        """The derivatives of `residual`, (steps, components, weights), carried forward with the state."""
         m, steps, group, size = self.matrices, self.steps, self._group, self.force.shape[2]
-        ridges = np.tensordot(steps.strain, slopes.ridge_weights, (2, 1)) + slopes.ridge_biases
+        ridges = np.tensordot(steps.strain, derivatives.ridge_weights, (2, 1)) + derivatives.ridge_biases
         ridges /= np.hypot(1, self._inputs)[..., None]
-        ridges -= slopes.ridge_biases / np.hypot(1, m.ridge_biases)[:, None]
-        stress = np.tensordot(self._signals, slopes.output, (1, 1))
+        ridges -= derivatives.ridge_biases / np.hypot(1, m.ridge_biases)[:, None]
+        stress = np.tensordot(self._signals, derivatives.output, (1, 1))
         stress += m.output[:, group : self._features.shape[2]] @ ridges[:, 1]
         if size:
             # `opening` is the slope of z − HA at a fixed force, and `flowing` that of dt γA.
             opening = np.tensordot(
                 np.concatenate([self._features, -self.force], axis=2),
-                np.concatenate([slopes.drive, slopes.compliance], axis=1),
+                np.concatenate([derivatives.drive, derivatives.compliance], axis=1),
                 (2, 1),
             )
             if m.drive[:, group:].any():
@@ -88,8 +88,8 @@ class Unrolled:
             matrices, by_flow = recurrence.linearization(steps.dt, self.force, m.compliance, m.flow, group)
             transfer = m.compliance @ np.linalg.inv(matrices)
             source = (np.eye(size) - transfer) @ opening
-            moving = slopes.flow.any(axis=(0, 1))
-            fluidity = np.einsum("tsgk,gkw->tsgw", by_flow, slopes.flow[..., moving])
+            moving = derivatives.flow.any(axis=(0, 1))
+            fluidity = np.einsum("tsgk,gkw->tsgw", by_flow, derivatives.flow[..., moving])
             source[..., moving] += transfer @ (self.force[..., None] * fluidity[:, :, np.arange(size) // group])
             state = recurrence.propagate(transfer, source)
             stress += np.linalg.solve(m.compliance, m.output[:, -size:].T).T @ (opening[:, 1] - state)

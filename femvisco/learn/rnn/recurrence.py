@@ -70,7 +70,7 @@ class _Recurrence(torch.autograd.Function):
     def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
         weights, inputs, hidden, ahead, behind = ctx.record
         by_state, by_rate = (x.cpu().numpy().copy() for x in outer)
-        # Each array starts as the slopes of a layer's units, and ends as the gradient by their inputs.
+        # Each array starts as the derivatives of a layer's units, and ends as the gradient by their inputs.
         deltas = [np.minimum(x, 0) + 1 + np.multiply(x <= 0, _DEPTH - 1, dtype=x.dtype) for x in hidden]
         inner = [(np.ascontiguousarray(w.T), d) for w, d in zip(weights[:0:-1], deltas[::-1], strict=True)]
         first = np.ascontiguousarray(weights[0][: by_state.shape[2]].T)

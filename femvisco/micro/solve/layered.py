@@ -12,6 +12,7 @@ from femvisco.laws import mandel
 from femvisco.laws.interface import Law, StateSpace, Update
 from femvisco.laws.newton import Iterate, apply, invert, solve_points, stress_noise
 from femvisco.laws.viscoplastic import Viscoplastic, ViscoplasticLayers
+from femvisco.micro.solve.composite import CompositeLaw
 
 ACROSS = {1: [0], 6: [0, 4, 5]}
 """The strain components that may jump between layers; their stresses may not."""
@@ -19,7 +20,7 @@ ACROSS = {1: [0], 6: [0, 4, 5]}
 _SMALL_STATE = 100  # up to here, a linear cell's step is quicker as one dense matrix
 
 
-class LayeredLaw(Law):
+class LayeredLaw(CompositeLaw):
     """Layers in series along x, each with its own law and a uniform strain.
 
     A layer's strain is the macroscopic strain plus a fluctuation in the components `ACROSS`. The
@@ -40,28 +41,16 @@ class LayeredLaw(Law):
         self._flowing = ViscoplasticLayers(flowing) if len(flowing) == len(self.laws) else None
 
     @property
-    def components(self) -> int:
-        return self.laws[0].components
-
-    @property
-    def has_symmetric_tangent(self) -> bool:
-        return all(law.has_symmetric_tangent for law in self.laws)
-
-    @property
-    def flows_at_constant_volume(self) -> bool:
-        return any(law.flows_at_constant_volume for law in self.laws)
-
-    @property
     def state_size(self) -> int:
         return self.coordinates + int(self._offsets[-1])
 
     @property
     def linear(self) -> bool:
-        return self._stack is not None or all(law.linear for law in self.laws)
+        return self._stack is not None or super().linear
 
     @property
     def precision(self) -> float:
-        return max(law.precision for law in self.laws) if self._stack is None else super().precision
+        return super().precision if self._stack is None else float(np.finfo(float).eps)
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
         if self._stack is None or self.state_size > _SMALL_STATE:

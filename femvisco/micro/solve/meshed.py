@@ -19,11 +19,12 @@ from femvisco.laws.interface import Law, Update
 from femvisco.laws.moduli import locks
 from femvisco.laws.newton import Iterate, solve_points, stress_noise
 from femvisco.micro.describe.structures import Cell
+from femvisco.micro.solve.composite import CompositeLaw
 from femvisco.micro.solve.direct import TangentSolver
 from femvisco.micro.solve.periodic import PeriodicCell
 
 
-class MeshedLaw(Law):
+class MeshedLaw(CompositeLaw):
     """A whole cell at each point, solved on the rank that asks.
 
     The state holds the fluctuation's independent unknowns, then the states of each phase's points.
@@ -46,28 +47,8 @@ class MeshedLaw(Law):
         self._linear_factor = functools.lru_cache(maxsize=6)(self._factor_at_rest)
 
     @property
-    def components(self) -> int:
-        return 6
-
-    @property
-    def has_symmetric_tangent(self) -> bool:
-        return all(law.has_symmetric_tangent for law in self.laws)
-
-    @property
-    def flows_at_constant_volume(self) -> bool:
-        return any(law.flows_at_constant_volume for law in self.laws)
-
-    @property
     def state_size(self) -> int:
         return int(self._offsets[-1])
-
-    @property
-    def linear(self) -> bool:
-        return all(law.linear for law in self.laws)
-
-    @property
-    def precision(self) -> float:
-        return max(law.precision for law in self.laws)
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
         old, linear = state[:, : self.coordinates], self.linear
