@@ -75,7 +75,8 @@ def _beam_runs(heavy: Case, folder: Path) -> Runs:
     assert isinstance(cell, Cell)
     matrix = cell.phases["matrix"]
     assert isinstance(matrix, Viscoplastic) and matrix.viscoelastic
-    linear = dataclasses.replace(cell, phases={**cell.phases, "matrix": matrix.viscoelastic})
+    # With the elements that flow needs, so that all runs have the same cell.
+    linear = dataclasses.replace(cell, phases={**cell.phases, "matrix": matrix.viscoelastic}, formulation="mixed")
     laws: dict[str, Material | Path] = {
         "homogenized": homogenize(linear, tolerance=1e-3, check=False),
         "learned": folder / "fibres.pt",

@@ -4,8 +4,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from femvisco.arrays import Array
@@ -17,14 +15,16 @@ from femvisco.fem.monitors.extrapolation import RangeWatch
 from femvisco.fem.monitors.stresses import PeakStress
 from femvisco.files.cases import Case
 from femvisco.files.checkpoints import read_rows, write_checkpoint
-from femvisco.files.fields import FRAMES, INDEX, FieldWriter
+from femvisco.files.fields import INDEX
 from femvisco.files.folders import ENERGY, LAWS, PROBES, REPORT, SUMMARY, write_summary
 from femvisco.files.identity import identify
 from femvisco.files.series import SeriesWriter
 from femvisco.results import UNMEASURED, Result, doubt_of_law
-from femvisco.workflows.frames import has_energy_row, is_frame
+from femvisco.workflows.frames import Frames
 from femvisco.workflows.model import Model
 from femvisco.workflows.verify import Verifier
+
+_ENERGY_ROWS = 64  # for each doubling of the number of steps
 
 
 class Recording:
@@ -54,15 +54,13 @@ class Recording:
         self._probes = SeriesWriter(model.probes.columns, folder and folder / PROBES)
         self._energies = SeriesWriter(["t", *energy.COLUMNS], folder and folder / ENERGY)
         self._energy_rows: list[Array] = []
-        self._fields = FieldWriter(folder, self.simulation, self._peak.nodal) if folder and framed else None
+        self._frames = Frames(folder, self.simulation, self._peak, model.case.output.every)
         laws = [f"{LAWS}/{name}" for name in model.homogenized]
         self.files = [SUMMARY, PROBES, ENERGY, *[INDEX] * framed, *[REPORT] * report, *laws]
         self._deformation = DeformationWatch(self.simulation)
         self._watch = RangeWatch(self.simulation)
         self._verifier = None if original is None else Verifier(original, model.case, self.simulation)
-        self._largest: tuple[float, str] = (-1.0, "")  # the frame with the largest displacement
-        self._most_stressed: tuple[float, str, float] = (-1.0, "", 0.0)  # and its rounding error
-        self._frame_step, self._mixed_cells = -1, True
+        self._mixed_cells = True  # unless the run goes on from a checkpoint of the first release
         self._earlier_seconds: dict[str, float] = {}
         model.seconds.update(solve=0.0, output=0.0)
 
@@ -73,8 +71,7 @@ class Recording:
             self.model.store_laws(self.folder / LAWS)
         self._probes.begin()
         self._energies.begin()
-        if self._fields:
-            self._fields.begin()
+        self._frames.begin()
         with self.model.seconds("solve"):
             self.simulation.start()
         with self.model.seconds("output"):
@@ -89,7 +86,7 @@ class Recording:
                 "fibres. Resume with the versions in summary.json, or run again without --resume."
             )
         self.simulation.restore(manifest["clock"], read_rows(self.folder, manifest, self._cells()))
-        self.step, self._largest = manifest["step"], tuple(manifest["largest_frame"])
+        self.step = manifest["step"]
         self._watch.records.update(manifest["extrapolation"])
         self._watch.peaks[:] = manifest.get("peaks", 0.0)
         self._earlier_seconds = manifest["seconds"]
@@ -98,16 +95,11 @@ class Recording:
         if "energy_bytes" in manifest:
             self._energies.log.resume(manifest["energy_bytes"])
             self._peak.restore(manifest["peak_stress"])
-            self._most_stressed, self._frame_step = tuple(manifest["most_stressed_frame"]), manifest["frame_step"]
         else:
             say(f"The checkpoint has no energies and no peak stress, so those count from t = {self.simulation.t:g}.")
             self._energies.begin()
             self._peak.observe()
-        if manifest["fields_bytes"]:
-            self._fields = self._fields or FieldWriter(self.folder, self.simulation, self._peak.nodal)
-            self._fields.resume(manifest["fields_bytes"], self.step)
-        elif self._fields:
-            self._fields.begin()
+        self._frames.resume(manifest)
         write_summary(self.folder, self.summary("running"))
 
     def advance(self, target: float | None = None) -> None:
@@ -125,8 +117,6 @@ class Recording:
         assert self.folder and self._probes.log and self._energies.log
         with self.model.seconds("checkpoint"):
             self._flush(durably=True)
-            if self._fields:
-                self._fields.index.append("", durably=True)
             clock, arrays = self.simulation.save()
             facts = {
                 "identity": identify(self.model.case, resolved=self._inputs["resolved"], until=self.simulation.t)
@@ -135,11 +125,8 @@ class Recording:
                 "step": self.step,
                 "clock": clock,
                 "probes_bytes": self._probes.log.length,
-                "fields_bytes": self._fields.index.length if self._fields else 0,
                 "energy_bytes": self._energies.log.length,
-                "largest_frame": self._largest,
-                "most_stressed_frame": self._most_stressed,
-                "frame_step": self._frame_step,
+                **self._frames.save(),
                 "mixed_cells": self._mixed_cells,
                 "peak_stress": self._peak.save(),
                 "extrapolation": self._watch.collect(),
@@ -151,11 +138,11 @@ class Recording:
     def finish(self, status: str, message: str = "", *, name: str = "") -> Result:
         """Write what is still pending, and the summary."""
         with self.model.seconds("output"):
-            if status == "complete" and not has_energy_row(self.step):
+            if status == "complete" and not _has_energy_row(self.step):
                 self._note_energy()
             self._flush()
-            if status == "complete" and self._frame_step != self.step and self.model.case.output.every != 0:
-                self._write_frame()
+            if status == "complete":
+                self._frames.observe(self.step, self.simulation.t, last=True)
             energies = self._energies.finished()
         summary, prefix = self.summary(status), f"{name}: " if name else ""
         if self._verifier and status == "complete":
@@ -170,19 +157,14 @@ class Recording:
             summary["message"] = message
         if doubt := doubt_of_law(summary):
             warn(prefix + doubt)
-        if status == "complete" and (excess := self._deformation.excess()):
-            warn(prefix + excess)
-        if status == "complete" and (
-            doubt := energy.doubt_of_scheme(summary["energy"], energies.columns, self.simulation.problem.time.scheme)
-        ):
-            warn(prefix + doubt)
+        if status == "complete":
+            damping = energy.doubt_of_scheme(summary["energy"], energies.columns, self.simulation.problem.time.scheme)
+            for doubt in filter(None, (self._deformation.excess(), damping)):
+                warn(prefix + doubt)
         if self.folder:
             write_summary(self.folder, summary)
-        frame, stressed = (
-            self.folder / FRAMES / x[1] if self.folder and x[1] else None for x in (self._largest, self._most_stressed)
-        )
         self.simulation.balance.release()
-        return Result(summary, self._probes.finished(), frame, energies, stressed or frame, self._most_stressed[2])
+        return Result(summary, self._probes.finished(), energy_series=energies, **self._frames.shown())
 
     def summary(self, status: str) -> dict[str, Any]:
         """What was run, how large it is and how long it took."""
@@ -230,13 +212,11 @@ class Recording:
         self._deformation.observe()
         if self._verifier:
             self._verifier.log.observe()
-        if has_energy_row(self.step):
+        if _has_energy_row(self.step):
             self._note_energy()
         if self.model.probes.record():
             self._flush()
-        case = self.model.case
-        if self._fields and is_frame(case.problem.time, case.output.every, self.step, previous, self.simulation.t):
-            self._write_frame()
+        self._frames.observe(self.step, previous)
 
     def _note_energy(self) -> None:
         self._energy_rows.append(np.append(self.simulation.t, self.simulation.motion.energy.row()))
@@ -247,14 +227,6 @@ class Recording:
             self._energies.append(np.reshape(self._energy_rows, (-1, 1 + len(energy.COLUMNS))), durably=durably)
             self._energy_rows.clear()
 
-    def _write_frame(self) -> None:
-        if self._fields:
-            size = np.linalg.norm(self.simulation.displacement, axis=1).max(initial=0.0)
-            size, frame = (self.simulation.domain.comm.allreduce(float(size), MPI.MAX), self._fields.write(self.step))
-            self._largest, self._frame_step = max(self._largest, (size, frame.name)), self.step
-            if self._peak.present() > (1 + 1e-6) * self._most_stressed[0]:
-                self._most_stressed = self._peak.present(), frame.name, self._peak.noise()
-
     def _mesh_checksum(self) -> float:
         """A number that changes with the cells' places or order, but not with their partition."""
         geometry = self.simulation.domain.mesh.geometry
@@ -263,3 +235,8 @@ class Recording:
 
     def _cells(self) -> np.ndarray:
         return self.simulation.domain.mesh.topology.original_cell_index
+
+
+def _has_energy_row(step: int) -> bool:
+    """Stored energy takes a pass over all points, so a long run gets it at ever fewer rows."""
+    return step % (1 << max(0, (step // _ENERGY_ROWS).bit_length() - 1)) == 0

@@ -6,6 +6,7 @@ import pytest
 import femvisco as fv
 from femvisco.fem import systems
 from femvisco.fem.analyses import reuse
+from femvisco.report.scenes import time_of
 
 from models import pulled
 from support import MATERIALS
@@ -66,7 +67,9 @@ def test_a_later_jump_is_as_good_as_one_at_the_start(time):
 
 def test_an_hour_of_load_in_twelve_days_leaves_its_set(tmp_path):
     load = table(tmp_path, [0, 86400, 86401, 90000, 90001, 1e6], [0, 0, 10, 10, 0, 0])
-    probes = fv.run(bar(FLUID, load, end=1e6)).probes
+    result = fv.run(bar(FLUID, load, end=1e6) | {"output": {"probes": {"tip": [1.0]}}}, tmp_path / "out", report=False)
+    probes = result.probes
+    assert time_of(result.frame) == 90000
     assert [probes["tip.u"].max(), probes["tip.u"][-1]] == pytest.approx([0.02, 0.01], rel=1e-3)
     assert np.isin([86400, 86401, 90000, 90001], probes["t"]).all()
     with pytest.warns(fv.FemviscoWarning, match=r"boundary 2: the step from .* misses a change of 100%"):
@@ -102,6 +105,14 @@ def test_a_dense_table_needs_no_step_a_row(tmp_path, digits):
     phase = probes["t"] / 1000
     exact = np.sin(phase) / 3000 + 0.003 * (np.sin(phase) - np.cos(phase) + np.exp(-phase)) / 2
     assert len(phase) < 800 and error(probes["tip.u"], exact) < 1.5e-3
+
+
+@pytest.mark.parametrize("rows", [50, 2000])
+def test_the_noise_of_a_table_hides_no_error_in_the_creep(tmp_path, rows):
+    t, load = np.linspace(0, 5e3, rows), 1 + 1e-3 * np.random.default_rng(0).uniform(-1, 1, rows)
+    probes = fv.run(bar(SOLID, table(tmp_path, t, load), end=5e3)).probes
+    exact = fv.respond(SOLID, t=(times := np.union1d(t, probes["t"])), stress=np.interp(times, t, load))["strain"]
+    assert error(probes["tip.u"], exact[np.isin(times, probes["t"])]) < 1e-3
 
 
 def test_the_corner_of_a_dense_table_is_landed_on(tmp_path):

@@ -93,13 +93,13 @@ def test_training_sees_the_stress_of_the_shipped_module(kind):
 
 
 @pytest.mark.parametrize("kind", NETWORKS)
-def test_the_slopes_by_the_weights_match_differences(kind):
+def test_the_derivatives_by_the_weights_match_differences(kind):
     random = np.random.default_rng(2)
     module = randomized(NETWORKS[kind](), random)
     module.coupling += 3 * torch.eye(module.state_size)
     (steps,) = cut(weigh([history(module.components)]), UNITS, 10**6)
     weights = FreeWeights(module)
-    x, jacobian = weights.get(), Unrolled(Matrices.of(module), steps).jacobian(weights.slopes())
+    x, jacobian = weights.get(), Unrolled(Matrices.of(module), steps).jacobian(weights.derivatives())
 
     def residual(x):
         weights.set(x)

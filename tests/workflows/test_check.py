@@ -143,7 +143,7 @@ def test_bad_input_is_refused(cli, tmp_path):
     assert status == 2 and "strain = 0" in err
 
 
-def test_two_ranks_print_one_table():
+def test_two_ranks_print_one_table(tmp_path):
     card = MATERIALS / "two-phase.toml"
-    done = python("-m", "femvisco", "check", card, "--against", card, ranks=2)
+    done = python("-m", "femvisco", "check", card, "--against", card, "-o", tmp_path / "plot.png", ranks=2)
     assert done.stdout.count("Passed all 7 checks.") == 1

@@ -13,7 +13,7 @@ from femvisco.arrays import Array
 from femvisco.errors import ComputationError, ConvergenceError
 from femvisco.fem.analyses.estimator import ErrorEstimator
 from femvisco.fem.analyses.motion import Motion
-from femvisco.fem.outlines import LoadSchedule
+from femvisco.fem.schedule import LoadSchedule
 from femvisco.fem.schemes import Step
 from femvisco.fem.timeline import Timeline
 from femvisco.laws.moduli import Instant

@@ -14,7 +14,7 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.fem.analyses.motion import Motion
-from femvisco.fem.outlines import LoadSchedule
+from femvisco.fem.schedule import LoadSchedule
 from femvisco.fem.timeline import Timeline
 
 _FADING = 0.95  # errors are relative to the recent response, which is forgotten at this rate a step,
@@ -82,7 +82,8 @@ class ErrorEstimator:
             scale[0] = max(scale[0], peak[0])
         allowed = np.maximum(tolerance * shares, self._rounding) * scale
         # The steps are not to chase the rounded digits of a table.
-        return float(np.max((errors - 1.5 * self._loads.roughness * expected).clip(0) / (allowed + 1e-300)))
+        noise = self._loads.noise(times, weights[0, [*self._rows, row]]) if len(times) > 2 else 0.0
+        return float(np.max((errors - noise * expected).clip(0) / (allowed + 1e-300)))
 
     def accept(self) -> None:
         """Add the last attempt to the steps."""

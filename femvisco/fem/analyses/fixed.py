@@ -7,7 +7,7 @@ from typing import Any
 from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 from femvisco.fem.analyses.motion import Motion
-from femvisco.fem.outlines import LoadSchedule
+from femvisco.fem.schedule import LoadSchedule
 from femvisco.fem.schemes import Bdf2, Step
 from femvisco.fem.timeline import Timeline
 

@@ -20,9 +20,9 @@ from femvisco.fem.analyses.motion import Motion
 from femvisco.fem.checks import require_held, require_stiffness
 from femvisco.fem.domain import Domain
 from femvisco.fem.kinematics import kinematics_of
-from femvisco.fem.outlines import LoadSchedule
 from femvisco.fem.problem import Problem, Region
 from femvisco.fem.quadrature import unrolled
+from femvisco.fem.schedule import LoadSchedule
 from femvisco.laws.moduli import instant_of, locks
 
 _STATIC_DURATION = 1e-2  # stands in for the length of a run without time, when an instant is chosen
@@ -130,9 +130,12 @@ class Simulation:
         self._steps.restore(clock, arrays)
 
     @cached_property
+    def schedule(self) -> LoadSchedule:
+        return LoadSchedule(self._loads, self.problem.time.end, self.problem.time.error, self.domain.comm)
+
+    @cached_property
     def _steps(self) -> FixedSteps | AdaptiveSteps:
-        time = self.problem.time
-        schedule = LoadSchedule(self._loads, time.end, time.error, self.domain.comm)
+        time, schedule = self.problem.time, self.schedule
         if self._instant:
             if doubt := schedule.too_many_stops():
                 warn(doubt)
