@@ -20,7 +20,7 @@ def block(cells: list[int], steps: int, degree: int = 1, material: Any = PRONY) 
         "time": {"end": 0.01 * steps, "step": 0.01},
         "boundary": [
             {"where": "left", "displacement": 0},
-            {"where": "right", "traction": {"xy"[len(cells) > 1]: "sin(t)"}},
+            {"where": "right", "traction": {"xy"[len(cells) > 1]: "1e-3*sin(t)"}},
         ],
         "resolved": {"period": 4 / cells[0], "cells_per_period": 4},
         "output": {"every": 0, "probes": {"tip": [1.0] * len(cells)}},

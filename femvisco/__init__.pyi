@@ -15,6 +15,10 @@ from .laws.linear import KelvinVoigt as KelvinVoigt
 from .laws.linear import PoleResidue as PoleResidue
 from .laws.linear import Prony as Prony
 from .laws.linear import StandardLinearSolid as StandardLinearSolid
+from .laws.shifts import WLF as WLF
+from .laws.shifts import Arrhenius as Arrhenius
+from .laws.shifts import ShiftTable as ShiftTable
+from .laws.thermal import with_thermal as with_thermal
 from .laws.torchscript import TorchScriptLaw as TorchScriptLaw
 from .laws.viscoplastic import Viscoplastic as Viscoplastic
 from .micro.describe.structures import Fibres as Fibres

@@ -1,11 +1,12 @@
-"""Loops compiled by numba, and the two functions that let them use vector instructions."""
+"""Loops compiled by numba, and the functions that let them use vector instructions."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, types
+from numba.extending import overload
 
 # Reordering sums lets loops vectorize; infinities and NaN keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -26,6 +27,16 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 def inlined[F: Callable[..., Any]](function: F) -> F:
     """Compile a function into the kernels that call it."""
     return njit(function, inline="always", **_OPTIONS)
+
+
+def entry(values: Any, index: int) -> float:
+    """An entry of an array, or a number that stands for all of them. In a kernel, the choice costs nothing."""
+    return values[index] if np.ndim(values) else values
+
+
+@overload(entry, inline="always", strict=False)
+def _compiled_entry(values: Any, index: Any) -> Callable[[Any, int], float]:
+    return (lambda values, index: values[index]) if isinstance(values, types.Array) else (lambda values, index: values)
 
 
 @inlined

@@ -65,6 +65,7 @@ class Result:
         frame: The file of the written fields with the largest displacement, if any were written.
         stressed_frame: That with the largest stress.
         stress_noise: The stress in it that is only rounding.
+        shapes: The files of a vibration's shapes, by title.
     """
 
     summary: dict[str, Any]
@@ -73,10 +74,26 @@ class Result:
     energy_series: Series = field(default=Series(["t"], []), repr=False)
     stressed_frame: Path | None = field(default=None, repr=False)
     stress_noise: float = field(default=0.0, repr=False)
+    shapes: Mapping[str, Path] = field(default_factory=dict, repr=False)
 
     @property
     def probes(self) -> dict[str, Array]:
         """The columns of ``probes.csv``: ``t``, ``mid.u``, ``right.reaction``, …"""
+        return self.series.columns
+
+    @property
+    def harmonic(self) -> dict[str, Array]:
+        """The columns of ``harmonic.csv``: ``frequency``, ``tip.uy.re``, ``tip.uy.im``, …"""
+        return self._columns_of("harmonic")
+
+    @property
+    def modes(self) -> dict[str, Array]:
+        """The columns of ``modes.csv``: ``mode``, ``frequency`` and ``loss_factor``."""
+        return self._columns_of("modes")
+
+    def _columns_of(self, analysis: str) -> dict[str, Array]:
+        if self.summary.get("analysis") != analysis:
+            raise AttributeError(f"this is not the result of a case with [{analysis}].")
         return self.series.columns
 
     @property
@@ -112,20 +129,22 @@ class ComparisonResult:
 
     @property
     def errors(self) -> dict[str, Array]:
-        """The columns of ``errors.csv``: ``t``, and e(t) for ``homogenized``, ``corrected`` and each law."""
+        """The columns of ``errors.csv``: ``t``, ``frequency`` or ``mode``, and then each run's error."""
         return self.series.columns
 
     def table(self) -> tuple[list[str], list[list[object]]]:
         """The header and rows of the table of error and cost."""
-        rows = []
+        rows, headings = [], {"relative_l2": "relative L2", "mean": "mean e(t)", "max": "max e(t)"}
+        if "analysis" in self.summary:
+            headings = {"mean": "mean error", "max": "largest error"}
         for name in ["resolved", *self.series.names[1:]]:
             run = self.runs.get(name, self.runs["homogenized"]).summary
             seconds = run["seconds"]["solve"] + (self.summary["seconds"]["corrector"] if name == "corrected" else 0)
             errors = self.summary["errors"].get(name, {})
-            measures = [errors.get(measure, "") for measure in ("relative_l2", "mean", "max")]
+            measures = [errors.get(measure, "") for measure in headings]
             label = name if run["status"] == "complete" else f"{name} ({run['status']})"
             rows.append([label, *measures, run["sizes"]["unknowns"], round(seconds, 2)])
-        return ["run", "relative L2", "mean e(t)", "max e(t)", "unknowns", "seconds"], rows
+        return ["run", *headings.values(), "unknowns", "seconds"], rows
 
     def __str__(self) -> str:
         return format_table(*self.table())
@@ -152,6 +171,28 @@ def describe_energy(summary: Mapping[str, Any]) -> str:
     moving = energy["kinetic"] or energy["scheme_dissipation"]
     motion = f", kinetic {shown['kinetic']}, dissipated by the scheme {shown['scheme_dissipation']}" if moving else ""
     return f"Energy: {given}; {material}{motion}."
+
+
+def describe_vibration(result: Result) -> str:
+    """The table of a run's modes; or a sentence on its peaks, and one on its error."""
+    summary = result.summary
+    if summary["analysis"] == "modes":
+        rigid = f"\n{describe_rigid_motions(summary)}" if summary["rigid_motions"] else ""
+        return format_table(*mode_table(result)) + rigid
+    peaks = ", ".join(f"{frequency:.5g}" for frequency in summary["peaks"])
+    found = f"The motion has peaks at {peaks} Hz." if peaks else "The motion has no peak between these frequencies."
+    error = "Error against a direct solve" if summary["checked"] else "Estimated error"
+    return f"{found} {error}: {summary['error']:.1e}."
+
+
+def describe_rigid_motions(summary: Mapping[str, Any]) -> str:
+    count = summary["rigid_motions"]
+    return f"The supports leave {count} rigid motion{'s' * (count > 1)} free. Such motions are not listed."
+
+
+def mode_table(result: Result) -> tuple[list[str], list[list[object]]]:
+    rows = zip(*(column.tolist() for column in result.modes.values()), strict=True)
+    return ["mode", "frequency, Hz", "loss factor"], [[int(n), hz, round(loss, 12)] for n, hz, loss in rows]
 
 
 def doubt_of_law(summary: Mapping[str, Any]) -> str:

@@ -66,6 +66,31 @@ def random_fibres() -> None:
     gmsh.model.mesh.setOrder(2)
 
 
+def two_plies() -> None:
+    """The side of a strip, 50 long, of two plies that are each 0.25 thick: half of a strip of 100."""
+    stack(50.0, 25, [("lower", 0.25, 2), ("upper", 0.25, 2)])
+    gmsh.model.addPhysicalGroup(0, [1], name="centre")
+    gmsh.model.mesh.generate(2)
+
+
+def sandwich() -> None:
+    """The side of Soni's beam, in mm: a thin core between two faces."""
+    stack(177.8, 60, [("faces", 1.524, 1), ("core", 0.127, 1), ("faces", 1.524, 1)])
+    gmsh.model.mesh.generate(2)
+
+
+def stack(length: float, along: int, layers: list[tuple[str, float, int]]) -> None:
+    """Layers for quadrilaterals, from the point 1 up. Each has a name, a thickness and a number of cells through it."""
+    shapes, groups = gmsh.model.geo, {}
+    edge = shapes.extrude([(0, shapes.addPoint(0, 0, 0))], length, 0, 0, [along])[1]
+    for name, thickness, across in layers:
+        edge, (_, layer), *_ = shapes.extrude([edge], 0, thickness, 0, [across], recombine=True)
+        groups.setdefault(name, []).append(layer)
+    shapes.synchronize()
+    for name, tags in groups.items():
+        gmsh.model.addPhysicalGroup(2, tags, name=name)
+
+
 def edge_in(x0: float, y0: float, x1: float, y1: float) -> int:
     """The curve that lies within a rectangle."""
     ((_, tag),) = gmsh.model.getEntitiesInBoundingBox(x0 - 1e-3, y0 - 1e-3, -1, x1 + 1e-3, y1 + 1e-3, 1, dim=1)
@@ -73,7 +98,7 @@ def edge_in(x0: float, y0: float, x1: float, y1: float) -> int:
 
 
 if __name__ == "__main__":
-    for build in (plate_with_hole, round_inclusion, random_fibres):
+    for build in (plate_with_hole, round_inclusion, random_fibres, two_plies, sandwich):
         gmsh.initialize()
         for option in ("General.Terminal", "Mesh.MeshSizeExtendFromBoundary", "Mesh.MeshSizeFromPoints"):
             gmsh.option.setNumber(option, 0)

@@ -206,3 +206,15 @@ def write_xdmf(path, corner=None):
             tags.name = name
             file.write_meshtags(tags, square.geometry)
     return path
+
+
+WLF = fv.WLF(80.0, 8.86, 101.6)
+
+
+def warm_polymer(poisson=None):
+    """The polymer of `references.cooled_bar`."""
+    return fv.with_thermal(fv.Prony(300.0, [1500.0, 900.0], [0.3, 40.0], poisson), expansion=6e-5, shift=WLF)
+
+
+def warm_glass(poisson=None):
+    return fv.with_thermal(fv.Elastic(72000.0, poisson), expansion=5e-6)

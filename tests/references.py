@@ -70,3 +70,27 @@ def periodic_triangles(points, triangles, bulk, shear):
     loads = gradient.T @ moduli.reshape(-1, 3)
     stiffness = gradient.T @ scipy.sparse.block_diag(list(moduli)) @ gradient
     return moduli.sum(axis=0) - loads.T @ splu(stiffness.tocsc()).solve(loads)
+
+
+def wlf(temperature, reference=80.0, c1=8.86, c2=101.6):
+    """1 / a, which is zero below the pole."""
+    above = temperature - reference
+    return 10 ** (c1 * above / (c2 + above)) if above > 1 - c2 else 0.0
+
+
+def cooled_bar(times, elastic=0.0, temperature=lambda t: 120 - t / 10, flow=0.0):
+    """The stress of 300 + 1500 exp(−t/0.3) + 900 exp(−t/40), with a WLF shift and an expansion of 6e-5, at zero strain.
+
+    The share `elastic` of the bar has a modulus of 72,000 and an expansion of 5e-6. The polymer may also `flow`, at
+    that rate under a stress of 2, with the exponent 3.
+    """
+    moduli, rates, polymer = np.array([300, 1500, 900]), np.array([0, 1 / 0.3, 1 / 40]), 1 - elastic
+
+    def rate(t, stresses):
+        pace, warming = wlf(temperature(t)), (temperature(t + 1e-4) - temperature(t - 1e-4)) / 2e-4
+        relaxing, free = pace * rates * stresses, (polymer * 6e-5 + elastic * 5e-6) * warming
+        flowing = polymer * pace * flow * (stresses.sum() / 2) ** 3
+        strain = (elastic * relaxing.sum() / 72000 - free - flowing) / (polymer + elastic * moduli.sum() / 72000)
+        return moduli * strain - relaxing
+
+    return solve_ivp(rate, (0, times[-1]), np.zeros(3), "LSODA", times, rtol=1e-10, atol=1e-11).y.sum(0)

@@ -34,3 +34,9 @@ def test_kelvin_voigt_cell(reference_data):
     assert found == pytest.approx(
         [8.07135962 + 9.46943685j, 2.31514296 + 3.89025245j, 4.33902316 + 5.70241090j], abs=1e-7
     )
+
+
+def test_cooled_bars():
+    times = [250, 500, 750, 1000]
+    assert references.cooled_bar(times) == pytest.approx([0.465216, 1.371317, 4.406183, 8.453955], abs=1e-6)
+    assert references.cooled_bar(times, 0.4) == pytest.approx([0.489651, 1.439578, 4.578850, 8.747337], abs=1e-6)

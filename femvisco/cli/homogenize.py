@@ -18,6 +18,9 @@ def homogenize(
     pieces: Annotated[
         int | None, Option(help="Replace a graded cell by this many equal layers, as the paper does.")
     ] = None,
+    temperature: Annotated[
+        float | None, Option(help="Give the law at this temperature, in °C.", show_default="the phases' reference")
+    ] = None,
     check: Annotated[bool, Option(help="Compare the law with direct solves of the cell.")] = True,
     plot: Annotated[bool, Option(help="Draw the moduli and the cell in LAW-moduli.png.")] = True,
 ) -> None:
@@ -27,4 +30,6 @@ def homogenize(
     Example:
       femvisco homogenize materials/two-phase.toml -o law.toml
     """
-    femvisco.homogenize(micro, output, tolerance=tolerance, pieces=pieces, check=check, plot=plot)
+    femvisco.homogenize(
+        micro, output, tolerance=tolerance, pieces=pieces, temperature=temperature, check=check, plot=plot
+    )

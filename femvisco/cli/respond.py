@@ -28,6 +28,7 @@ def respond(
 
     For a solid, each component takes a strain or a stress: strain_xx, stress_yy, ... Shear strains are
     tensor components, half the engineering ones. Plain strain or stress is a tensile test along x.
+    A column temperature, in °C, is stress-free in its first row.
 
     \b
     Example:

@@ -20,7 +20,9 @@ def run(
         bool, Option("--verify", help="Replay some points through the microstructure, to measure the law's error.")
     ] = False,
 ) -> None:
-    """Simulate a case. A microstructure is homogenized unless --resolved.
+    """Simulate a case: in time, over frequency, or for its modes.
+
+    A microstructure is homogenized unless --resolved.
 
     \b
     Examples:

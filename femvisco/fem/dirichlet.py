@@ -109,6 +109,14 @@ class DirichletConditions:
         else:
             nodal += self._fixed_axes @ values
 
+    def fixed_axes(self, size: int) -> Any:
+        """The sparse matrix of `add`, for a vector of `size` that starts with this rank's nodal values."""
+        axes = (
+            scipy.sparse.eye_array(size, format="csc")[:, self.dofs] if self.basis is None else self._fixed_axes.copy()
+        )
+        axes.resize(size, len(self.dofs))
+        return axes
+
     def totals(self, reactions: Array) -> Array:
         """This rank's part of the force on each boundary and axis, from the forces on `dofs`."""
         return self._totals @ (reactions if self._weights is None else reactions @ self._weights)

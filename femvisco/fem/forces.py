@@ -85,7 +85,7 @@ class _Force:
         self._scaled = np.empty_like(self._unit)
 
     def add_to(self, forces: Array, t: float) -> None:
-        _, load, x = self.applied
+        _, load, x, _ = self.applied
         if load.uniform:
             forces[self._loaded] += np.multiply(self._unit, load(t, x), out=self._scaled)
         else:

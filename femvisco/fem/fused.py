@@ -1,26 +1,21 @@
 """Points whose laws all offer their matrices: `StateSpace.update`, compiled, and without allocating.
 
 Points are stored in blocks of one region each. A block holds a row for each driven strain component and
-each internal variable, so that the inner loops run over neighbouring points and vectorize.
+each internal variable, so that the inner loops run over neighbouring points and vectorize. A block has one
+pace of its reduced time, or one for each point; the kernels are compiled for either.
 """
 
 import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.fem.kinematics import Kinematics
-from femvisco.fem.points import LawPoints, Points, Regions
+from femvisco.fem.points import Points, Regions
 from femvisco.fem.schemes import History, Step
-from femvisco.kernels import kernel
+from femvisco.kernels import entry, kernel
+from femvisco.laws.heated import Conditions, Heated, without_heat
 from femvisco.laws.interface import StateSpace
 
 _BLOCK = 64
-
-
-def create_points(regions: Regions, kinematics: Kinematics) -> Points:
-    """The fastest store that the laws allow."""
-    if not kinematics.free and all(law.system for law, _ in regions):
-        return FusedPoints(regions, kinematics)
-    return LawPoints(regions, kinematics)
 
 
 class FusedPoints(Points):
@@ -28,9 +23,8 @@ class FusedPoints(Points):
 
     def __init__(self, regions: Regions, kinematics: Kinematics) -> None:
         super().__init__(regions, kinematics)
-        self._systems, weights = zip(
-            *(_restricted(law.system, self._driven) for law, _ in regions if law.system), strict=True
-        )
+        systems = [without_heat(law).system for law, _ in regions]
+        self._systems, weights = zip(*(_restricted(system, self._driven) for system in systems if system), strict=True)
         size, states = len(self._driven), np.array([len(system.rates) for system in self._systems])
 
         # Each internal variable's α, B and C on one row; each region's E and ν side by side.
@@ -49,8 +43,23 @@ class FusedPoints(Points):
         self.history = History(rows.sum(), _BLOCK)
         self._rate, self._trial_rate, self._scratch = np.zeros((3, self.count, size))
         self._width, self._predicted = size + int(states.max()), False
-        # A trial at rest changes nothing, and compiles the kernels before anyone times a run.
-        self.impose(self._rate)
+        # The pace of the reduced time in each region; and in each block, or at each place in each block.
+        self._region_paces: list[Array | float] = [1.0] * len(regions)
+        self._paces = np.ones(len(blocks))
+        self._finish(self._rate)  # changes nothing, and compiles the kernels before anyone times a run
+
+    def heat(self, conditions: Conditions) -> None:
+        blocks, members = self._layout
+        self._region_paces = [
+            law.pace(conditions.at(points)) if isinstance(law, Heated) else 1.0 for law, points in self.regions
+        ]
+        if any(map(np.ndim, self._region_paces)):
+            at_points = np.empty(self.count)
+            for (_, points), pace in zip(self.regions, self._region_paces, strict=True):
+                at_points[points] = pace
+            self._paces = at_points[members]
+        else:
+            self._paces = np.array(self._region_paces)[blocks[:, 0]]
 
     def begin(self, step: Step) -> None:
         self._step, self._predicted = step, False
@@ -60,25 +69,24 @@ class FusedPoints(Points):
         self._rate, self._trial_rate = self._trial_rate, self._rate
 
     def predict(self, stress: Array, tangent: Array | None = None) -> None:
-        history, self._predicted = self.history, True
-        _predict(
-            *self._layout, *self._laws, history.now, *history.blend(self._step), self._step.dt, history.trial, stress
-        )
+        self._predict(stress)
+        self._write_tangent(tangent)
 
     def trial(self, change: Array, stress: Array, tangent: Array | None = None, *, rough: bool = False) -> None:
         self.impose(change)
-        self.trial_stress.take(self._driven, axis=1, out=stress, mode="clip")
+        self.trial_stress.take(self.kinematics.driven, axis=1, out=stress, mode="clip")
+        self._write_tangent(tangent)
 
     def impose(self, change: Array) -> None:
-        if not self._predicted:
-            self.predict(self._scratch)
-        self._predicted = False
-        _finish(
-            *self._layout, *self._laws, self._step.dt, change, self.history.trial, self._trial_rate, self.trial_stress
-        )
+        self._finish(change)
 
     def tangents(self, dt: float) -> list[Array]:
-        return [system.tangent(dt)[self._driven] for system in self._systems]
+        """Where the pace varies in a region, it has a tangent for each of its points."""
+        driven, paces = list(self.kinematics.driven), self._region_paces
+        steps = (
+            dt * pace[:, None] if isinstance(pace, np.ndarray) and pace.ndim else dt * float(pace) for pace in paces
+        )
+        return [x.tangent(step)[..., driven, : len(driven)] for x, step in zip(self._systems, steps, strict=True)]
 
     def base_strain(self) -> Array:
         return self._unpacked(self.history.base(self._step), len(self._driven))
@@ -97,14 +105,34 @@ class FusedPoints(Points):
 
     def save(self) -> dict[str, Array]:
         levels = {name: self._unpacked(level, self._width) for name, level in self.history.levels("points").items()}
-        return {**levels, "strain_rate": self._rate}
+        return {**levels, "strain_rate": self._rate, "stress": self.stress}
 
     def restore(self, saved: dict[str, Array]) -> None:
         size, self._rate[:] = len(self._driven), saved["strain_rate"]
         self.history.restore("points", saved, lambda level, table: _transfer(*self._layout, level, table, size, False))
-        for system, (_, points) in zip(self._systems, self.regions, strict=True):
+        if "stress" in saved:
+            self.stress[:] = saved["stress"]
+            return
+        for system, (_, points) in zip(self._systems, self.regions, strict=True):  # the first release did not store it
             strain, state, _ = np.hsplit(saved["points"][points], [size, size + len(system.rates)])
             self.stress[points] = system.update(strain, self._rate[points], state, 0.0, tangent=False).stress
+
+    def _predict(self, stress: Array) -> None:
+        history, step, self._predicted = self.history, self._step, True
+        blend = history.blend(step)
+        _predict(*self._layout, *self._laws, history.now, *blend, step.dt, self._paces, history.trial, stress)
+
+    def _finish(self, change: Array) -> None:
+        if not self._predicted:
+            self._predict(self._scratch)
+        self._predicted = False
+        results = self.history.trial, self._trial_rate, self.trial_stress
+        _finish(*self._layout, *self._laws, self._step.dt, self._paces, change, *results)
+
+    def _write_tangent(self, tangent: Array | None) -> None:
+        if tangent is not None:
+            for (_, points), own in zip(self.regions, self.tangents(self._step.dt), strict=True):
+                tangent[points] = own
 
     def _unpacked(self, level: Array, width: int) -> Array:
         table = np.zeros((self.count, width))
@@ -124,7 +152,7 @@ def _restricted(system: StateSpace, driven: Array) -> tuple[StateSpace, Array]:
 @kernel
 def _predict(
     blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
-    now: Array, weight: float, other: Array, dt: float, trial: Array, stress: Array,
+    now: Array, weight: float, other: Array, dt: float, paces: Array, trial: Array, stress: Array,
 ) -> None:  # fmt: skip
     """Write the end of a step at zero strain rate, from the base now + weight (now − other), and its stress."""
     size = len(driven)
@@ -132,7 +160,7 @@ def _predict(
     for block in range(len(blocks)):
         region, filled, row, first_mode, states = blocks[block]
         rows = slice(row, row + size + states)
-        new, old, older = trial[rows], now[rows], other[rows]
+        new, old, older, step = trial[rows], now[rows], other[rows], dt * paces[block]
         total[:] = 0.0
         for j in range(size):
             for p in range(_BLOCK):
@@ -143,14 +171,15 @@ def _predict(
                     total[i, p] += modulus * new[j, p]
         for k in range(states):
             mode, state = modes[first_mode + k], new[size + k]
-            decay = 1 / (1 + dt * mode[0])
+            decay = 1 / (1 + step * mode[0])
+            gain = decay * step
             for p in range(_BLOCK):
-                state[p] = decay * (old[size + k, p] + weight * (old[size + k, p] - older[size + k, p]))
+                state[p] = entry(decay, p) * (old[size + k, p] + weight * (old[size + k, p] - older[size + k, p]))
             for j in range(size):
-                gain = decay * dt * mode[1 + j]
-                if gain != 0:
+                drive = mode[1 + j]
+                if drive != 0:
                     for p in range(_BLOCK):
-                        state[p] += gain * new[j, p]
+                        state[p] += entry(gain, p) * drive * new[j, p]
             for i in range(size):
                 output = mode[1 + size + driven[i]]
                 if output != 0:
@@ -164,14 +193,15 @@ def _predict(
 @kernel
 def _finish(
     blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
-    dt: float, changes: Array, trial: Array, rate: Array, stress: Array,
+    dt: float, paces: Array, changes: Array, trial: Array, rate: Array, stress: Array,
 ) -> None:  # fmt: skip
     """Add to a prediction what the `changes` of strain bring, and write the strain rate and the whole stress."""
     size, components, per_time = len(driven), stress.shape[1], 1 / dt
     change, total = np.zeros((size, _BLOCK)), np.empty((components, _BLOCK))
     for block in range(len(blocks)):
         region, filled, row, first_mode, states = blocks[block]
-        new = trial[row : row + size + states]
+        new, step = trial[row : row + size + states], dt * paces[block]
+        per_step = 1 / step
         change[:, filled:] = 0.0
         for p in range(filled):
             point = members[block, p]
@@ -183,18 +213,18 @@ def _finish(
             for p in range(_BLOCK):
                 new[j, p] += change[j, p]
             for i in range(components):
-                modulus, viscosity = moduli[region, i, j], moduli[region, i, size + j] * per_time
+                modulus, viscosity = moduli[region, i, j], moduli[region, i, size + j]
                 if modulus != 0 or viscosity != 0:
                     for p in range(_BLOCK):
-                        total[i, p] += modulus * new[j, p] + viscosity * change[j, p]
+                        total[i, p] += modulus * new[j, p] + viscosity * entry(per_step, p) * change[j, p]
         for k in range(states):
             mode, state = modes[first_mode + k], new[size + k]
-            decay = 1 / (1 + dt * mode[0])
+            gain = step / (1 + step * mode[0])
             for j in range(size):
-                gain = decay * dt * mode[1 + j]
-                if gain != 0:
+                drive = mode[1 + j]
+                if drive != 0:
                     for p in range(_BLOCK):
-                        state[p] += gain * change[j, p]
+                        state[p] += entry(gain, p) * drive * change[j, p]
             for i in range(components):
                 output = mode[1 + size + i]
                 if output != 0:

@@ -101,6 +101,14 @@ class Jacobian:
         dilatation = pressure.dilatation(self._condensed, shortfall, change, strain)
         return Correction(displacement, strain + np.outer(dilatation, pressure.unit), dilatation, change)
 
+    def invert(self, load: Array) -> Array:
+        """The nodal displacements and then the pressures, for a `load` on both, with the fixed unknowns at zero."""
+        system, basis, count = self.system, self._basis, len(self.system.forces)
+        system.forces[:], system.solution[:] = basis.restrict(load[:count]) if basis else load[:count], 0.0
+        system.load[count:] = self._unit * load[count:]
+        displacement, pressure = np.split(system.solve(np.zeros(len(system.fixed))), [count])
+        return np.append(basis.expand(displacement) if basis else displacement, self._unit * pressure)
+
     def release(self) -> None:
         """Free all now. Under MPI, petsc4py frees nothing by itself."""
         self.system.release()

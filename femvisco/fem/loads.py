@@ -33,11 +33,16 @@ class Load(ABC):
 
 
 class AppliedLoad(NamedTuple):
-    """A load with its name in messages, and this rank's points at which it acts, (3, points)."""
+    """A load with its name in messages, and this rank's points at which it acts, (3, points).
+
+    Attributes:
+        drives: Whether the structure responds to it alone. A temperature that only shifts the times does not.
+    """
 
     name: str
     load: Load
     x: Array = np.zeros((3, 0))
+    drives: bool = True
 
 
 @dataclass(frozen=True)
@@ -138,3 +143,13 @@ class BrownianLoad(Load):
         kicks = np.random.RandomState([self.seed, len(self._octaves)]).standard_normal(_PIECES)
         path = value + np.sqrt(width) * np.cumsum(np.append(0.0, kicks))
         self._octaves.append((path, area + width * np.cumsum(np.append(0.0, path[1:] + path[:-1])) / 2))
+
+
+def less(load: Load, level: float) -> Load:
+    """A table or a formula less a constant, as a load of the same kind. Any other load is returned as it is."""
+    match load:
+        case TableLoad():
+            return TableLoad(load.times, load.values - level)
+        case FormulaLoad(formula=formula):
+            return FormulaLoad(Formula(f"({formula.text}) - ({level!r})", formula.variables))
+    return load

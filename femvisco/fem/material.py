@@ -12,8 +12,8 @@ import ufl
 
 from femvisco.arrays import Array
 from femvisco.errors import InputError
+from femvisco.fem.expanding import create_points
 from femvisco.fem.forms import from_mandel, to_mandel
-from femvisco.fem.fused import create_points
 from femvisco.fem.kinematics import kinematics_of
 from femvisco.fem.quadrature import Quadrature
 from femvisco.fem.schemes import Bdf2, Step

@@ -10,6 +10,7 @@ from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 from femvisco.fem.kinematics import Kinematics
 from femvisco.fem.schemes import History, Step
+from femvisco.laws.heated import Conditions, thermal_strain, under
 from femvisco.laws.interface import Guess, Law
 from femvisco.laws.mixed import mixed_update
 from femvisco.laws.newton import stress_noise
@@ -44,6 +45,14 @@ class Points(ABC):
         self._driven = np.array(kinematics.driven)
         self._spread = np.eye(kinematics.components)[self._driven]
         self._step = Step(1.0)
+
+    @abstractmethod
+    def heat(self, conditions: Conditions) -> None:
+        """Take the temperature of the steps to come, for laws from `femvisco.laws.heated.heated`."""
+
+    def thermal_strain(self) -> Array:
+        """The part of `strain` that the laws do not feel; NaN in a cell whose phases expand."""
+        return np.zeros_like(self.stress)
 
     def begin(self, step: Step) -> None:
         """Begin a step, or begin it again with another length."""
@@ -120,11 +129,19 @@ class LawPoints(Points):
         self.history = History(self.count, size + max(law.state_size for law in self._laws))
         self._base = np.zeros_like(self.history.now)
         self._rate, self._trial_rate = np.zeros((2, self.count, size))
-        self._occupied = [
-            (law, slice(None) if len(points) == self.count else points)
-            for law, (_, points) in zip(self._laws, regions, strict=True)
-            if len(points)
-        ]
+        self._members = [slice(None) if len(points) == self.count else points for _, points in regions]
+        self._occupied = self._with_points(self._laws)
+
+    def heat(self, conditions: Conditions) -> None:
+        pairs = zip(self._laws, self._members, strict=True)
+        self._occupied = self._with_points([under(law, conditions.at(points)) for law, points in pairs])
+        self._laws = [under(law, Conditions(0.0, conditions.paces)) if law.uniform else law for law in self._laws]
+
+    def thermal_strain(self) -> Array:
+        strain = np.empty_like(self.stress)
+        for law, points in self._occupied:
+            strain[points] = thermal_strain(law, self.state()[points])
+        return strain
 
     def begin(self, step: Step) -> None:
         super().begin(step)
@@ -178,6 +195,11 @@ class LawPoints(Points):
     def restore(self, saved: dict[str, Array]) -> None:
         self.history.restore("points", saved)
         self.stress[:] = saved["stress"]
+
+    def _with_points(self, laws: Sequence[Law]) -> list[tuple[Law, Array | slice]]:
+        """The laws of those regions that have points on this rank, each with its points."""
+        triples = zip(laws, self._members, self.regions, strict=True)
+        return [(law, members) for law, members, (_, points) in triples if len(points)]
 
     def _try(self, change: Array, dt: float, tangent: Array | None = None, tolerance: float = _FINE) -> None:
         size, trial = self.kinematics.components, self.history.trial

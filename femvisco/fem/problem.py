@@ -38,6 +38,21 @@ class Region:
 
 
 @dataclass(frozen=True)
+class Harmonic:
+    """The steady response at some `frequencies`, in cycles per unit of time, to a relative `tolerance`."""
+
+    frequencies: Sequence[float]
+    tolerance: float = 1e-6
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The lowest `count` free vibrations."""
+
+    count: int
+
+
+@dataclass(frozen=True)
 class Problem:
     """All of a simulation but its mesh and its materials.
 
@@ -51,6 +66,9 @@ class Problem:
         plane: In 2D, whether the out-of-plane strain or stress is zero, or the body is one of revolution.
         solver: PETSc options, which replace the automatic choice of linear solver.
         formulation: Whether the pressure is an unknown of its own; by default, where the laws need that.
+        temperature: In °C. Without it, each law is at its own reference temperature.
+        stress_free_temperature: Evaluated at t = 0; by default the `temperature` then.
+        vibration: What is to be found in place of a history. The loads are then amplitudes.
     """
 
     time: Timeline
@@ -62,3 +80,11 @@ class Problem:
     plane: Literal["strain", "stress", "axisymmetric"] = "strain"
     solver: Mapping[str, str | float | bool] = field(default_factory=dict)
     formulation: Literal["displacement", "mixed"] | None = None
+    temperature: Load | None = None
+    stress_free_temperature: Load | None = None
+    vibration: Harmonic | Modes | None = None
+
+    @property
+    def duration(self) -> float:
+        """The length of the history, or what stands in for it where there is none."""
+        return self.time.end or 1e-2

@@ -35,8 +35,8 @@ class LoadSchedule:
 
     def __init__(self, loads: Sequence[AppliedLoad], end: float, tolerance: float, comm: MPI.Intracomm) -> None:
         self._tolerance = tolerance
-        found = [(name, outline_of(load, end, tolerance, _places(load, x, comm))) for name, load, x in loads]
-        self._outlines = [(name, outline) for name, outline in found if outline]
+        found = [(each, outline_of(each.load, end, tolerance, some_places(each.load, each.x, comm))) for each in loads]
+        self._outlines = [(each.name, outline) for each, outline in found if outline]
         self._jump_times, corners = (
             distinct(np.concatenate([[], *(getattr(outline, kind) for _, outline in self._outlines)]))
             for kind in ("jumps", "corners")
@@ -44,11 +44,14 @@ class LoadSchedule:
         self.jumps = [Jump(t, t * (1 - BESIDE), t * (1 + 1e-2 * BESIDE)) for t in self._jump_times.tolist()]
         self.corners = np.array([t for t in corners if t < end * (1 - 10 * BESIDE) and not self.jump_at(t, 0.0)])
         constant = any(
-            not load.varies and comm.allreduce(bool(np.any(load(0.0, x))) and x.size > 0) for _, load, x in loads
+            drives and not load.varies and comm.allreduce(bool(np.any(load(0.0, x))) and x.size > 0)
+            for _, load, x, drives in loads
         )
-        self._reached = (
-            [] if constant else [np.maximum.accumulate(np.abs(o.values).max(axis=1)) for _, o in self._outlines]
-        )
+        self._reached = [
+            (outline.times, np.maximum.accumulate(np.abs(outline.values).max(axis=1)))
+            for each, outline in found
+            if outline and each.drives and not constant
+        ]
 
     @property
     def events(self) -> list[float]:
@@ -88,10 +91,7 @@ class LoadSchedule:
 
     def share(self, t: float) -> float:
         """The largest share of its peak that any load has reached by the time t."""
-        shares = (
-            np.interp(t, o.times, reached) for (_, o), reached in zip(self._outlines, self._reached, strict=False)
-        )
-        return max(1e-9, max(shares, default=1.0))
+        return max(1e-9, max((np.interp(t, *reached) for reached in self._reached), default=1.0))
 
     def missed_by(self, timeline: Timeline) -> list[str]:
         """A warning for each load that does much between two fixed steps."""
@@ -123,7 +123,7 @@ class LoadSchedule:
         )
 
 
-def _places(load: Load, x: Array, comm: MPI.Intracomm) -> Array:
+def some_places(load: Load, x: Array, comm: MPI.Intracomm) -> Array:
     """Some of the points of all ranks, (3, places). They do not depend on how the mesh is shared."""
     if load.uniform or not load.varies:
         return np.zeros((3, 1))

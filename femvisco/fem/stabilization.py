@@ -9,86 +9,109 @@ Where a law flows, z flows too, with the fluidity that the material in its cell 
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
+
 import numpy as np
+from dolfinx import fem
 
 from femvisco.arrays import Array
+from femvisco.fem.assembly import assemble_matrix
+from femvisco.fem.forms import Forms
 from femvisco.fem.fused import FusedPoints
+from femvisco.fem.jit import compile_form
 from femvisco.fem.kinematics import Bar
 from femvisco.fem.pressure import Pressure
 from femvisco.fem.schemes import Step
+from femvisco.laws.heated import Conditions, Heated, shift_in, without_heat
 from femvisco.laws.interface import Law
 from femvisco.laws.moduli import shear_law
 
 
 class Stabilization:
-    """The term ∫ τ ∇q·∇z.
+    """The term ∫ τ ∇q·∇z. Each cell has a z of its own, since the temperature, and so G, may differ between cells.
 
     Attributes:
-        points: The history of z, with a point for each node of the pressure.
+        points: The history of z, with a point for each corner of each cell.
     """
 
-    def __init__(self, pressure: Pressure, laws: Sequence[Law]) -> None:
-        self._pressure, region = pressure, pressure.nodes.region
-        self._laws = [shear_law(law) for law in laws]
-        self.points = FusedPoints([(law, np.flatnonzero(region == n)) for n, law in enumerate(self._laws)], Bar())
+    def __init__(self, pressure: Pressure, forms: Forms, laws: Sequence[Law]) -> None:
+        self._pressure, self._corners = pressure, pressure.nodes.cells
+        self._region = pressure.nodes.region[self._corners[:, 0]]
+        self._laws = [shear_law(without_heat(law)) for law in laws]
+        corners = np.arange(self._corners.size).reshape(self._corners.shape)
+        pairs = enumerate(zip(self._laws, laws, strict=True))
+        self.points = FusedPoints([(_shifted(*pair), corners[self._region == n].ravel()) for n, pair in pairs], Bar())
         self._flowing = {number: law for number, law in enumerate(laws) if law.flows_at_constant_volume}
-        self._flow = np.zeros(len(pressure.quadrature.cells))  # the compliance that flow adds in this step
-        self._flow_matrix: Any = None
-        self._laplacian = pressure.compliance_matrix(0.0, 1.0)
-        self._vectors = self._laplacian.createVecs()
-        self._predicted, self._compliance = np.zeros((len(region), 1)), np.zeros(len(region))
+        self._laplacians = _cell_laplacians(forms, len(corners))
+        self._predicted, self._modulus = np.zeros((corners.size, 1)), np.ones((corners.size, 1, 1))
+        self._flow = np.zeros(len(corners))  # the compliance that flow adds in this step
 
     @property
     def cell_compliances(self) -> Array:
         """1 / G of each cell, in the present step."""
-        return self._compliance[self._pressure.nodes.cells[:, 0]] + self._flow
+        return 1 / self._modulus[:: self._corners.shape[1], 0, 0] + self._flow
+
+    def heat(self, conditions: Conditions) -> None:
+        """Each cell takes the conditions of its first quadrature point."""
+        self.points.heat(conditions.at(slice(None, None, self._pressure.quadrature.per_cell), self._corners.shape[1]))
 
     def begin(self, step: Step) -> None:
         self.points.begin(step)
-        self.points.predict(self._predicted)
-        self._compliance = 1 / np.ravel(self.points.tangents(step.dt))[self._pressure.nodes.region]
+        self.points.predict(self._predicted, self._modulus)
 
     def add_flow(self, tangent: Array, dt: float) -> None:
         """Take the flow of this step from the `tangent` at the points, as it is at Newton's first guess."""
         if not self._flowing:
             return
-        pressure, nodes = self._pressure, self._pressure.nodes
+        pressure = self._pressure
         softened = pressure.quadrature.cell_means(pressure.shear_modulus(tangent)[:, None])[:, 0]
         for number, law in self._flowing.items():
-            at_rest = pressure.shear_modulus(law.tangent_at_rest(dt)[np.ix_(pressure.driven, pressure.driven)])
-            cells = nodes.region[nodes.cells[:, 0]] == number
+            cells, driven = self._region == number, np.ix_(pressure.driven, pressure.driven)
+            # The law's modulus at rest, taken to each cell's temperature as its shear response is.
+            moduli = (
+                self._modulus[:: self._corners.shape[1], 0, 0][cells] / self._laws[number].tangent_at_rest(dt)[0, 0]
+            )
+            at_rest = pressure.shear_modulus(law.tangent_at_rest(dt)[driven]) * moduli
             self._flow[cells] = 1 / softened[cells].clip(1e-12 * at_rest, at_rest) - 1 / at_rest
-        self._flow_matrix = pressure.compliance_matrix(0.0, self._flow, self._flow_matrix)
 
     def moved_volume(self, pressure: Array) -> Array:
         """∫ τ ∇q·∇z of the change of z in this step, if it ends with `pressure`."""
-        moved = self._apply(self._laplacian, self._change(pressure))
-        return moved if self._flow_matrix is None else moved + self._apply(self._flow_matrix, pressure)
+        at_corners = self._at_corners(pressure)
+        change = self._change(at_corners).reshape(self._corners.shape) + self._flow[:, None] * at_corners
+        return self._pressure.nodes.add_up(self._laplacians @ change[:, :, None])[: self._pressure.owned, 0]
 
     def finish(self, pressure: Array) -> None:
         """Try the end of the step."""
-        self.points.impose(self._change(pressure)[:, None])
+        self.points.impose(self._change(self._at_corners(pressure)))
 
     def stored_energy(self) -> float:
         """This rank's part of `StateSpace.stored_energy` of z, with ∫ τ ∇a·∇b in place of each product ab."""
-        fields, region = np.column_stack([self.points.strain(), self.points.state()]), self._pressure.nodes.region
-        pushed = np.column_stack([self._apply(self._laplacian, field) for field in fields.T])
-        total = 0.0
+        fields = np.column_stack([self.points.strain(), self.points.state()])
+        fields, total = fields.reshape(*self._corners.shape, fields.shape[1]), 0.0
         for number, law in enumerate(self._laws):
-            own, size = np.flatnonzero(region[: self._pressure.owned] == number), 1 + law.state_size
-            products, system = fields[own, :size].T @ pushed[own, :size], law.system
+            cells, system = self._region == number, law.system
+            own = fields[cells, :, : 1 + law.state_size]
+            products = np.tensordot(own, self._laplacians[cells] @ own, axes=([0, 1], [0, 1]))
             total += system.modulus[0, 0] * products[0, 0] / 2 - system.output[0] @ products[0, 1:]
             total += np.diag(products)[1:] @ system.compliances / 2
         return total
 
-    def release(self) -> None:
-        for part in (self._laplacian, *self._vectors, *([] if self._flow_matrix is None else [self._flow_matrix])):
-            part.destroy()
+    def _at_corners(self, pressure: Array) -> Array:
+        return self._pressure.with_ghosts(pressure)[self._corners]
 
-    def _change(self, pressure: Array) -> Array:
-        return self._compliance * (self._pressure.with_ghosts(pressure) - self._predicted[:, 0])
+    def _change(self, at_corners: Array) -> Array:
+        return (at_corners.reshape(-1, 1) - self._predicted) / self._modulus[:, 0]
 
-    def _apply(self, matrix: Any, values: Array) -> Array:
-        self._vectors[0].array[:] = values[: self._pressure.owned]
-        matrix.mult(*self._vectors)
-        return self._vectors[1].array_r.copy()
+
+def _shifted(shear: Law, law: Law) -> Law:
+    """The `shear` response of `law`, with its shift."""
+    return Heated(shear, shift, None) if (shift := shift_in(law)) else shear
+
+
+def _cell_laplacians(forms: Forms, cells: int) -> Array:
+    """∫ τ ∇q·∇p over each cell alone, (cells, corners, corners)."""
+    space: Any = fem.functionspace(forms.mesh, ("DG", 1))
+    matrix, size = assemble_matrix(compile_form(forms.pressure_compliance(0.0, 1.0, space))), space.dofmap.list.shape[1]
+    rows = matrix.getValuesCSR()[2].reshape(-1, size)[space.dofmap.list[:cells]]
+    matrix.destroy()
+    return np.take_along_axis(rows, np.argsort(np.argsort(space.dofmap.list[:cells]))[:, None, :], axis=2)

@@ -16,16 +16,25 @@ from femvisco.console import say
 from femvisco.errors import InputError, located, suggest
 from femvisco.files.schema import FORMAT, Table, lower, read_toml, relative_path, show
 from femvisco.files.storage import PathLike, read_bytes, write_file
+from femvisco.files.thermal import THERMAL_KEYS, read_thermal
 from femvisco.formulas import Formula
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import Elastic, Isotropic, KelvinVoigt, PoleResidue, Prony, StandardLinearSolid
+from femvisco.laws.thermal import thermal_of
 from femvisco.laws.viscoplastic import Viscoplastic
 from femvisco.micro.describe.structures import Cell, Fibres, Formulation, Graded, Laminate, Material, Microstructure
 
 Matrix = list[list[float]]  # older versions of pydantic do not know a `type` statement
 
 
-class _Scalar(Table):
+class _Law(Table):
+    """`femvisco.files.thermal` reads these two. They stand here so that a misspelt key is pointed to them."""
+
+    expansion: Any = None
+    shift: Any = None
+
+
+class _Scalar(_Law):
     poisson: float | None = None
 
 
@@ -64,7 +73,7 @@ class _Viscoplastic(_Scalar):
     reference_rate: float
 
 
-class _Isotropic(Table):
+class _Isotropic(_Law):
     bulk: Any
     shear: Any
 
@@ -78,7 +87,7 @@ class _Layer(Table):
     material: Any
 
 
-class _Graded(Table):
+class _Reference(Table):
     material: Any
 
 
@@ -130,7 +139,11 @@ def write_material(law: Law, path: PathLike, *, comment: str = "") -> None:
     write_file(path, "".join(f"# {line}\n" for line in lines) + text)
 
 
-def _table(law: Any) -> dict[str, Any]:
+def _table(law: Law) -> dict[str, Any]:
+    return _parameters(law) | thermal_of(law).to_table()
+
+
+def _parameters(law: Any) -> dict[str, Any]:
     if isinstance(law, Isotropic):
         return {"model": "isotropic", "bulk": _table(law.bulk), "shear": _table(law.shear)}
     for model, (_, kind) in _LAWS.items():
@@ -190,6 +203,15 @@ class CardReader:
             return self.opened[identity]
 
     def _build(self, table: dict[str, Any]) -> Material:
+        thermal = {key: table[key] for key in THERMAL_KEYS if key in table}
+        rest = {key: value for key, value in table.items() if key not in thermal}
+        if "material" in rest and "model" not in rest:  # another card or a .pt law, to which this one adds
+            material = self.material(_Reference.check(rest).material, "material")
+        else:
+            material = self._model(rest)
+        return read_thermal(material, thermal) if thermal else material
+
+    def _model(self, table: dict[str, Any]) -> Material:
         table = lower(table, "model", "packing")
         if "model" not in table:
             raise InputError(f"the key model is missing. Add one of: {', '.join(_MODELS)}.")
@@ -197,7 +219,7 @@ class CardReader:
         model = re.sub(r"[\s_]+", "-", str(typed))
         if model in _LAWS:
             schema, kind = _LAWS[model]
-            values = dict(schema.check(table))
+            values = {key: value for key, value in schema.check(table) if key not in THERMAL_KEYS}
             if values.get("viscoelastic") is not None:
                 values["viscoelastic"] = self.material(values["viscoelastic"], "viscoelastic")
             return kind(**values)
@@ -209,7 +231,7 @@ class CardReader:
                 return Laminate([self._layer(*entry) for entry in enumerate(_Laminate.check(table).layer, 1)])
             case "graded":
                 with located("material"):
-                    return self._graded(_Graded.check(table).material)
+                    return self._graded(_Reference.check(table).material)
             case "fibres":
                 card = _Fibres.check(table)
                 matrix, fibre = self.material(card.matrix, "matrix"), self.material(card.fibre, "fibre")
@@ -271,7 +293,7 @@ def _with_formulas(entry: Any, key: str) -> Any:
         return {name: _with_formulas(value, name) for name, value in entry.items()}
     if isinstance(entry, list):
         return [_with_formulas(value, key) for value in entry]
-    if isinstance(entry, str) and key not in ("model", "bulk", "shear", "viscoelastic"):
+    if isinstance(entry, str) and key not in ("model", "material", "bulk", "shear", "viscoelastic"):
         with located(key):
             return Formula(entry, ["y"])
     return entry

@@ -23,6 +23,8 @@ from femvisco.files.meshes import MeshFile, open_mesh
 from femvisco.files.rotations import read_rotation
 from femvisco.files.schema import Table, lower, read_toml, relative_path, show
 from femvisco.files.storage import PathLike
+from femvisco.files.thermal import THERMAL_KEYS
+from femvisco.files.vibration import read_vibration, require_amplitudes
 from femvisco.laws.interface import require_positive
 from femvisco.micro.describe.structures import Material
 from femvisco.parallel import collective
@@ -41,6 +43,9 @@ class _Case(Table):
     initial: Any = Field(default_factory=dict)
     mesh: Any
     time: Any = None
+    harmonic: Any = None
+    modes: Any = None
+    temperature: Any = None
     boundary: list[Any] = Field(default_factory=list, description="one [[boundary]] table for each boundary")
     resolved: Any = None
     output: Any = Field(default_factory=dict)
@@ -80,6 +85,7 @@ class _Time(Table):
 class _Initial(Table):
     displacement: Any = None
     velocity: Any = None
+    temperature: Any = None
 
 
 class Resolution(Table):
@@ -159,6 +165,8 @@ def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def _build(name: str, table: dict[str, Any]) -> Case:
     folder, typed = Path(name).parent, _Case.check(table)
+    if len(analyses := [key for key in ("time", "harmonic", "modes") if key in table]) > 1:
+        raise InputError(f"the case has both [{analyses[0]}] and [{analyses[1]}]. Keep one, and make two cases.")
     with located("time"):
         time = _timeline(typed.time)
     with located("mesh"):
@@ -171,7 +179,10 @@ def _build(name: str, table: dict[str, Any]) -> Case:
     loads = LoadReader(folder, mesh.dimension, time.end)
     with located("initial"):
         initial = _Initial.check(typed.initial)
-        displacement, velocity = (loads.vector(entry, key) for key, entry in initial)
+        displacement, velocity = (loads.vector(getattr(initial, key), key) for key in ("displacement", "velocity"))
+        stress_free = replace(loads, end=0.0).temperature(initial.temperature)
+        if stress_free and typed.temperature is None:
+            raise InputError("temperature is the stress-free one. Also give the case a temperature, above its tables.")
         if initial.velocity and time.static:
             raise InputError("velocity has no effect in a case without time. Remove it, or add [time] with an end.")
         if initial.velocity and not any(part.density for part in parts.values()):
@@ -186,7 +197,12 @@ def _build(name: str, table: dict[str, Any]) -> Case:
         layout.plane or "strain",
         {key.lstrip("-"): value for key, value in typed.solver.items()},
         layout.formulation,
+        loads.temperature(typed.temperature),
+        stress_free,
+        read_vibration(typed.harmonic, typed.modes),
     )
+    if problem.vibration:
+        require_amplitudes(problem)
     with located("resolved"):
         resolved = None if typed.resolved is None else Resolution.check(typed.resolved)
     with located("output"):
@@ -239,6 +255,9 @@ def _parts(typed: _Case, cards: CardReader, mesh: Box | MeshFile) -> dict[str, P
     for name, entry in (typed.regions or {WHOLE: typed.material}).items():
         with located(f"regions.{name}" if typed.regions else ""):
             detailed = typed.regions and isinstance(entry, dict) and "model" not in entry and "material" in entry
+            if detailed and (thermal := {key: entry[key] for key in THERMAL_KEYS if key in entry}):
+                rest = {key: value for key, value in entry.items() if key not in thermal}
+                entry = rest | {"material": {"material": entry["material"], **thermal}}
             region = _Region.check(entry if detailed else {"material": entry})
             material = cards.material(region.material, "material" if detailed or not typed.regions else "")
             rotation = typed.rotation if region.rotation is None else region.rotation

@@ -10,11 +10,14 @@ from femvisco.arrays import Array
 from femvisco.files.logs import Log
 from femvisco.files.storage import write_file, writing
 from femvisco.laws import mandel
+from femvisco.laws.nested import unwrapped
 from femvisco.parallel import on_all, on_root
 
 if TYPE_CHECKING:
+    from femvisco.fem.analyses.structure import Structure
     from femvisco.fem.analyses.transient import Simulation
     from femvisco.fem.monitors.stresses import NodalFields
+    from femvisco.fem.vibration.structure import Shape
 
 _MOST_LEARNED_STATES = 100  # a reduced cell has hundreds, which would fill the disk and tell a reader nothing
 INDEX, FRAMES = "fields.pvd", "fields"
@@ -42,19 +45,19 @@ def frame_files(folder: Path) -> list[Path]:
 class FieldWriter:
     """Writes displacement, strain and stress at the nodes of each region, and the means over each cell."""
 
-    def __init__(self, folder: Path, simulation: "Simulation", nodal: "NodalFields") -> None:
+    def __init__(self, folder: Path, structure: "Structure", nodal: "NodalFields") -> None:
         from femvisco.fem.bindings import from_vtk_order
 
-        self.folder, self.simulation, self._nodal = folder / FRAMES, simulation, nodal
+        self.folder, self._comm, self._nodal = folder / FRAMES, structure.domain.comm, nodal
         self.index = Log(folder / INDEX, "  </Collection>\n</VTKFile>\n")
-        cell_type, nodes = simulation.domain.mesh.topology.cell_type, nodal.nodes.cells
+        cell_type, nodes = structure.domain.mesh.topology.cell_type, nodal.nodes.cells
         self._x, nodes = nodal.x, nodes[:, np.argsort(from_vtk_order(cell_type.name, nodes.shape[1]))]
         if cell_type.name in _MIRRORS:  # DOLFINx takes either orientation, but VTK gives one a negative volume
             neighbours, mirror = _MIRRORS[cell_type.name]
             inverted = np.linalg.det(self._x[nodes[:, neighbours]] - self._x[nodes[:, :1]]) < 0
             nodes[inverted] = nodes[inverted][:, mirror[: nodes.shape[1]]]
-        self._cells = _CELL_NAMES[cell_type.name][simulation.problem.degree - 1], nodes
-        self._regions = simulation.balance.region_of_cell.astype(float)
+        self._cells = _CELL_NAMES[cell_type.name][structure.problem.degree - 1], nodes
+        self._regions = structure.balance.region_of_cell.astype(float)
 
     def begin(self) -> None:
         """Start a series without frames."""
@@ -73,23 +76,49 @@ class FieldWriter:
         self.index.resume(length)
         on_root(remove_later)
 
-    def write(self, step: int) -> Path:
+    def write(self, step: int, simulation: "Simulation") -> Path:
         """Add the present state as a frame, and return its file."""
-        import meshio
-
-        simulation, comm = self.simulation, self.simulation.domain.comm
         points, mean = simulation.points, simulation.quadrature.cell_means
-        displacement = simulation.displacement[self._nodal.nodes.node]
-        nodal = {"displacement": np.pad(displacement, ((0, 0), (0, 3 - simulation.domain.dimension)))}
+        nodal = {"displacement": self._vector(simulation.displacement)}
+        if simulation.heating:
+            nodal["temperature"] = np.broadcast_to(
+                simulation.heating.load(simulation.t, self._x.T), len(self._x)
+            ).copy()
         by_cell, tensors = {"region": self._regions}, np.hstack([points.strain(), points.stress])
         for fields, values in ((nodal, self._nodal(tensors)), (by_cell, mean(tensors))):
             strain, stress = np.hsplit(values, 2)
             fields |= {"strain": _tensor(strain), "stress": _tensor(stress)}
             if stress.shape[1] > 1:
                 fields["von_mises"] = mandel.equivalent_stress(stress)
-        learned = any(law.training_range for law, _ in points.regions)
+        learned = any(unwrapped(law).training_range for law, _ in points.regions)
         if 0 < (state := points.state()).shape[1] <= (_MOST_LEARNED_STATES if learned else np.inf):
             by_cell["state"] = mean(state)
+        return self._write_frame(step, simulation.t, nodal, by_cell)
+
+    def write_shape(self, number: int, label: float, shape: "Shape") -> Path:
+        """Add a vibration's real and imaginary parts as a frame, with its largest von Mises stress in a cycle."""
+        strain, stress = (self._nodal(values.real) + 1j * self._nodal(values.imag) for values in shape[1:])
+        fields = {
+            "displacement": self._vector(shape.displacement),
+            "strain": _tensor(strain),
+            "stress": _tensor(stress),
+        }
+        nodal = {name: values.real.copy() for name, values in fields.items()}
+        nodal |= {f"{name}_imag": values.imag.copy() for name, values in fields.items()}
+        if stress.shape[1] > 1:
+            deviator = stress @ mandel.DEVIATORIC
+            nodal["von_mises"] = np.sqrt(
+                0.75 * (np.sum(np.abs(deviator) ** 2, axis=1) + np.abs(np.sum(deviator**2, axis=1)))
+            )
+        return self._write_frame(number, label, nodal, {"region": self._regions})
+
+    def _vector(self, displacement: Array) -> Array:
+        return np.pad(displacement[self._nodal.nodes.node], ((0, 0), (0, 3 - displacement.shape[1])))
+
+    def _write_frame(self, step: int, time: float, nodal: dict[str, Array], by_cell: dict[str, Array]) -> Path:
+        import meshio
+
+        comm = self._comm
         nodal, by_cell = (
             {name: x[:, 0] if x.shape[1:] == (1,) else x for name, x in fields.items()} for fields in (nodal, by_cell)
         )
@@ -108,7 +137,7 @@ class FieldWriter:
             frame = self.folder / f"{step:08d}.pvtu"
             filled = [piece for piece, count in zip(pieces, comm.allgather(len(self._regions)), strict=True) if count]
             write_file(frame, _parallel_frame(filled, nodal, by_cell), result=True)
-        self.index.append(f'    <DataSet timestep="{simulation.t:.15g}" file="{FRAMES}/{frame.name}"/>\n')
+        self.index.append(f'    <DataSet timestep="{time:.15g}" file="{FRAMES}/{frame.name}"/>\n')
         return frame
 
 

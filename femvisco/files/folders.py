@@ -23,6 +23,7 @@ from femvisco.parallel import on_root, rank_count
 
 SUMMARY, PROBES, ERRORS, REPORT, LAWS = "summary.json", "probes.csv", "errors.csv", "report.html", "laws"
 RELATIVE_ERRORS, ENERGY = "relative-errors.csv", "energy.csv"
+HARMONIC, MODES = "harmonic.csv", "modes.csv"
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

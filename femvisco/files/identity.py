@@ -17,6 +17,7 @@ from femvisco.fem.problem import Boundary, Problem
 from femvisco.files.cases import Case
 from femvisco.formulas import Formula
 from femvisco.laws.interface import Law
+from femvisco.laws.thermal import thermal_of
 from femvisco.micro.describe.structures import Graded, Material, laws_in
 
 _DEEPEST = 10
@@ -44,6 +45,10 @@ def identify(case: Case, *, resolved: bool, until: float | None = None) -> dict[
             for law in _own_laws(case.parts[name].material)
         ],
     }
+    if problem.temperature:
+        aspects["temperature"] = [problem.temperature, problem.stress_free_temperature]
+    if problem.vibration:
+        aspects["step"] = problem.vibration
     return {name: digest(value) for name, value in aspects.items()}
 
 
@@ -60,7 +65,8 @@ def digest(value: Any) -> str:
 def differences(stored: Mapping[str, Any], present: Mapping[str, Any], *, resuming: bool) -> list[str]:
     """The aspects in which a stored run differs."""
     stored = {"parameters": present["parameters"], **stored}  # the first release did not record them
-    return [name for name in present if stored.get(name) != present[name] and not (resuming and name == "end")]
+    names = [*present, *(stored.keys() & {"temperature"} - present.keys())]
+    return [name for name in names if stored.get(name) != present.get(name) and not (resuming and name == "end")]
 
 
 def _cut(value: Any, until: float) -> Any:
@@ -80,6 +86,12 @@ def _cut(value: Any, until: float) -> Any:
 
 def _plain(value: Any) -> Any:
     """Stored hashes depend on this. Fields at their defaults are left out, so that fields can be added."""
+    if isinstance(value, Law) and (thermal := thermal_of(value)):
+        return [_contents(value), _plain(thermal.to_table())]
+    return _contents(value)
+
+
+def _contents(value: Any) -> Any:
     match value:
         case None | bool() | str():
             return value

@@ -50,8 +50,12 @@ class LoadReader:
                 raise InputError(f"{show(entry)} has no direction. Give it by component, as in {{ x = 1.0 }}.")
             return dict.fromkeys(range(self.dimension), self.scalar(entry, ""))
 
-    def scalar(self, entry: object, key: str) -> Load:
-        """One load."""
+    def temperature(self, entry: object) -> Load | None:
+        """A temperature in °C, if there is an `entry`."""
+        return None if entry is None else self.scalar(entry, "temperature", celsius=True)
+
+    def scalar(self, entry: object, key: str, *, celsius: bool = False) -> Load:
+        """One load. With `celsius`, a table is converted to that."""
         with located(key):
             match entry:
                 case int() | float() if not isinstance(entry, bool) and abs(entry) < 1e300:
@@ -59,7 +63,7 @@ class LoadReader:
                 case str():
                     return FormulaLoad(Formula(entry, ["t", *"xyz"[: self.dimension]]))
                 case {"table": _}:
-                    return self._table(relative_path(_Tabulated.check(entry).table, self.folder))
+                    return self._table(relative_path(_Tabulated.check(entry).table, self.folder), celsius)
                 case dict():
                     path = _Brownian.check(entry)
                     return BrownianLoad(path.brownian, path.seed)
@@ -68,10 +72,10 @@ class LoadReader:
                 "or { brownian = 0.1, seed = 1 }."
             )
 
-    def _table(self, path: Path) -> TableLoad:
+    def _table(self, path: Path, celsius: bool) -> TableLoad:
         from femvisco.files.tables import read_load
 
-        times, values = read_load(path)
+        times, values = read_load(path, celsius=celsius)
         if times[0] > 0 or times[-1] < self.end * (1 - 1e-9):
             raise InputError(
                 f"{os.path.normpath(path)} covers t = {times[0]:g} to {times[-1]:g}, and the run needs 0 to "

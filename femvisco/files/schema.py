@@ -35,8 +35,9 @@ class Table(BaseModel):
         """Validate `table`, or raise one `InputError` about its first fault."""
         if not isinstance(table, dict):
             raise InputError(f"{show(table)} is not a table. Give one with the keys {', '.join(cls.model_fields)}.")
-        for key in sorted(table.keys() - cls.model_fields.keys()):
-            hint = suggest(key, cls.model_fields, "Keys")
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
+        for key in sorted(table.keys() - fields.keys()):
+            hint = suggest(key, fields, "Keys")
             raise InputError(_HINTS.get(key.casefold(), f'the key "{key}" is not known here. {hint}'))
         try:
             return cls.model_validate(table)
@@ -44,9 +45,9 @@ class Table(BaseModel):
             fault = error.errors()[0]
         key = str(fault["loc"][0])
         if fault["type"] == "missing":
-            raise InputError(f"the key {key} is missing. Add it. Keys: {', '.join(cls.model_fields)}.")
+            raise InputError(f"the key {key} is missing. Add it. Keys: {', '.join(fields)}.")
         expected = _EXPECTED.get(fault["type"], fault["msg"].removeprefix("Input should be "))
-        expected = cls.model_fields[key].description or expected
+        expected = fields[key].description or expected
         raise InputError(f"{key} = {show(table[key])} is not allowed. Expected: {expected}.")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError, ConvergenceError, InputError
+from femvisco.laws.heated import Conditions, Paces, heated_within, under
 from femvisco.laws.interface import Law
 from femvisco.laws.interpolation import through_rows
 from femvisco.laws.mixed import mixed_update
@@ -28,6 +29,7 @@ _ERROR_WEIGHTS = _FOURTH_ORDER[-1] - np.array([59 / 48, -17 / 96, 225 / 32, -85 
 _INSTANT = 1e-11  # the length of a sudden step, as a share of the first row's
 _SOON = 1e-6  # the same for the step that finds the first rates under stress control
 _SHORTEST = 2.0**-36  # the shortest substep, as a share of its row's
+_STEEPEST = 0.5  # change of ln a in a substep; beyond it, the stages may miss where the reduced time passes
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,7 @@ def drive(
     rates: Array | None = None,
     *,
     stressed: Sequence[int] = (),
+    temperature: Array | None = None,
     tolerance: float | None = 1e-6,
     keep_state: bool = False,
     on_row: Callable[[int], None] | None = None,
@@ -75,6 +78,7 @@ def drive(
         values: Strains, (count, times, components); stresses in the components `stressed`.
         rates: Their time derivatives, if known.
         stressed: The components under stress control.
+        temperature: For a law from `femvisco.laws.heated.heated`, (times,). The first is the stress-free one.
         tolerance: The relative error allowed in a substep. None takes one second-order step a row.
         keep_state: Whether to return the internal variables.
         on_row: Called with the index of each finished row.
@@ -87,9 +91,12 @@ def drive(
             f"Give {len(t)} rows of {law.components}."
         )
     curve = through_rows(t, values.swapaxes(0, 1), None if rates is None else rates.swapaxes(0, 1))
-    stepper = _Stepper(law, list(stressed), tolerance)
+    heating = None if temperature is None else _Heating(law, t, temperature)
+    stepper = _Stepper(law, list(stressed), tolerance, heating)
     kept: list[list[Array]] = [[] for _ in range(4 if keep_state else 3)]
     for row in range(len(t)):
+        if heating:
+            heating.row = max(0, row - 1)
         try:
             if row == 0:
                 point = stepper.start(curve.c[-1, 0], curve.c[-2, 0], _INSTANT * (t[1] - t[0]))
@@ -107,11 +114,28 @@ def drive(
     return Response(t, *(np.stack(column, axis=1) for column in kept))
 
 
+class _Heating:
+    """The temperature of a history, at times that count from the start of the present `row`."""
+
+    def __init__(self, law: Law, t: Array, temperature: Array) -> None:
+        self.row, self._first, self._paces = 0, temperature[0], Paces([law], t[-1] - t[0])
+        self._warming = through_rows(t, temperature - self._first).c
+        self.expands = any(part.expansion for part in heated_within([law]))
+
+    def at(self, time: float) -> Conditions:
+        warming = float(np.polyval(self._warming[:, self.row], time))
+        return Conditions(warming, self._paces.at(self._first + warming))
+
+    def shift_change(self, start: float, length: float) -> float:
+        times = start + length * np.linspace(0, 1, 3)
+        return self._paces.change(self._first + np.polyval(self._warming[:, self.row], times))
+
+
 class _Stepper:
     """Crosses one row at a time, in substeps that are halved and doubled to hold the tolerance."""
 
-    def __init__(self, law: Law, stressed: list[int], tolerance: float | None) -> None:
-        self.law = law
+    def __init__(self, law: Law, stressed: list[int], tolerance: float | None, heating: _Heating | None) -> None:
+        self.law, self.heating = law, heating
         self.stressed = stressed
         self.tolerance = None if tolerance is None else max(tolerance, 100 * law.precision)
         self.tableau = _SECOND_ORDER if tolerance is None else _FOURTH_ORDER
@@ -121,11 +145,14 @@ class _Stepper:
     def start(self, value: Array, rate: Array, instant: float) -> _Point:
         """Jump from rest to `value`, then find the stress and rates just after."""
         rest = np.zeros((len(value), self.law.state_size))
-        jump = self._stage(value, value / instant, np.zeros_like(value), rest, instant)
-        point = self._stage(value, rate, jump.strain, jump.state, instant)
+        if self.heating:
+            instant /= max([1.0, *map(float, self.heating.at(0.0).paces.values())])
+        jump = self._stage(self._law_at(0.0), value, value / instant, np.zeros_like(value), rest, instant)
+        point = self._stage(self._law_at(instant), value, rate, jump.strain, jump.state, instant)
         if self.stressed and not value.any():  # the free strains start to move only as the others do
             soon = _SOON / _INSTANT * instant
-            return point._replace(strain_rate=self._stage(soon * rate, rate, value, rest, soon).strain_rate)
+            later = self._stage(self._law_at(soon), soon * rate, rate, value, rest, soon)
+            return point._replace(strain_rate=later.strain_rate)
         return point
 
     def cross(self, point: _Point, polynomial: Array, length: float) -> _Point:
@@ -134,6 +161,13 @@ class _Stepper:
         while share * length > 1.5 * self.longest and share > _SHORTEST:
             share /= 2
         while done < 1:
+            if (
+                self.heating
+                and share > _SHORTEST
+                and self.heating.shift_change(done * length, share * length) > _STEEPEST
+            ):
+                share /= 2
+                continue
             try:
                 candidate, error = self._step(point, polynomial, done * length, share * length)
             except ConvergenceError:
@@ -157,29 +191,33 @@ class _Stepper:
         origin = np.concatenate([old.strain, old.state], axis=1)
         slopes = np.empty((len(self.tableau), *origin.shape))
         for stage, weights in enumerate(self.tableau):
-            value, rate = _horner(polynomial, start + weights.sum() * dt)
+            time = start + weights.sum() * dt
+            law, (value, rate) = self._law_at(time), _horner(polynomial, time)
             base = origin + np.tensordot(weights[:stage], slopes[:stage], axes=1)
-            new = self._stage(value, rate, base[:, :size], base[:, size:], diagonal * dt)
+            new = self._stage(law, value, rate, base[:, :size], base[:, size:], diagonal * dt)
             slopes[stage] = (np.concatenate([new.strain, new.state], axis=1) - base) / diagonal
         if self.tolerance is None:
             return new, 0.0
         # Repeating the last stage from the embedded solution turns its error into strain and stress.
         base = base + np.tensordot(_ERROR_WEIGHTS, slopes, axes=1)
-        other = self._stage(value, rate, base[:, :size], base[:, size:], diagonal * dt)
+        other = self._stage(law, value, rate, base[:, :size], base[:, size:], diagonal * dt)
         scale = np.maximum(self.peaks, _sizes(new.strain, new.stress))
         scale = np.maximum(scale, 1e-3 * scale.max(axis=1, keepdims=True)) + np.finfo(float).tiny
+        if self.heating and self.heating.expands:  # a free expansion has no stress but rounding
+            scale[1] += 1e-13 / self.tolerance * np.abs(law.tangent_at_rest(dt)).max() * scale[0]
         error = _sizes(other.strain - new.strain, other.stress - new.stress) / scale
         return new, float(error.max()) / self.tolerance
 
-    def _stage(self, value: Array, rate: Array, old_strain: Array, state: Array, dt: float) -> _Point:
+    def _law_at(self, time: float) -> Law:
+        return under(self.law, self.heating.at(time)) if self.heating else self.law
+
+    def _stage(self, law: Law, value: Array, rate: Array, old_strain: Array, state: Array, dt: float) -> _Point:
         if self.stressed:
             strain, rate = value.copy(), rate.copy()
             strain[:, self.stressed], rate[:, self.stressed] = old_strain[:, self.stressed], 0.0
-            strain, rate, update = mixed_update(
-                self.law, strain, rate, state, dt, self.stressed, value[:, self.stressed]
-            )
+            strain, rate, update = mixed_update(law, strain, rate, state, dt, self.stressed, value[:, self.stressed])
         else:
-            strain, update = value, self.law.update(value, rate, state, dt)
+            strain, update = value, law.update(value, rate, state, dt)
         if not np.isfinite(update.stress).all():
             raise ConvergenceError("the stress is not a finite number")
         return _Point(strain, rate, update.stress, update.state)

@@ -56,12 +56,21 @@ class StateSpace:
     drive: Array
     output: Array
 
-    def tangent(self, dt: float) -> Array:
-        """The consistent tangent of a backward Euler step: the complex modulus at s = 1 / dt."""
-        return self.modulus + self.viscosity / dt - (self.output / (1 / dt + self.rates)) @ self.drive
+    def complex_modulus(self, s: complex) -> Array:
+        return self.modulus + s * self.viscosity - (self.output / (s + self.rates)) @ self.drive
 
-    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool) -> Update:
-        """The step ξ = (ξ_old + dt Bε) / (1 + α dt), as `Law.update`."""
+    def tangent(self, dt: Array | float) -> Array:
+        """The consistent tangent of a backward Euler step: the complex modulus at s = 1 / dt.
+
+        With a dt for each point, (points, 1), there is a tangent for each.
+        """
+        if not isinstance(dt, np.ndarray):
+            return self.modulus + self.viscosity / dt - (self.output / (1 / dt + self.rates)) @ self.drive
+        residues = self.output.T[:, :, None] * self.drive[:, None, :]
+        return self.modulus + self.viscosity / dt[:, None] - np.tensordot(1 / (1 / dt + self.rates), residues, axes=1)
+
+    def update(self, strain: Array, strain_rate: Array, state: Array, dt: Array | float, *, tangent: bool) -> Update:
+        """The step ξ = (ξ_old + dt Bε) / (1 + α dt), as `Law.update`. `dt` may be a column, with a row a point."""
         state = (state + dt * strain @ self.drive.T) / (1 + dt * self.rates)
         stress = strain @ self.modulus.T + strain_rate @ self.viscosity.T - state @ self.output.T
         if not tangent:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,6 +14,8 @@ from femvisco.errors import InputError
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law, StateSpace, Update, require_positive
 from femvisco.laws.relaxation import Relaxation
+from femvisco.laws.shifts import require_temperature
+from femvisco.laws.thermal import Thermal, attach, carrying, relaxes, shifts_of, thermal_of
 
 
 class LinearLaw(Law):
@@ -58,6 +60,29 @@ class LinearLaw(Law):
     def relaxation_modulus(self, t: ArrayLike) -> Array:
         """The stress at times t > 0 after a sudden unit strain, shaped as by `complex_modulus`."""
         return self._plain(self.relaxation.in_time(t))
+
+    def thermal_expansion(self, s: ArrayLike) -> Array:
+        """Strain without stress over temperature, in the Laplace domain; s = 0 gives the long-term expansion.
+
+        The result has the shape of `s` for a bar. For a solid it goes on with the components xx, yy, zz, yz, xz, xy.
+        """
+        expansion = thermal_of(self).expansion
+        strains = mandel.to_plain(expansion(s)) if expansion else np.zeros((*np.shape(s), self.components))
+        return strains[..., 0][()] if self.components == 1 else strains
+
+    def at_temperature(self, temperature: float) -> "LinearLaw":
+        """The same material with `temperature` as its reference, so that its moduli are those at that temperature."""
+        require_temperature("temperature", temperature)
+        thermal = thermal_of(self)
+        if thermal.no_shift:
+            raise InputError(f"this law cannot be taken to another temperature. {thermal.no_shift}")
+        if thermal.shift is None or not relaxes(self):
+            return self
+        thermal.shift.require_known(temperature, temperature)
+        pace, expansion = float(thermal.shift.pace(temperature)), thermal.expansion
+        expansion = expansion and replace(expansion, rates=pace * expansion.rates)
+        thermal = replace(thermal, shift=thermal.shift.referred_to(temperature), expansion=expansion)
+        return carrying(PoleResidue.from_relaxation(self.relaxation.quickened(pace)), thermal)
 
     def _plain(self, matrices: Array) -> Array:
         return matrices[..., 0, 0][()] if self.components == 1 else matrices
@@ -136,6 +161,16 @@ class Isotropic(LinearLaw):
 
     bulk: LinearLaw
     shear: LinearLaw
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        shifts, (bulk, shear) = shifts_of([self.bulk, self.shear]), map(thermal_of, (self.bulk, self.shear))
+        if len(shifts) > 1 or (bulk.expansion and shear.expansion and not bulk.expansion.equals(shear.expansion)):
+            raise InputError(
+                "bulk and shear differ in their shift or their expansion. Give these once, beside bulk and shear."
+            )
+        scalar = Thermal(next(iter(shifts), None), bulk.expansion or shear.expansion)
+        attach(self, scalar.transformed(mandel.IDENTITY[:, None]))
 
     def _relaxation(self) -> Relaxation:
         for name, law in (("bulk", self.bulk), ("shear", self.shear)):

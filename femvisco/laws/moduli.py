@@ -52,24 +52,31 @@ def shear_law(law: Law) -> PoleResidue:
     """A scalar linear law with about the shear modulus that `law` has near rest, at all rates."""
     from scipy.optimize import nnls
 
-    sampled = [(1 / dt, bulk_and_shear(tangent)[1], np.abs(tangent).max()) for dt, tangent in _tangents(law)]
+    own = np.unique(law.system.rates) if law.system else np.zeros(0)
+    few = 0 < len(own) <= len(_STEPS)  # then an isotropic law gets just its own shear response
+    rates, steps = (own, np.union1d(_STEPS, np.outer([0.5, 2], 1 / own))) if few else (1 / _STEPS, _STEPS)
+    sampled = [(1 / dt, bulk_and_shear(tangent)[1], np.abs(tangent).max()) for dt, tangent in _tangents(law, steps)]
     s, shear = np.array([(s, shear) for s, shear, largest in sampled if shear > 1e-12 * largest] or [sampled[0][:2]]).T
-    rates = 1 / _STEPS
     terms = np.column_stack([np.ones(len(s)), s, s[:, None] / (s[:, None] + rates)]) / shear[:, None]
     peaks = terms.max(axis=0)
     shares = nnls(terms / peaks, np.ones(len(s)), maxiter=2000)[0]
-    long_term, viscosity, *branches = np.where(shares > 1e-2, shares, 0.0) / peaks
+    long_term, viscosity, *branches = np.where(shares > (1e-6 if few else 1e-2), shares, 0.0) / peaks
     kept = np.flatnonzero(branches)
     return PoleResidue.from_relaxation(Relaxation.scalar(long_term, viscosity, rates[kept], np.take(branches, kept)))
 
 
-def instant_of(laws: Iterable[Law], duration: float = 1.0) -> Instant:
-    """The instant for these laws, in a run of `duration`.
+def shortest_time(law: Law) -> float:
+    """About the shortest time in which the law relaxes near rest; infinite if it does not."""
+    return _instant(law)[0] / _SUDDEN
+
+
+def instant_of(laws: Iterable[Law], duration: float = 1.0, pace: float = 1.0) -> Instant:
+    """The instant for these laws, in a run of `duration` in which their reduced time passes at up to this `pace`.
 
     Beside a dashpot it is no shorter than it must be, since the dashpot's stiffness would drown the springs'.
     """
     lengths, dashpots = zip(*map(_instant, laws), strict=True)
-    return Instant(min(*lengths, duration * (_SUDDEN if any(dashpots) else 1e-10)), any(dashpots))
+    return Instant(min(min(lengths) / pace, duration * (_SUDDEN if any(dashpots) else 1e-10)), any(dashpots))
 
 
 def _instant(law: Law) -> tuple[float, bool]:

@@ -78,6 +78,10 @@ class Relaxation:
         """A scalar law times a constant matrix."""
         return Relaxation(self.long_term * shape, self.viscosity * shape, self.rates, self.branches * shape)
 
+    def quickened(self, pace: float) -> "Relaxation":
+        """The law with all its times divided by `pace`."""
+        return Relaxation(self.long_term, self.viscosity / pace, self.rates * pace, self.branches)
+
     def transformed(self, matrix: Array) -> "Relaxation":
         """The law Q A(s) Qᵀ."""
         long_term, viscosity, branches = (

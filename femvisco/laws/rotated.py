@@ -6,52 +6,25 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.laws import mandel
-from femvisco.laws.interface import Guess, IteratingLaw, Law, Update
+from femvisco.laws.interface import Guess, Law, Update
 from femvisco.laws.linear import LinearLaw, PoleResidue
+from femvisco.laws.nested import Wrapper
+from femvisco.laws.thermal import carrying, thermal_of
 
 
 @dataclass(frozen=True, eq=False)
-class Rotated(IteratingLaw):
+class Rotated(Wrapper):
     """`law`, seen from global axes; `turn` takes its Mandel components to global ones.
 
     `turn` is (6, 6), or (points, 6, 6) where the axes vary in space. The law then serves just those points, in order.
     """
 
-    law: Law
     turn: Array
     tilted: bool  # whether any axis leaves the xy plane, on any rank
 
     @property
-    def components(self) -> int:
-        return self.law.components
-
-    @property
-    def has_symmetric_tangent(self) -> bool:
-        return self.law.has_symmetric_tangent
-
-    @property
-    def flows_at_constant_volume(self) -> bool:
-        return self.law.flows_at_constant_volume
-
-    @property
-    def state_size(self) -> int:
-        return self.law.state_size
-
-    @property
-    def linear(self) -> bool:
-        return self.law.linear
-
-    @property
     def uniform(self) -> bool:
-        return self.turn.ndim == 2
-
-    @property
-    def precision(self) -> float:
-        return self.law.precision
-
-    @property
-    def resolution(self) -> float:
-        return self.law.resolution
+        return self.turn.ndim == 2 and self.law.uniform
 
     @property
     def planar_variant(self) -> Law:
@@ -61,27 +34,31 @@ class Rotated(IteratingLaw):
         self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
     ) -> Update:
         local = self.law.update_near(guess, self.to_local(strain), self.to_local(strain_rate), state, dt, tangent)
-        back = self.turn.swapaxes(-1, -2)
-        turned = None if local.tangent is None else self.turn @ local.tangent @ back
-        return Update(_times(local.stress, back), local.state, turned)
+        turned = None if local.tangent is None else self.turn @ local.tangent @ self.turn.swapaxes(-1, -2)
+        return Update(self.to_global(local.stress), local.state, turned)
 
     def stored_energy(self, strain: Array, state: Array) -> Array | None:
         return self.law.stored_energy(self.to_local(strain), state)
 
     def tangent_at_rest(self, dt: float) -> Array:
         """Where the axes vary, this is in the law's own axes."""
-        return super().tangent_at_rest(dt) if self.uniform else self.law.tangent_at_rest(dt)
+        own = self.law.tangent_at_rest(dt)
+        return self.turn @ own @ self.turn.T if self.turn.ndim == 2 else own
 
     def to_local(self, tensors: Array) -> Array:
         """Tensors at the points, (points, 6), in the law's own axes."""
         return _times(tensors, self.turn)
+
+    def to_global(self, tensors: Array) -> Array:
+        return _times(tensors, self.turn.swapaxes(-1, -2))
 
 
 def rotate(law: Law, axes: Array, *, tilted: bool | None = None) -> Law:
     """Turn a 6-component law so that its x, y and z lie along the columns of `axes`, (3, 3) or (points, 3, 3)."""
     turn = mandel.rotation(axes)
     if isinstance(law, LinearLaw) and axes.ndim == 2:
-        return PoleResidue.from_relaxation(law.relaxation.transformed(turn))
+        turned = PoleResidue.from_relaxation(law.relaxation.transformed(turn))
+        return carrying(turned, thermal_of(law).transformed(turn))
     return Rotated(law, turn, is_tilted(axes) if tilted is None else tilted)
 
 

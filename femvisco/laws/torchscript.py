@@ -19,6 +19,7 @@ from femvisco.errors import ComputationError, InputError
 from femvisco.laws.autograd import AutogradLaw
 from femvisco.laws.interface import Guess, IteratingLaw, Law, StateSpace, TrainingRange, Update
 from femvisco.laws.learned import compiled_law
+from femvisco.laws.thermal import Thermal, attach, thermal_of
 
 FORMAT = 1
 METADATA = "femvisco.json"  # the plain-data entry of the archive
@@ -51,6 +52,10 @@ class TorchScriptLaw(IteratingLaw):
         self.metadata = dict(metadata or {})
         self.autograd = AutogradLaw(self.module)
         self._system = self.autograd.matrices() if getattr(self.module, "linear", False) is True else None
+        try:
+            attach(self, Thermal.from_table(self.metadata.get("thermal", {}), self.components))
+        except (LookupError, TypeError, AttributeError):
+            raise InputError("its thermal properties cannot be read. Remove them, and give them in a card.") from None
 
     @classmethod
     def from_bytes(cls, archive: bytes) -> Self:
@@ -79,15 +84,22 @@ class TorchScriptLaw(IteratingLaw):
 
     def to_bytes(self) -> bytes:
         """The contents of a ``.pt`` file that plain `torch.jit.load` opens."""
-        archive = io.BytesIO()
+        archive, metadata = io.BytesIO(), {"format": FORMAT, **self.metadata}
+        if thermal := thermal_of(self):
+            metadata["thermal"] = thermal.to_table()
         with quiet_torchscript():
-            torch.jit.save(self.module, archive, {METADATA: json.dumps({"format": FORMAT, **self.metadata})})
+            torch.jit.save(self.module, archive, {METADATA: json.dumps(metadata)})
         return archive.getvalue()
 
     @cached_property
     def digest(self) -> str:
         """A hash of the archive, which tells one law from another."""
         return hashlib.sha256(self.to_bytes()).hexdigest()
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).from_bytes, (self.to_bytes(),)

@@ -14,6 +14,7 @@ from femvisco.laws.interface import Law, StateSpace, Update, require_positive
 from femvisco.laws.linear import Elastic, LinearLaw
 from femvisco.laws.newton import Iterate, solve_points
 from femvisco.laws.relaxation import Relaxation
+from femvisco.laws.thermal import attach, thermal_of
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Viscoplastic(Law):
     In a solid, p flows along the deviatoric stress and |σ| is the von Mises stress. With `viscoelastic` in place
     of `modulus`, that linear law acts on ε − p. It is a solid's law, or a scalar one that `poisson` makes a solid.
 
-    The state is p, and then the state of the viscoelastic law.
+    The state is p, and then the state of the viscoelastic law. That law's shift and expansion hold for the whole.
     """
 
     modulus: float | None = None
@@ -46,6 +47,9 @@ class Viscoplastic(Law):
             if self.viscoelastic.components == 6 and self.poisson is not None:
                 raise InputError("poisson is given, but viscoelastic is a solid's law already. Remove poisson.")
         self.relaxation  # noqa: B018  (checks modulus and poisson)
+        if self.viscoelastic is not None:
+            thermal, scalar = thermal_of(self.viscoelastic), self.viscoelastic.components < self.components
+            attach(self, thermal.transformed(mandel.IDENTITY[:, None]) if scalar else thermal)
 
     @property
     def components(self) -> int:

@@ -28,7 +28,7 @@ def snapshots(figure: Figure, comparison: ComparisonResult) -> None:
     for panel, snapshot in zip(panels, comparison.snapshots, strict=True):
         for name in ("resolved", *comparison.series.names[1:]):
             if name != "corrected":
-                panel.plot(snapshot.x, snapshot.displacements[name][:, axis], **_style(comparison, name))
+                panel.plot(snapshot.x, snapshot.displacements[name][:, axis], **line_style(comparison, name))
         panel.set(title=f"t = {snapshot.t:.4g}", xlabel="x")
     panels[0].set_ylabel(_displacement_label(comparison.snapshots[0], axis))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
@@ -40,7 +40,7 @@ def zigzag(figure: Figure, comparison: ComparisonResult) -> None:
     whole, rest = figure.subplots(1, 2)
     snapshot, near, axis = _close_up(comparison)
     for name in ("resolved", "homogenized", "corrected"):
-        whole.plot(snapshot.x[near], snapshot.displacements[name][near, axis], **_style(comparison, name))
+        whole.plot(snapshot.x[near], snapshot.displacements[name][near, axis], **line_style(comparison, name))
     whole.set(title=f"Displacement at t = {snapshot.t:.4g}", xlabel="x", ylabel=_displacement_label(snapshot, axis))
     _fluctuation(rest, comparison)
     figure.legend(*whole.get_legend_handles_labels(), loc="outside lower center", ncols=3)
@@ -51,7 +51,7 @@ def cost(figure: Figure, comparison: ComparisonResult) -> None:
     _, rows = comparison.table()
     figure.set_size_inches(9, 0.9 + 0.33 * len(rows))
     names = ["resolved", *comparison.series.names[1:]]
-    colours = [_style(comparison, name)["color"] for name in names]
+    colours = [line_style(comparison, name)["color"] for name in names]
     for panel, title, column in zip(figure.subplots(1, 2, sharey=True), ("Unknowns", "Seconds"), (-2, -1), strict=True):
         values = np.array([row[column] for row in rows], float)
         bars = panel.barh([literal(name) for name in names], values, color=colours)
@@ -75,7 +75,7 @@ def _errors(axes: Axes, comparison: ComparisonResult, series: Series, label: str
     columns = series.outline()
     t = columns.pop("t")
     for name, error in columns.items():
-        axes.plot(t, error, **_style(comparison, name))
+        axes.plot(t, error, **line_style(comparison, name))
     positive = np.concatenate([error[error > 0] for error in columns.values()])
     if len(positive):
         axes.set_yscale("log", nonpositive="mask")
@@ -87,7 +87,7 @@ def _fluctuation(axes: Axes, comparison: ComparisonResult) -> None:
     snapshot, near, axis = _close_up(comparison)
     for name in ("resolved", "corrected"):
         rest = snapshot.displacements[name] - snapshot.displacements["homogenized"]
-        axes.plot(snapshot.x[near], rest[near, axis], **_style(comparison, name))
+        axes.plot(snapshot.x[near], rest[near, axis], **line_style(comparison, name))
     axes.set(title=f"Less the homogenized displacement, t = {snapshot.t:.4g}", xlabel="x")
     axes.locator_params(axis="x", nbins=5)
 
@@ -119,7 +119,7 @@ def _displacement_label(snapshot: Snapshot, axis: int) -> str:
     return "u" if snapshot.displacements["resolved"].shape[1] == 1 else f"u{'xyz'[axis]}"
 
 
-def _style(comparison: ComparisonResult, name: str) -> dict:
+def line_style(comparison: ComparisonResult, name: str) -> dict:
     """Laws that lie on top of each other stay visible through their dashes."""
     if name == "resolved":
         return {"label": name, "color": "0.7", "linewidth": 3.5}

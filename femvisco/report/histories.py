@@ -1,8 +1,11 @@
 """The figures of a run's probes, reactions and energies."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.figure import Figure
 
+from femvisco.arrays import Array
 from femvisco.report.comparison import time_scale
 from femvisco.report.figures import literal
 from femvisco.results import Series
@@ -11,23 +14,25 @@ _PANELS = {"u": "Displacement", "stress": "Stress", "reaction": "Reaction"}
 _MOST_LINES = 8
 
 
+def column_groups(columns: Mapping[str, Array], most: int) -> dict[str, list[str]]:
+    """The names of the largest columns of each kind, in their order. Those that are only rounding are left out."""
+    sizes, groups = {name: np.abs(values).max() for name, values in columns.items()}, {}
+    for kind, title in _PANELS.items():
+        if names := [name for name in sizes if "." in name and name.rpartition(".")[2].startswith(kind)]:
+            largest = sorted(names, key=sizes.__getitem__, reverse=True)[:most]
+            groups[title] = [name for name in names if name in largest and sizes[name] >= 1e-6 * sizes[largest[0]]]
+    return groups
+
+
 def histories(figure: Figure, series: Series) -> None:
     """A panel for each kind of column, with its largest columns."""
     columns = series.outline()
-    t = columns["t"]
-    sizes = {name: np.abs(values).max() for name, values in columns.items()}
-    groups = {
-        title: names
-        for kind, title in _PANELS.items()
-        if (names := [name for name in sizes if "." in name and name.rpartition(".")[2].startswith(kind)])
-    }
+    t, groups = columns["t"], column_groups(columns, _MOST_LINES)
     figure.set_size_inches(9, 0.5 + 2.2 * len(groups))
     panels = figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0]
     for axes, (title, names) in zip(panels, groups.items(), strict=True):
-        largest = sorted(names, key=sizes.__getitem__, reverse=True)[:_MOST_LINES]
         for name in names:
-            if name in largest and sizes[name] >= 1e-6 * sizes[largest[0]]:
-                axes.plot(t, columns[name], label=literal(name))
+            axes.plot(t, columns[name], label=literal(name))
         axes.axhline(0, color="0.4", linewidth=0.6)  # also keeps rounding on a constant from filling the panel
         axes.set(ylabel=title, xscale=time_scale(t))
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))

@@ -13,10 +13,20 @@ from femvisco.errors import show_point
 from femvisco.report import comparison as drawings
 from femvisco.report.figures import png
 from femvisco.report.histories import energies, histories
-from femvisco.report.scenes import NoPictureError, picture
-from femvisco.results import ComparisonResult, Result, describe_energy, describe_peak
+from femvisco.report.scenes import NoPictureError, picture, picture_of_shapes
+from femvisco.report.vibration import amplitudes_and_phases, bar_shapes, responses
+from femvisco.results import (
+    ComparisonResult,
+    Result,
+    describe_energy,
+    describe_peak,
+    describe_rigid_motions,
+    describe_vibration,
+    mode_table,
+)
 
 _MOST_PHASES = 12
+_MOST_SHAPES = 12
 
 
 @dataclass(frozen=True)
@@ -32,8 +42,6 @@ class Section:
 def run_page(result: Result) -> str:
     """The report of one run."""
     summary = result.summary
-    sizes = [[name.replace("_", " "), value] for name, value in summary["sizes"].items()]
-    seconds = [[f"seconds: {name}", round(value, 2)] for name, value in summary["seconds"].items()]
     sections = [*_scenes({"Fields": result}), _peak(summary), *_replays({"the law": result})]
     static = not summary["sizes"]["steps"]
     if len(result.series.names) > 1 and static:
@@ -46,7 +54,7 @@ def run_page(result: Result) -> str:
         sections.append(Section("Probes and reactions", text, png(lambda figure: histories(figure, result.series))))
     figure = None if static else png(lambda figure: energies(figure, result.energy_series))
     sections.append(Section("Energy", describe_energy(summary), figure))
-    sections.append(Section("Size and cost", "", table=(["", ""], sizes + seconds)))
+    sections.append(_cost(summary))
     kind = "Resolved run" if summary["inputs"]["resolved"] else "Run"
     return _page(f"{kind} of {_case_name(summary)}", _warnings(summary, {"the run": result}), sections)
 
@@ -95,6 +103,61 @@ def comparison_page(comparison: ComparisonResult, after: Sequence[Section] = ())
     return _page(
         f"{_case_name(summary)}: laws against the resolved simulation", _warnings(summary, comparison.runs), sections
     )
+
+
+def vibration_page(result: Result) -> str:
+    """The report of a harmonic or a modal run."""
+    summary = result.summary
+    if summary["analysis"] == "modes":
+        text = "The loss factor is twice the damping ratio, where that is small. "
+        text += describe_rigid_motions(summary) if summary["rigid_motions"] else ""
+        kind, first = "Modes", Section("Frequencies and damping", text, table=mode_table(result))
+    else:
+        text, figure = describe_vibration(result), None
+        if len(result.series.names) > 1:
+            text += " These are the largest columns of harmonic.csv. A negative phase lags behind the load."
+            figure = png(lambda figure: amplitudes_and_phases(figure, result))
+        kind, first = "Harmonic response", Section("Amplitude and phase", text, figure)
+    title = f"{kind} of {_case_name(summary)}{', resolved' * summary['inputs']['resolved']}"
+    return _page(title, _warnings(summary, {"the run": result}), [first, _shapes("Shapes", result), _cost(summary)])
+
+
+def vibration_comparison_page(comparison: ComparisonResult) -> str:
+    """The report of a comparison of harmonic or modal runs."""
+    summary, runs = comparison.summary, comparison.runs
+    text = "The resolved run meshes every period, and the others share one coarse mesh. "
+    if summary["analysis"] == "modes":
+        text += "The error is that of each mode's frequency."
+        tables = [Section(f"Modes: {name}", "", table=mode_table(run)) for name, run in runs.items()]
+    else:
+        text += (
+            "The error is ‖û resolved − û‖ / ‖û resolved‖ at each frequency, in the L2 norm. It is largest at a sharp "
+            "resonance, which the least change of stiffness moves. Corrected adds the cell's fluctuation."
+        )
+        tables = []
+    sections = [
+        Section("Error and cost", text, png(lambda figure: responses(figure, comparison)), comparison.table()),
+        *tables,
+        *(_shapes(f"Shapes: {name}", runs[name]) for name in ("resolved", "homogenized")),
+    ]
+    return _page(f"{_case_name(summary)}: laws against the resolved simulation", _warnings(summary, runs), sections)
+
+
+def _shapes(title: str, result: Result) -> Section:
+    shapes = dict(list(result.shapes.items())[:_MOST_SHAPES])
+    text = "Each is drawn at its largest swing, and to a scale of its own. All are in fields.pvd, for ParaView."
+    if shapes and result.summary["sizes"]["dimension"] == 1:
+        return Section(title, text, png(lambda figure: bar_shapes(figure, shapes)))
+    try:
+        return Section(title, f"{text} The colour is the amplitude of the displacement.", picture_of_shapes(shapes))
+    except NoPictureError as reason:
+        return Section(title, f"There is no picture, because {reason}.")
+
+
+def _cost(summary: dict[str, Any]) -> Section:
+    sizes = [[name.replace("_", " "), value] for name, value in summary["sizes"].items()]
+    seconds = [[f"seconds: {name}", round(value, 2)] for name, value in summary["seconds"].items()]
+    return Section("Size and cost", "", table=(["", ""], sizes + seconds))
 
 
 def _scenes(results: dict[str, Result]) -> list[Section]:

@@ -1,9 +1,11 @@
 """PyVista pictures of written fields. They are rendered in a child process, since VTK aborts where it cannot."""
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -24,13 +26,29 @@ def picture(frame: Path | None, stressed: Path | None, noise: float) -> bytes:
     """A PNG of the displacement in `frame` and the von Mises stress in `stressed`, which is rounding up to `noise`."""
     if frame is None or stressed is None:
         raise NoPictureError("no fields were written")
-    if sum(piece.stat().st_size for piece in pieces(frame)) > _MOST_BYTES:
+    return _rendered([frame, stressed], noise=noise)
+
+
+def picture_of_shapes(shapes: Mapping[str, Path]) -> bytes:
+    """A PNG of some vibrations, each under its title."""
+    if not shapes:
+        raise NoPictureError("no fields were written")
+    return _rendered(list(shapes.values()), titles=list(shapes))
+
+
+def at_largest_swing(amplitudes: Array) -> Array:
+    """A complex displacement, (nodes, 3), at the moment of the cycle at which it is largest."""
+    return (amplitudes * np.exp(-0.5j * np.angle(np.sum(amplitudes**2)))).real
+
+
+def _rendered(frames: list[Path], **options: Any) -> bytes:
+    if sum(piece.stat().st_size for piece in pieces(frames[0])) > _MOST_BYTES:
         raise NoPictureError("the fields are too large to draw here; open fields.pvd in ParaView")
     with tempfile.TemporaryDirectory() as scratch:
         target = Path(scratch) / "picture.png"
         environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI", "OMPI"))}
         try:
-            command = [sys.executable, "-m", __name__, *map(str, (frame, stressed, noise, target))]
+            command = [sys.executable, "-m", __name__, json.dumps(options), *map(str, (target, *frames))]
             done = subprocess.run(command, capture_output=True, timeout=_SECONDS, env=environment)
         except subprocess.TimeoutExpired:
             raise NoPictureError("rendering took too long; open fields.pvd in ParaView") from None
@@ -76,7 +94,7 @@ def _skin(frame: Path) -> Any:
     return pyvista.merge(skins, merge_points=False)
 
 
-def _render(frames: list[Path], noise: float, target: Path) -> None:
+def _render_state(target: Path, frames: list[Path], noise: float) -> None:
     import pyvista
 
     skins = {frame: _skin(frame) for frame in set(frames)}
@@ -116,5 +134,39 @@ def _render(frames: list[Path], noise: float, target: Path) -> None:
     plotter.screenshot(target)
 
 
+def _render_shapes(target: Path, frames: list[Path], titles: list[str]) -> None:
+    import pyvista
+
+    skins = [_skin(frame) for frame in frames]
+    extent = np.ptp(skins[0].points, axis=0)
+    flat, long = extent[2] == 0, extent[0] > 2.5 * extent[1:].max()
+    columns = min(len(frames), 2 if long else 3)
+    rows, width = -(-len(frames) // columns), 1200 // max(columns, 2)
+    height = int(width * (0.36 if long and flat else 0.55 if long else 0.95))
+    plotter = pyvista.Plotter(
+        off_screen=True, border=False, shape=(rows, columns), window_size=(columns * width, rows * height)
+    )
+    for number, (skin, title) in enumerate(zip(skins, titles, strict=True)):
+        motion = skin["displacement"] + 1j * skin["displacement_imag"]
+        skin["swing"], skin["amplitude"] = at_largest_swing(motion), np.linalg.norm(motion, axis=1)
+        largest = skin["amplitude"].max() or 1.0
+        plotter.subplot(*divmod(number, columns))
+        plotter.add_mesh(skin.outline(), color="gray", opacity=0.5)
+        deformed = skin.warp_by_vector("swing", 0.07 * extent.max() / largest)
+        plotter.add_mesh(deformed, scalars="amplitude", clim=(0, largest), lighting=not flat, show_scalar_bar=False)
+        plotter.enable_parallel_projection()
+        plotter.view_xy() if flat else plotter.view_vector((0.5, 0.45, 1.0), viewup=(0, 1, 0))
+        size = extent + 0.2 * extent.max() + (0 if flat else 0.45 * extent[2] + np.array([0, 0.2 * extent[0], 0]))
+        plotter.camera.focal_point, plotter.camera.parallel_scale = (
+            skin.center,
+            0.56 * max(size[1], size[0] * height / width),
+        )
+        plotter.camera.SetWindowCenter(0.0, 0.08)
+        plotter.add_text(title, position=(0.03, 1 - 30 / height), viewport=True, font_size=8)
+    plotter.screenshot(target)
+
+
 if __name__ == "__main__":
-    _render([Path(name) for name in sys.argv[1:3]], float(sys.argv[3]), Path(sys.argv[4]))
+    _options, _target, *_frames = sys.argv[1:]
+    _render = _render_shapes if "titles" in (_given := json.loads(_options)) else _render_state
+    _render(Path(_target), list(map(Path, _frames)), **_given)

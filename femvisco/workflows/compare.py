@@ -26,10 +26,13 @@ from femvisco.micro.describe.structures import Material
 from femvisco.micro.reduce.homogenization import has_exact_law
 from femvisco.parallel import collective, on_root
 from femvisco.results import ComparisonResult
+from femvisco.workflows.compare_vibration import compare_vibrations
 from femvisco.workflows.interrupts import deferred_signals
 from femvisco.workflows.lockstep import Lockstep
 from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model, resolved_model, tiling_of, with_law
 from femvisco.workflows.recording import Recording
+from femvisco.workflows.verify import require_history
+from femvisco.workflows.vibration import VibrationRecording
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,14 +44,16 @@ class Comparison(ComparisonResult):
     """What `compare` returns. Printing it gives the table of error and cost."""
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """Draw the relative error and the fine-scale zigzag: into the file `path`, or else on any screen."""
+        """Draw the error, beside the fine scale or the response: into the file `path`, or else on any screen."""
         from femvisco.report.comparison import overview
         from femvisco.report.figures import present
+        from femvisco.report.vibration import responses
 
+        draw = responses if "analysis" in self.summary else overview
         if path is None:
-            return present(lambda figure: overview(figure, self), None)
+            return present(lambda figure: draw(figure, self), None)
         with replacing(Path(path) if Path(path).suffix else Path(path).with_suffix(".png")) as temporary:
-            return present(lambda figure: overview(figure, self), temporary)
+            return present(lambda figure: draw(figure, self), temporary)
 
 
 @collective
@@ -60,7 +65,10 @@ def compare(
     overwrite: bool = False,
     verify: bool = False,
 ) -> Comparison:
-    """Run a case resolved, homogenized and with each given law, and measure the paper's e(t).
+    """Run a case resolved, homogenized and with each given law, and measure their errors.
+
+    In time, that is the paper's e(t). With ``[harmonic]`` it is the relative L2 error at each frequency, and with
+    ``[modes]`` that of each frequency.
 
     Args:
         case: A case with a microstructure and a table ``[resolved]``, its file, or a dictionary of its keys.
@@ -70,6 +78,8 @@ def compare(
         verify: Measure each given law's own error too, as `run` does.
     """
     case, named, folder = read_case(case), _named(laws), None if output is None else Path(output)
+    if verify:
+        require_history(case)
     with collected_warnings() as heard, locked(folder):
         heard += case.warnings
         return _compare(case, named, folder, overwrite, verify, heard)
@@ -83,6 +93,10 @@ def _compare(
     verify: bool,
     heard: list[str],
 ) -> Comparison:
+    if case.problem.vibration and (taken := named.keys() & {"frequency", "mode"}):
+        raise InputError(
+            f'the law "{taken.pop()}" has the name of another column of errors.csv. Rename it or its file.'
+        )
     variants = {name: with_law(case, law) for name, law in named.items()}
     tiling = tiling_of(case)
     identity = identify(case, resolved=True)
@@ -102,21 +116,19 @@ def _compare(
         case if has_exact_law(tiling.cell) else with_law(case, tiling.cell), domain, seconds
     )
     models |= {name: coarse_model(variant, domain, Stopwatch()) for name, variant in variants.items()}
-    recordings = {
-        name: Recording(
-            model,
-            folder and folder / folders[name],
-            identities[name],
-            {"resolved": name == "resolved", "law": named.get(name)},
-            heard,
-            case if verify and name in named else None,
-        )
-        for name, model in models.items()
-    }
-    lockstep = Lockstep(case, tiling, recordings, folder)
+
+    def recording(name: str) -> Recording | VibrationRecording:
+        inputs = {"resolved": name == "resolved", "law": named.get(name)}
+        common = models[name], folder and folder / folders[name], identities[name], inputs, heard
+        if case.problem.vibration:
+            return VibrationRecording(*common)
+        return Recording(*common, case if verify and name in named else None)
+
+    recordings: dict[str, Any] = {name: recording(name) for name in models}
+    lockstep = None if case.problem.vibration else Lockstep(case, tiling, recordings, folder)
     heading: dict[str, Any] = {"command": "compare", "inputs": {"case": case.name, "laws": named, "table": case.table}}
     heading |= {"identity": identity, "runs": list(folders.values()), "warnings": heard}
-    heading["files"] = [SUMMARY, ERRORS, RELATIVE_ERRORS, REPORT]
+    heading["files"] = [SUMMARY, ERRORS, *[RELATIVE_ERRORS] * bool(lockstep), REPORT]
     if folder:
         cards = [card for variant in (case, *variants.values()) for card in variant.cards]
         places = {folder: heading["files"], **{folder / folders[name]: run.files for name, run in recordings.items()}}
@@ -124,11 +136,18 @@ def _compare(
             on_root(functools.partial(clear_results, place, files, cards, with_runs=overwrite))
         write_summary(folder, {**heading, "status": "running"})
 
-    comparison = _march(lockstep, heading, folder)
+    if lockstep:
+        comparison = _march(lockstep, heading, folder)
+    else:
+        runs, measures, errors = compare_vibrations(case, tiling, recordings, folder)
+        summary = {**heading, "status": "complete", "analysis": runs["resolved"].summary["analysis"], **measures}
+        comparison = Comparison(runs, summary, errors, [], errors)
+        if folder:
+            write_summary(folder, summary)
     if folder:
         on_root(lambda: _write_report(comparison, folder / REPORT))
         say(f"{comparison}\n\nWrote {folder / REPORT}")
-    if lockstep.failures:
+    if lockstep and lockstep.failures:
         raise ComputationError(" ".join(f"{name}: {reason}" for name, reason in lockstep.failures.items()))
     return comparison
 
@@ -179,6 +198,7 @@ def _march(lockstep: Lockstep, heading: dict[str, Any], folder: Path | None) -> 
 
 
 def _write_report(comparison: Comparison, path: Path) -> None:
-    from femvisco.report.pages import comparison_page
+    from femvisco.report.pages import comparison_page, vibration_comparison_page
 
-    write_file(path, comparison_page(comparison), result=True)
+    page = vibration_comparison_page if "analysis" in comparison.summary else comparison_page
+    write_file(path, page(comparison), result=True)

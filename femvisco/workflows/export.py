@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from femvisco import __version__
-from femvisco.console import say
+from femvisco.console import say, warn
 from femvisco.errors import InputError, located, suggest
 from femvisco.files.cards import read_material
 from femvisco.files.decks.prony import abaqus_deck, ansys_deck
@@ -16,6 +16,7 @@ from femvisco.laws import mandel
 from femvisco.laws.linear import LinearLaw, PoleResidue
 from femvisco.laws.relaxation import Relaxation
 from femvisco.micro.describe.structures import Material
+from femvisco.micro.describe.temperature import responds_to_temperature
 from femvisco.micro.reduce.homogenization import exact_law, has_exact_law
 from femvisco.parallel import collective
 
@@ -57,6 +58,8 @@ def export(
         require_writable(Path(output), inputs=[law])
     source = Path(law) if isinstance(law, str | os.PathLike) else None
     material = read_material(law)
+    if responds_to_temperature(material):
+        warn("the shift and the expansion are not exported. The law is written at its reference temperature.")
     name = _identifier(name or (source.stem if source else ""))
     origin = f" from {_plain_text(source.name)}" if source else ""
     comments = [f"Written by femvisco {__version__}{origin}.", "Units are those of the law. It has no density."]

@@ -36,7 +36,10 @@ class Frames:
         if not self._writer or self._every == 0 or step == self._last_step or not (last or self._due(step, previous)):
             return
         size = np.linalg.norm(self._simulation.displacement, axis=1).max(initial=0.0)
-        size, frame = self._simulation.domain.comm.allreduce(float(size), MPI.MAX), self._writer.write(step)
+        size, frame = (
+            self._simulation.domain.comm.allreduce(float(size), MPI.MAX),
+            self._writer.write(step, self._simulation),
+        )
         self._largest, self._last_step = max(self._largest, (size, frame.name)), step
         if self._peak.present() > (1 + 1e-6) * self._most_stressed[0]:
             self._most_stressed = self._peak.present(), frame.name, self._peak.noise()

@@ -2,14 +2,20 @@
 
 from pathlib import Path
 
-from femvisco.console import format_table, say
+import numpy as np
+
+from femvisco.console import format_table, say, warn
 from femvisco.errors import InputError, located
 from femvisco.files.cards import CardReader, write_material
 from femvisco.files.storage import PathLike, require_writable, write_file
+from femvisco.laws import mandel
 from femvisco.laws.linear import PoleResidue
 from femvisco.laws.mandel import engineering_constants
+from femvisco.laws.shifts import require_temperature
+from femvisco.laws.thermal import thermal_of
 from femvisco.micro.describe.structures import Graded, Laminate, Material
-from femvisco.micro.reduce.homogenization import Homogenized, exact_law
+from femvisco.micro.describe.temperature import shared_shift
+from femvisco.micro.reduce.homogenization import Homogenized, exact_law, has_exact_law
 from femvisco.parallel import collective, on_root
 
 _LISTED_POLES = 12
@@ -22,10 +28,13 @@ def homogenize(
     *,
     tolerance: float | None = None,
     pieces: int | None = None,
+    temperature: float | None = None,
     check: bool = True,
     plot: bool = True,
 ) -> PoleResidue:
     """Find the passive pole-residue law of a microstructure of linear phases.
+
+    The law carries the composite's thermal expansion, and the shift function if all phases that relax share one.
 
     Args:
         micro: A microstructure, or its card.
@@ -33,8 +42,9 @@ def homogenize(
         tolerance: The relative error allowed in the complex modulus at any frequency. By default a
             laminate keeps all its poles, and other cells get 1e-6.
         pieces: Replace a graded cell by this many equal layers, as the paper does.
+        temperature: Give the law at this temperature, in °C. That is needed if the phases' shifts differ.
         check: Compare the law with direct solves of the cell, and warn if it misses the tolerance.
-        plot: Draw the moduli and the cell in a PNG file beside `output`.
+        plot: Draw the moduli and the cell in a PNG file beside `output`, and any response to temperature in another.
     """
     cards = CardReader(Path())
     material = cards.material(micro)
@@ -48,17 +58,44 @@ def homogenize(
             if not isinstance(material, Graded):
                 raise InputError("pieces is for graded cells, and this is not one. Leave it out.")
             material = material.pieces(pieces)
-        result = exact_law(material, tolerance, check=check)
+        _check_temperature(material, temperature)
+        result = exact_law(material, tolerance, check=check, temperature=temperature)
     if card:
         law, source = result.law, Path(micro).name if isinstance(micro, str | Path) else "a microstructure"
         reached = "" if result.error is None else f" Largest error against direct solves: {result.error:.1e}."
         write_material(law, card, comment=f"The homogenized law of {source}.{reached}")
-        say(_description(law))
+        say(_description(law) + _thermal_description(law))
         size = f"{_counted(len(law.alpha), 'pole')}, {_counted(law.state_size, 'internal variable')}"
         say(f"\nWrote {card}: {size}.{reached}")
         if plot:
-            on_root(lambda: _draw(result, material, card.with_name(f"{card.stem}-moduli.png")))
+            on_root(lambda: _draw(result, material, card))
     return result.law
+
+
+def _check_temperature(material: Material, temperature: float | None) -> None:
+    thermal = shared_shift(material)
+    if temperature is not None:
+        require_temperature("temperature", temperature)
+        if not thermal:
+            warn("the temperature changes nothing, since no phase that relaxes has a [shift]. Add one.")
+    elif thermal.no_shift and has_exact_law(material):
+        raise InputError(
+            f"no one law serves all temperatures. {thermal.no_shift} Give --temperature, or give all phases that "
+            "relax the same [shift]."
+        )
+
+
+def _thermal_description(law: PoleResidue) -> str:
+    shift, expansion, text = thermal_of(law).shift, thermal_of(law).expansion, ""
+    if expansion:
+        first, last = (mandel.to_plain(x) for x in (expansion.instantaneous, expansion(0.0)))
+        shown = np.flatnonzero(np.abs([first, last]).max(axis=0) > 1e-4 * np.abs([first, last]).max())
+        names = mandel.column_names("expansion", law.components)
+        text = "\n\n" + format_table(["", "instantaneous", "long-term"], [(names[k], first[k], last[k]) for k in shown])
+    if shift:
+        reach = "and its shift takes it to others" if np.ptp(shift.span) else "and holds at no other"
+        text += f"\nThe law's times are those at the temperature {shift.reference_temperature:g} °C, {reach}."
+    return text
 
 
 def _description(law: PoleResidue) -> str:
@@ -85,9 +122,10 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
-def _draw(result: Homogenized, material: Material, path: Path) -> None:
+def _draw(result: Homogenized, material: Material, card: Path) -> None:
     from femvisco.report.figures import png
     from femvisco.report.moduli import CellPicture, draw_law
+    from femvisco.report.temperature import draw_temperature, has_picture
 
     picture = None
     if cell := result.cell:
@@ -96,5 +134,9 @@ def _draw(result: Homogenized, material: Material, path: Path) -> None:
         )
     elif isinstance(material, Laminate):
         picture = CellPicture.of_layers(material.fractions)
-    write_file(path, png(lambda figure: draw_law(figure, result.law.relaxation, picture)))
-    say(f"Wrote {path}")
+    drawings = {"moduli": lambda figure: draw_law(figure, result.law.relaxation, picture)}
+    if has_picture(result.law):
+        drawings["temperature"] = lambda figure: draw_temperature(figure, result.law)
+    for name, drawing in drawings.items():
+        write_file(path := card.with_name(f"{card.stem}-{name}.png"), png(drawing))
+        say(f"Wrote {path}")

@@ -105,9 +105,9 @@ class Lockstep:
             self._measure(self._fine.t)
 
     def _measure(self, t: float) -> None:
-        resolved = self._mismatch.resolved()
+        resolved = self._mismatch.resolved(self._fine.displacement)
         fields = {
-            name: self._mismatch.coarse(self._recordings[name].simulation)
+            name: self._mismatch.coarse(self._recordings[name].simulation.displacement)
             for name in self._names
             if name != "corrected"
         }

@@ -5,28 +5,41 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from femvisco import limits
 from femvisco.console import warn
 from femvisco.errors import InputError, located
+from femvisco.fem.analyses.structure import Structure
 from femvisco.fem.analyses.transient import Simulation
 from femvisco.fem.domain import Domain, create_domain
 from femvisco.fem.grids import Box
 from femvisco.fem.monitors.probes import Probes
 from femvisco.fem.orientation import Orientation
-from femvisco.fem.problem import Problem, Region
+from femvisco.fem.problem import Harmonic, Modes, Problem, Region
 from femvisco.files.cards import CardReader, read_material, write_material
 from femvisco.files.cases import WHOLE, Case, require_components
 from femvisco.files.storage import PathLike
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import Elastic
 from femvisco.laws.rotated import rotate
+from femvisco.laws.thermal import thermal_of
 from femvisco.micro.describe.pores import on_solid
-from femvisco.micro.describe.structures import Cell, Fibres, Material, Microstructure, with_displacement_elements
+from femvisco.micro.describe.structures import (
+    Cell,
+    Fibres,
+    Graded,
+    Laminate,
+    Material,
+    Microstructure,
+    laws_in,
+    with_displacement_elements,
+)
+from femvisco.micro.describe.temperature import responds_to_temperature, shared_shift
 from femvisco.micro.describe.tiling import Tiling, tile
-from femvisco.micro.reduce.homogenization import effective_law, has_exact_law, phase_laws
+from femvisco.micro.reduce.homogenization import cell_law, effective_law, exact_law, has_exact_law, phase_laws
 from femvisco.parallel import world
 
 _BYTES_PER_CELL = {1: 300, 2: 700, 3: 1200}  # lower bounds for linear elements, with no internal variables
@@ -43,20 +56,53 @@ class Stopwatch(dict[str, float]):
         finally:
             self[phase] = self.get(phase, 0.0) + time.perf_counter() - start
 
+    def of_slowest(self) -> dict[str, float]:
+        """Each phase on the rank that took longest. All ranks call this together."""
+        ranks = world().allgather(dict(self))
+        return {phase: max(rank.get(phase, 0.0) for rank in ranks) for phase in ranks[0]}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """A simulation with its probes.
+    """A structure with its probes.
 
     Attributes:
         homogenized: The exact laws that were found for it, by file name.
     """
 
     case: Case
-    simulation: Simulation
+    structure: Structure
     probes: Probes
     seconds: Stopwatch
     homogenized: Mapping[str, Law] = dataclasses.field(default_factory=dict)
+
+    @property
+    def simulation(self) -> Simulation:
+        """The structure of a case that is not a vibration."""
+        assert isinstance(self.structure, Simulation)
+        return self.structure
+
+    def facts(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+        """What the summary of any analysis says of its `inputs`, its sizes and its solver."""
+        structure, balance, comm = self.structure, self.structure.balance, self.structure.domain.comm
+        states = sum(region.law.state_size * len(region.cells) for region in structure.regions)
+        return {
+            "inputs": {"case": self.case.name, **inputs, "table": self.case.table},
+            "sizes": {
+                "dimension": structure.domain.dimension,
+                "cells": comm.allreduce(structure.domain.cell_count),
+                "unknowns": balance.unknowns,
+                "quadrature_points": comm.allreduce(structure.points.count),
+                "internal_variables": comm.allreduce(states * structure.quadrature.per_cell),
+                "ranks": comm.size,
+            },
+            "solver": {
+                "formulation": "mixed" if structure.mixed else "displacement",
+                "options": balance.options,
+                **balance.counts,
+                "krylov_iterations": balance.jacobian.system.iterations,
+            },
+        }
 
     def store_laws(self, folder: Path) -> None:
         """Keep the exact laws, whose internal variables a restart must find in the same order."""
@@ -76,6 +122,13 @@ def with_law(case: Case, law: Material | PathLike) -> Case:
         raise InputError(
             f"{case.name}: regions: {', '.join(replaced)} have different materials, so it is unclear which the law "
             "replaces. Name the law in [regions] instead."
+        )
+    felt = case.problem.temperature and responds_to_temperature(case.parts[replaced[0]].material)
+    if felt and not responds_to_temperature(material):
+        raise InputError(
+            f"{case.name}: the case has a temperature and its material responds to it, but the law in its place does "
+            "not. Make the law with femvisco homogenize or train from the material's card, or give it an expansion and "
+            "a [shift] in a card."
         )
     parts = {name: dataclasses.replace(case.parts[name], material=material) for name in replaced}
     return dataclasses.replace(case, parts={**case.parts, **parts}, cards=(*case.cards, *cards.opened))
@@ -111,8 +164,8 @@ def coarse_model(case: Case, domain: Domain, seconds: Stopwatch, stored: Path | 
         if any(isinstance(part.material, Cell | Fibres) for part, _ in parts):
             # A cell may take minutes, so faults of the supports and probes are found first.
             stand_ins = [Region(Elastic(1.0, 0.0), members, part.density) for part, members in parts]
-            plain = dataclasses.replace(case.problem, formulation=None)
-            _model(case, domain, stand_ins, seconds, plain).simulation.balance.release()
+            plain = dataclasses.replace(case.problem, formulation=None, temperature=None)
+            _model(case, domain, stand_ins, seconds, plain).structure.release()
 
         with seconds("homogenize"):
             laws, homogenized = _laws(case, stored)
@@ -129,11 +182,22 @@ def _laws(case: Case, stored: Path | None) -> tuple[dict[int, Law], dict[str, La
     materials = [case.parts[name].material for name in sorted(case.parts, key=str.casefold)]
     laws, homogenized = {}, {}
     for number, (key, material) in enumerate({id(material): material for material in materials}.items(), start=1):
-        if isinstance(material, Microstructure) and has_exact_law(material):
-            name = f"homogenized-{number}.toml"
-            laws[key] = homogenized[name] = effective_law(read_material(stored / name) if stored else material)
-        else:
+        name, temperature = f"homogenized-{number}.toml", case.problem.temperature
+        if not (isinstance(material, Microstructure) and has_exact_law(material)):
             laws[key] = effective_law(material)
+        elif not (temperature and (reason := shared_shift(material).no_shift)):
+            laws[key] = homogenized[name] = effective_law(read_material(stored / name) if stored else material)
+        elif temperature.uniform and not temperature.varies:
+            only = float(temperature(0.0, np.zeros(3)))
+            law = effective_law(read_material(stored / name)) if stored else exact_law(material, temperature=only).law
+            laws[key] = homogenized[name] = law
+        elif isinstance(material, Laminate | Graded):  # layers are cheap enough to be solved at each point
+            laws[key] = cell_law(material)
+        else:
+            raise InputError(
+                f"material: no one law follows this temperature. {reason} Give a constant temperature or one shift, "
+                "or run with --resolved."
+            )
     return laws, homogenized
 
 
@@ -196,6 +260,30 @@ def _box_domain(case: Case, source: Box | Tiling, remedy: str) -> Domain:
 def _model(
     case: Case, domain: Domain, regions: list[Region], seconds: Stopwatch, problem: Problem | None = None
 ) -> Model:
+    problem = problem or case.problem
+    if not case.problem.temperature:
+        _warn_of_references(case)
     with seconds("setup"):
-        simulation = Simulation(domain, regions, problem or case.problem)
-        return Model(case, simulation, Probes(simulation, case.output.probes), seconds)
+        structure = _analysis(problem)(domain, regions, problem)
+        return Model(case, structure, Probes(structure, case.output.probes), seconds)
+
+
+def _analysis(problem: Problem) -> type[Structure]:
+    if isinstance(problem.vibration, Harmonic):
+        from femvisco.fem.analyses.harmonic import HarmonicResponse
+
+        return HarmonicResponse
+    if isinstance(problem.vibration, Modes):
+        from femvisco.fem.analyses.modal import DampedModes
+
+        return DampedModes
+    return Simulation
+
+
+def _warn_of_references(case: Case) -> None:
+    shifts = (thermal_of(law).shift for part in case.parts.values() for law in laws_in(part.material))
+    if len(references := sorted({shift.reference_temperature for shift in shifts if shift})) > 1:
+        warn(
+            f"the case has no temperature, so each material is at its own reference temperature, from "
+            f"{references[0]:g} to {references[-1]:g} °C. Give a temperature."
+        )

@@ -163,36 +163,20 @@ class Recording:
                 warn(prefix + doubt)
         if self.folder:
             write_summary(self.folder, summary)
-        self.simulation.balance.release()
+        self.simulation.release()
         return Result(summary, self._probes.finished(), energy_series=energies, **self._frames.shown())
 
     def summary(self, status: str) -> dict[str, Any]:
         """What was run, how large it is and how long it took."""
-        simulation, balance, comm = self.simulation, self.simulation.balance, self.simulation.domain.comm
-        states = sum(region.law.state_size * len(region.cells) for region in simulation.regions)
+        simulation, facts = self.simulation, self.model.facts(self._inputs)
+        facts["sizes"]["steps"], facts["solver"]["cut_steps"] = self.step, simulation.motion.cuts
         return {
             "command": "run",
             "status": status,
             "time_reached": simulation.t,
-            "inputs": {"case": self.model.case.name, **self._inputs, "table": self.model.case.table},
             "identity": self._identity,
             "files": self.files,
-            "sizes": {
-                "dimension": simulation.domain.dimension,
-                "cells": comm.allreduce(simulation.domain.cell_count),
-                "unknowns": balance.unknowns,
-                "quadrature_points": comm.allreduce(simulation.points.count),
-                "internal_variables": comm.allreduce(states * simulation.quadrature.per_cell),
-                "steps": self.step,
-                "ranks": comm.size,
-            },
-            "solver": {
-                "formulation": "mixed" if simulation.mixed else "displacement",
-                "options": balance.options,
-                **balance.counts,
-                "krylov_iterations": balance.jacobian.system.iterations,
-                "cut_steps": simulation.motion.cuts,
-            },
+            **facts,
             "peak_stress": self._peak.summary(),
             "energy": simulation.motion.energy.summary(),
             "seconds": self._seconds(),
@@ -202,9 +186,8 @@ class Recording:
 
     def _seconds(self) -> dict[str, float]:
         """By phase on the slowest rank, with those before a restart."""
-        ranks, earlier = (self.simulation.domain.comm.allgather(dict(self.model.seconds)), self._earlier_seconds)
-        phases = {**ranks[0], **earlier}
-        return {phase: earlier.get(phase, 0.0) + max(rank.get(phase, 0.0) for rank in ranks) for phase in phases}
+        own, earlier = self.model.seconds.of_slowest(), self._earlier_seconds
+        return {phase: earlier.get(phase, 0.0) + own.get(phase, 0.0) for phase in {**own, **earlier}}
 
     def _record(self, previous: float) -> None:
         self._peak.observe()
@@ -214,7 +197,7 @@ class Recording:
             self._verifier.log.observe()
         if _has_energy_row(self.step):
             self._note_energy()
-        if self.model.probes.record():
+        if self.model.probes.record(self.simulation.t, self.simulation.displacement):
             self._flush()
         self._frames.observe(self.step, previous)
 

@@ -15,10 +15,13 @@ from femvisco.files.tables import write_table
 from femvisco.files.tables.histories import History, read_history
 from femvisco.laws import mandel
 from femvisco.laws.driver import Response, drive
+from femvisco.laws.heated import Paces, heated, heated_within, require_temperatures, shift_in, thermal_strain
 from femvisco.laws.interface import Law
+from femvisco.laws.nested import unwrapped
 from femvisco.laws.ranges import RangeRecorder, describe_extrapolation
-from femvisco.micro.describe.structures import Material
-from femvisco.micro.reduce.homogenization import cell_law
+from femvisco.micro.describe.structures import Cell, Fibres, Material
+from femvisco.micro.describe.temperature import responds_to_temperature, shared_shift
+from femvisco.micro.reduce.homogenization import cell_law, exact_law, has_exact_law
 from femvisco.parallel import collective, on_root
 
 _QUANTITIES = ("strain", "strain_rate", "stress")
@@ -40,7 +43,8 @@ def respond(
         material: A law, or a microstructure, whose cell problem is then solved; or its card.
         history: A table, or a dictionary of its columns: ``t``, and ``strain`` (perhaps with
             ``strain_rate``) or ``stress``. For a solid each component takes either, as ``strain_xx`` or
-            ``stress_xy``, and plain ``strain`` or ``stress`` is a tensile test along x.
+            ``stress_xy``, and plain ``strain`` or ``stress`` is a tensile test along x. A column
+            ``temperature``, in °C, is stress-free in its first row.
         output: The CSV file to write, if any.
         others: Whether the components of a solid that are not named have zero strain ("fixed") or zero
             stress ("free"). By default they are fixed if the history names only components of strain.
@@ -50,7 +54,8 @@ def respond(
 
     Returns:
         The columns ``t``, ``strain``, ``strain_rate`` and ``stress``, with a row for each row given. A solid
-        has six of each, from ``strain_xx`` to ``stress_xy``, as plain tensor components.
+        has six of each, from ``strain_xx`` to ``stress_xy``, as plain tensor components. Any
+        ``temperature`` follows.
     """
     if (history is None) == (not columns):
         raise InputError("give either a history, or its columns as arguments such as t= and strain=.")
@@ -60,29 +65,46 @@ def respond(
         raise InputError(f"tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-13 to below 1.")
     if output is not None:
         require_writable(Path(output), inputs=[material, history])
-    given = read_history(columns if history is None else history)
     cell = read_material(material)
+    given = read_history(columns if history is None else history, thermal=responds_to_temperature(cell))
     with located(given.source):
         values, rates, stressed = _controls(given, cell.components, others)
     if given.stress_unit:
         say(f"{given.source}: stress is in {given.stress_unit} and stays so. The material must use that unit.")
 
     def solve() -> Response:
-        law = cell_law(cell)
+        with located(given.source):
+            law = cell_law(cell) if given.temperature is None else _heated_law(cell, given.temperature)
+        watched = given.temperature is not None and bool(unwrapped(law).training_range)
         with progress("Responding", len(given.t)) as update:
-            response = drive(law, given.t, values, rates, stressed=stressed, tolerance=tolerance, on_row=update)
-        _warn_if_untrained(law, response)
+            response = drive(
+                law, given.t, values, rates, stressed=stressed, temperature=given.temperature, tolerance=tolerance,
+                keep_state=watched, on_row=update,
+            )  # fmt: skip
+        _warn_if_untrained(law, response, given.temperature)
         return response
 
     response, table = on_root(solve), {"t": given.t}
     for name in _QUANTITIES:
         plain = mandel.to_plain(getattr(response, name)[0])
         table.update(zip(mandel.column_names(name, cell.components), plain.T, strict=True))
+    if given.temperature is not None:
+        table["temperature"] = given.temperature
     if output is not None:
         write_table(output, table)
         strain, stress = (np.abs(mandel.to_plain(part)).max() for part in (response.strain, response.stress))
         say(f"Wrote {output}: {len(given.t)} rows, with strains to {strain:.4g} and stresses to {stress:.4g}.")
     return table
+
+
+def _heated_law(material: Material, temperature: Array) -> Law:
+    if isinstance(material, Cell | Fibres) and has_exact_law(material) and not shared_shift(material).no_shift:
+        material = exact_law(material, 1e-8).law  # the cell itself would need a new factor at each temperature
+    law = heated(cell_law(material), expands=bool(np.ptp(temperature)))
+    require_temperatures([law], temperature.min(), temperature.max())
+    if not heated_within([law]):
+        warn("the temperature changes nothing: it stays that of the first row, or the material does not relax.")
+    return law
 
 
 def _controls(history: History, components: int, others: str | None) -> tuple[Array, Array | None, list[int]]:
@@ -125,15 +147,21 @@ def _controls(history: History, components: int, others: str | None) -> tuple[Ar
     return values[None], slopes[None], stressed
 
 
-def _warn_if_untrained(law: Law, response: Response) -> None:
-    if law.training_range is None:
+def _warn_if_untrained(law: Law, response: Response, temperature: Array | None) -> None:
+    if (trained := unwrapped(law).training_range) is None:
         return
-    recorder, t, strain = RangeRecorder(law.training_range, {}), response.t - response.t[0], response.strain[0]
+    recorder, t, strain = RangeRecorder(trained, {}), response.t - response.t[0], response.strain[0]
+    steps = np.diff(t)
+    if response.state is not None:
+        strain = strain - thermal_strain(law, response.state[0])
+    if temperature is not None and (shift := shift_in(law)):
+        between = np.linspace(temperature[:-1], temperature[1:], 9)
+        steps = steps * Paces([law], t[-1]).at(between)[shift].mean(axis=0)
     # Between rows, since the rate at a row is ambiguous at a corner and unbounded after a jump.
-    rates = np.diff(strain, axis=0, prepend=strain[:1]) / np.diff(t, prepend=-1.0)[:, None]
+    rates = np.diff(strain, axis=0, prepend=strain[:1]) / np.append(1.0, steps)[:, None]
     for time, row, rate in zip(t, strain, rates, strict=True):
         recorder.observe(time, row[None], rate[None])
-    fastest = max(np.abs(rates).max(), np.abs(strain[0]).max() / t[1])
-    recorder.observe_times(t[-1], np.abs(strain).max() / fastest if fastest else np.inf)
+    fastest = max(np.abs(rates).max(), np.abs(strain[0]).max() / steps[0])
+    recorder.observe_times(steps.sum(), np.abs(strain).max() / fastest if fastest else np.inf)
     if recorder.records:
         warn(describe_extrapolation(recorder.records))

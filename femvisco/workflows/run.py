@@ -25,7 +25,7 @@ from femvisco.files.identity import differences, identify
 from femvisco.files.storage import PathLike, write_file
 from femvisco.micro.describe.structures import Material
 from femvisco.parallel import collective, on_root
-from femvisco.results import Result, describe_energy, describe_peak
+from femvisco.results import Result, describe_energy, describe_peak, describe_vibration
 from femvisco.workflows.interrupts import deferred_signals
 from femvisco.workflows.model import (
     Model,
@@ -38,6 +38,8 @@ from femvisco.workflows.model import (
     with_law,
 )
 from femvisco.workflows.recording import Recording
+from femvisco.workflows.verify import require_history
+from femvisco.workflows.vibration import VibrationRecording
 
 
 @collective
@@ -52,7 +54,7 @@ def run(
     report: bool = True,
     verify: bool = False,
 ) -> Result:
-    """Simulate a case.
+    """Simulate a case: in time, over frequency, or for its modes.
 
     Args:
         case: A case, its file, or a dictionary of its keys.
@@ -72,6 +74,8 @@ def run(
     if verify and law is None:
         raise InputError("--verify compares a law with the case's microstructure. Give the law with --law.")
     original, folder = read_case(case), None if output is None else Path(output)
+    if verify:
+        require_history(original)
     with collected_warnings() as heard, locked(folder):
         heard += original.warnings
         case = original if law is None else with_law(original, law)
@@ -88,21 +92,31 @@ def run(
             meshed = with_elements(case, formulation, mixed_cells=manifest.get("mixed_cells", False))
         model = replace(_model(meshed, resolved, folder / LAWS if folder and manifest else None), case=case)
         inputs = {"resolved": resolved, "law": law}
-        recording = Recording(model, folder, identity, inputs, heard, original if verify else None, report=report)
+        recording = (
+            VibrationRecording(model, folder, identity, inputs, heard, report=report)
+            if case.problem.vibration
+            else Recording(model, folder, identity, inputs, heard, original if verify else None, report=report)
+        )
         if folder:
             on_root(lambda: _prepare(folder, recording, resuming=bool(manifest), overwrite=overwrite))
-        result = _march(recording, manifest)
+        result = _march(recording, manifest) if isinstance(recording, Recording) else recording.run()
         if folder:
             if report:
                 on_root(lambda: _write_report(result, folder / REPORT))
-            sizes = result.summary["sizes"]
-            steps = f"{sizes['steps']:,} steps" if sizes["steps"] else "the response just after loading,"
-            say(f"{describe_peak(result.summary)}\n{describe_energy(result.summary)}")
-            say(
-                f"Wrote {folder}: {steps} with {sizes['unknowns']:,} unknowns, "
-                f"solved in {result.summary['seconds']['solve']:.3g} s."
-            )
+            say(_outcome(result, folder))
     return result
+
+
+def _outcome(result: Result, folder: Path) -> str:
+    summary, sizes = result.summary, result.summary["sizes"]
+    if analysis := summary.get("analysis"):
+        findings, rows = describe_vibration(result), len(result.series.columns["frequency"])
+        work = f"{rows:,} {'modes' if analysis == 'modes' else 'frequencies'}"
+    else:
+        findings = f"{describe_peak(summary)}\n{describe_energy(summary)}"
+        work = f"{sizes['steps']:,} steps" if sizes["steps"] else "the response just after loading,"
+    seconds = summary["seconds"]["solve"]
+    return f"{findings}\nWrote {folder}: {work} with {sizes['unknowns']:,} unknowns, solved in {seconds:.3g} s."
 
 
 def _model(case: Case, resolved: bool, stored: Path | None) -> Model:
@@ -114,7 +128,7 @@ def _model(case: Case, resolved: bool, stored: Path | None) -> Model:
     return coarse_model(case, domain, seconds, stored)
 
 
-def _prepare(folder: Path, recording: Recording, *, resuming: bool, overwrite: bool) -> None:
+def _prepare(folder: Path, recording: Recording | VibrationRecording, *, resuming: bool, overwrite: bool) -> None:
     """Clear the folder of earlier results, but lose neither a user's file nor an unfinished run."""
     if resuming:
         make_room(folder, recording.files)
@@ -146,7 +160,7 @@ def _inspect(folder: Path, case: Case, resolved: bool, resume: bool, overwrite: 
         )
     if manifest:
         say(f"Resuming from t = {manifest['clock']['t']:g}.")
-    elif resume:
+    elif resume and not case.problem.vibration:
         say(f"There is no checkpoint in {folder}, so the run starts from t = 0.")
     return manifest
 
@@ -182,6 +196,6 @@ def _march(recording: Recording, manifest: dict[str, Any] | None) -> Result:
 
 
 def _write_report(result: Result, path: Path) -> None:
-    from femvisco.report.pages import run_page
+    from femvisco.report.pages import run_page, vibration_page
 
-    write_file(path, run_page(result), result=True)
+    write_file(path, (vibration_page if "analysis" in result.summary else run_page)(result), result=True)

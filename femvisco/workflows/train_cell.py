@@ -21,14 +21,19 @@ from femvisco.files.storage import PathLike, require_writable, write_file
 from femvisco.files.training import checkpoint_of, open_checkpoint, write_checkpoint
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law, TrainingRange
+from femvisco.laws.nested import Nested
 from femvisco.laws.paths import Trace
+from femvisco.laws.thermal import Thermal, carrying, thermal_of
 from femvisco.laws.torchscript import TorchScriptLaw
 from femvisco.learn.archive import as_law
 from femvisco.learn.scales import REACH, Scales
 from femvisco.learn.validation import Validation, outcome_table, worst_of
-from femvisco.micro.describe.structures import Cell, Fibres, Material, map_constituents
+from femvisco.micro.describe.structures import Cell, Fibres, Material, laws_in, map_constituents
+from femvisco.micro.describe.temperature import shared_shift
+from femvisco.micro.reduce.expansion import alike
+from femvisco.micro.reduce.homogenization import has_exact_law
 from femvisco.parallel import on_root
-from femvisco.workflows.cell_trainers import trainer_for
+from femvisco.workflows.cell_trainers import CellTrainer, trainer_for
 from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model, with_law
 from femvisco.workflows.solves import Solves, draw_tests, reference_law, scales_of
 
@@ -61,13 +66,14 @@ def train_cell(
     with located(source if isinstance(source, str | os.PathLike) else ""):
         material, inner_error = _with_inner_laws(material, tolerance / 2, seed)
         solves = Solves(reference_law(material))
+    thermal = _inherited(material, solves.law)
     solves.traces = {key: Trace(*(x.numpy() for x in arrays)) for key, arrays in stages.items()}
     checkpoint = _Checkpoint(output, settings, solves)
     solves.save = checkpoint.save_if_due
     try:
         scales = scales_of(material, solves.law)
         if part is not None:
-            scales = _scales_in(part, trainer_for(solves, scales, seed, tolerance).pilot())
+            scales = _scales_in(part, _pilot(trainer_for(solves, scales, seed, tolerance), thermal))
         say(f"The law is to hold for {scales}.")
         trainer = trainer_for(solves, scales, seed, tolerance)
         solves.planned = (
@@ -83,6 +89,7 @@ def train_cell(
         raise
 
     law = as_law(learned, trainer.training_range(_range_of(scales, material.components)))
+    law = carrying(law, thermal)
     outcomes = on_root(lambda: validation.judge(law))
     worst = worst_of(outcomes)
     error = worst.error + inner_error
@@ -105,6 +112,9 @@ def train_cell(
     say(f"\n{outcome_table(outcomes)}")
     inner = f", with {100 * inner_error:.2g} % for the inner cells" if inner_error else ""
     say(f"The worst of {len(outcomes)} tests: {100 * error:.2g} %{inner}. The tolerance is {100 * tolerance:g} %.")
+    if reason := thermal.no_shift or thermal.no_expansion:
+        limit = "be given a temperature" if thermal.no_shift else "leave the stress-free temperature"
+        say(f"The law cannot {limit}. {reason}")
     if output is not None:
         write_file(output, law.to_bytes())
         if law.metadata["passed"]:
@@ -121,6 +131,28 @@ def train_cell(
             "Narrow what it has to cover with --case, or accept a larger --tolerance."
         )
     return law
+
+
+def _inherited(material: Material, reference: Law) -> Thermal:
+    """The thermal properties that a law learned at the reference temperature can take over from its cell."""
+    if has_exact_law(material):
+        return thermal_of(reference)
+    thermal, laws = shared_shift(material), laws_in(material)
+    if alike(laws) and not any(thermal_of(law).no_expansion for law in laws):
+        return dataclasses.replace(thermal, expansion=thermal_of(laws[0]).expansion)
+    reason = (
+        "The phases of its cell expand differently, and it has not learned the stress that this leaves in them. "
+        "Run the cell itself, or resolved."
+    )
+    return dataclasses.replace(thermal, no_expansion=reason)
+
+
+def _pilot(trainer: CellTrainer, thermal: Thermal) -> Law:
+    """The trainer's first law, with the thermal properties of the final one. A cell's phases lose their own."""
+    law = trainer.pilot()
+    if isinstance(law, Nested):
+        law = law.with_parts([carrying(part, Thermal()) for part in law.parts])
+    return carrying(law, thermal)
 
 
 class _Checkpoint:
@@ -168,12 +200,11 @@ def _scales_in(case: Case, pilot: Law) -> Scales:
     if case.problem.time.static:
         raise InputError(f"{case.name}: a case without [time] shows no time scales. Add [time], or leave out --case.")
     case = with_law(case, pilot)
-    simulation, timeline = coarse_model(case, coarse_domain(case), Stopwatch()).simulation, case.problem.time
-    strain, rate = strain_peaks(simulation, pilot)
+    strain, rate, duration = strain_peaks(coarse_model(case, coarse_domain(case), Stopwatch()).simulation, pilot)
     if not strain:
         raise InputError(f"{case.name}: nothing is strained in this case. Give it a load, or leave out --case.")
     large = float(1.5 * strain / REACH)  # with room for what the first law got wrong
-    return Scales(large, float(min(large / rate, timeline.end / 10)), 3 * timeline.end)
+    return Scales(large, float(min(large / rate, duration / 10)), 3 * duration)
 
 
 def _range_of(scales: Scales, components: int) -> TrainingRange:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from femvisco.console import progress
-from femvisco.errors import ComputationError
+from femvisco.errors import ComputationError, InputError
 from femvisco.fem.analyses.transient import Simulation
 from femvisco.fem.monitors.replay import PointHistory, StrainLog
 from femvisco.fem.orientation import Orientation
@@ -23,6 +23,12 @@ from femvisco.results import UNMEASURED
 from femvisco.workflows.solves import reference_law
 
 _ROWS, _MESHED_ROWS = 400, 40
+
+
+def require_history(case: Case) -> None:
+    """Refuse to verify a run that has no strain history."""
+    if case.problem.vibration:
+        raise InputError("--verify replays strain histories, which a vibration does not have. Use femvisco compare.")
 
 
 class Verifier:

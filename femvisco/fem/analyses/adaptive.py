@@ -21,6 +21,7 @@ from femvisco.laws.moduli import Instant
 _LARGEST_GROWTH = 2.3  # of a step over the one before; BDF2 is stable below 1 + √2
 _FEWEST_STEPS = 20
 _DOUBLING = 0.09  # the share of the allowed error below which a step of twice the length will pass too
+_STEEPEST = 0.5  # change of ln a in a step, where a is a shift function
 _MOST_FORCED = 300  # steps in a row that miss the tolerance, but cannot be shortened
 
 
@@ -129,7 +130,8 @@ class AdaptiveSteps:
             length = dt if last is None else self._scheme.length(dt, last)
             reach = min(length, goal - t)
             gradual = reach <= (_LARGEST_GROWTH * last if last else (stop - t) / 2)
-            smooth = gradual and self._loads.is_straight(t, t + reach * (1 if last else 2))
+            seen = t + reach * (1 if last else 2)
+            smooth = gradual and self._loads.is_straight(t, seen) and self._motion.shift_change(seen) <= _STEEPEST
             if (smooth and reach <= self._longest * (1 + 1e-9)) or (length <= self._shortest and (last or gradual)):
                 break
             dt /= 2

@@ -3,6 +3,8 @@
 Work is summed over the steps by the trapezoidal rule, which is exact for springs. In continuous time, the work of
 the inertial forces would equal the gain of kinetic energy; what it has in excess, the scheme has dissipated. The rest
 of the external work has gone into the material, which has dissipated all of it that it does not store.
+
+A thermal strain does the work −∫ σ·dε_thermal, which counts as external.
 """
 
 import numpy as np
@@ -33,7 +35,11 @@ class EnergyBalance:
         self.forces, self._position = np.zeros((2, balance.owned)), np.zeros(balance.owned)
         self.work = np.zeros(2)
         self.initial: list[float] | None = None
-        self._kinetic_before_jump = 0.0
+        self._kinetic_before_jump, self._expands = 0.0, bool(balance.heating and balance.heating.expands)
+        self._thermal_strain = np.zeros(0)
+        self._note_thermal_strain()
+        self._knows_thermal_work = not balance.total(int(np.isnan(self._thermal_strain).any()))
+        self._expanding = self._expands and self._knows_thermal_work
         self._add_work(self.work)  # adds nothing, and compiles the kernel before anyone times a run
 
     def open(self, internal: Array) -> None:
@@ -51,6 +57,7 @@ class EnergyBalance:
         """Go on from a checkpoint, which has the work of all ranks."""
         self.forces[:], self._position[:] = forces, self._motion.now[0, : self._balance.owned]
         self.work[:], self.initial = work if self._balance.comm.rank == 0 else 0.0, initial
+        self._note_thermal_strain()
 
     def set_off(self, internal: Array) -> None:
         """Apply the loads of t = 0 where they move nothing at once, but accelerate it."""
@@ -64,6 +71,17 @@ class EnergyBalance:
             self._add_work(np.zeros(2))
         else:
             self._add_work(self.work)
+
+    def add_thermal_work(self) -> None:
+        """Add that of the step or the instant that has just been committed."""
+        balance, points = self._balance, self._balance.material.points
+        if self._expanding and balance.heating:
+            old = self._thermal_strain
+            self._note_thermal_strain()
+            # After a commit, the trial stress is the one from before the step.
+            density = np.einsum("pi,pi->p", points.stress + points.trial_stress, self._thermal_strain - old)
+            self.work[0] -= balance.material.quadrature.volumes @ density / 2
+            self._expanding = not balance.heating.expands_once
 
     def before_jump(self) -> None:
         self._kinetic_before_jump = self._kinetic()
@@ -82,7 +100,7 @@ class EnergyBalance:
         """The `COLUMNS` now. Stored energy and the material's dissipation are NaN if a law does not know them."""
         external, inertial, kinetic, stored = self._total([*self.work, self._kinetic(), self._stored()])
         first_kinetic, first_stored = self.initial or (kinetic, stored)
-        material = external - inertial - (stored - first_stored)
+        material = external - inertial - (stored - first_stored) if self._knows_thermal_work else np.nan
         return np.array([external, kinetic, stored, material, inertial - (kinetic - first_kinetic)])
 
     def summary(self) -> dict[str, float | None]:
@@ -102,6 +120,10 @@ class EnergyBalance:
         _trapezoid(
             applied, balance.inertia, dofs, balance.reactions, self._motion.now, self.forces, self._position, work
         )
+
+    def _note_thermal_strain(self) -> None:
+        if self._expands:
+            self._thermal_strain = self._balance.material.points.thermal_strain()
 
     def _kinetic(self) -> float:
         velocity = self._motion.now[1, : self._balance.owned]

@@ -4,6 +4,7 @@ This is Milne's device (Hairer, Nørsett and Wanner, Solving Ordinary Differenti
 single steps add up for as long as the structure remembers them, so each gets only a share of the tolerance:
 
 - In creep and relaxation, that is for about the time in which the response changes, or 1 / √tolerance steps.
+- Cooling freezes them in, so they get less where the temperature shifts the laws' times.
 - A vibration may remember for the whole run, so a step's share is that of its length.
 """
 
@@ -39,6 +40,7 @@ class ErrorEstimator:
         self._shares = quadrature.volumes / self._comm.allreduce(quadrature.volumes.sum())
         self._conversion = balance.stress_per_displacement(timeline.end) ** np.array([-1.0, 1.0])
         laws = [region.law for region in balance.regions]
+        self._share = 0.3 if balance.heating and balance.heating.varies and balance.heating.paces.shifts else 2.0
         self._rounding = 100 * max(1e-11, *(law.precision for law in laws))
 
     @property
@@ -76,7 +78,7 @@ class ErrorEstimator:
         expected = peak / self._loads.share(t)  # once the loads have reached their own peaks
         scale = np.maximum(np.maximum(self._recent, self._sizes), _LEAST * expected)
         scale = np.maximum(scale, _NOISE * peak[::-1] * self._conversion)
-        shares = np.full(2, 2 * math.sqrt(tolerance))
+        shares = np.full(2, self._share * math.sqrt(tolerance))
         if self._motion.balance.inertial:
             shares[0] = min(shares[0], max(length / self._timeline.end / 2, 1 / _MOST_STEPS))
             scale[0] = max(scale[0], peak[0])

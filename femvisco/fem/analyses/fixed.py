@@ -14,10 +14,14 @@ from femvisco.fem.timeline import Timeline
 _INSTANT = 1e-6  # the length of a sudden step, as a share of the first one
 _LARGEST_GROWTH = 2.001  # of a step over the one before; BDF2 is stable below 1 + √2
 _SHORTEST = 2.0**-16  # a step is not cut below this share of its length
+_STEEPEST = 0.1  # change of ln a in a step, where a is a shift function
 
 
 class FixedSteps:
-    """Goes from row to row. A step that fails is halved, and a load that jumps at a row is applied suddenly."""
+    """Goes from row to row. A load that jumps at a row is applied suddenly.
+
+    A step is halved if it fails, or if the temperature shifts the laws' times by much within it.
+    """
 
     def __init__(self, motion: Motion, timeline: Timeline, loads: LoadSchedule) -> None:
         self._motion, self._timeline, self._scheme, self._loads = motion, timeline, timeline.stepping, loads
@@ -47,6 +51,9 @@ class FixedSteps:
         jump = self._loads.jump_at(target, 1e-9 * whole)
         while motion.t < target:
             step, length, t = self._plan(target, longest)
+            if length > _SHORTEST * whole and motion.shift_change(t) > _STEEPEST:
+                longest, self._opening = 0.5001 * length, 0
+                continue
             try:
                 motion.attempt(step, jump.before if jump and t == target else t)
             except ConvergenceError as error:

@@ -36,6 +36,8 @@ from femvisco.fem.schemes import Step
 from femvisco.fem.solvers import create_solver, rigid_body_modes, split_at_shared_nodes, structure_options
 from femvisco.fem.stabilization import Stabilization
 from femvisco.fem.systems import ConstrainedSystem
+from femvisco.fem.temperature import Heating, ReducedTime
+from femvisco.laws.heated import Conditions
 from femvisco.laws.interface import Law
 from femvisco.laws.rotated import is_tilted, rotate
 from femvisco.parallel import on_all
@@ -49,11 +51,14 @@ class MomentumBalance:
         applied: The applied forces of the last step, on this rank's unknowns.
         inertia: Its inertial forces.
         reactions: Its forces on the prescribed unknowns.
+        interval: The times from and to which it went.
     """
 
-    def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem, *, mixed: bool) -> None:
-        mesh, self.comm, self.regions = domain.mesh, domain.comm, regions
-        self.inertial = any(region.density for region in regions) and not problem.time.static
+    def __init__(
+        self, domain: Domain, regions: Sequence[Region], problem: Problem, heating: Heating | None, *, mixed: bool
+    ) -> None:
+        mesh, self.comm, self.regions, self.heating = domain.mesh, domain.comm, regions, heating
+        self.inertial = any(region.density for region in regions) and bool(problem.vibration or problem.time.end)
         self.kinematics = kinematics = kinematics_of(domain.dimension, problem.plane)
         self.space = space = fem.functionspace(mesh, ("Lagrange", problem.degree, (domain.dimension,)))
         self.unknowns = space.dofmap.index_map.size_global * domain.dimension
@@ -70,7 +75,7 @@ class MomentumBalance:
             quadrature_degree=order,
             plane=problem.plane,
         )
-        forms = Forms(space, kinematics, material.dx)
+        self.forms = forms = Forms(space, kinematics, material.dx)
         self.assembler = Assembler(space, forms, material.stress_field, material.tangent_field)
         self.dirichlet = DirichletConditions(
             domain, space, problem.boundaries, about_axis=isinstance(kinematics, Axisymmetric)
@@ -78,8 +83,10 @@ class MomentumBalance:
         self.forces = ExternalForces(domain, space, forms, problem)
         self.pressure = Pressure(self.assembler, material.quadrature, self.region_of_cell) if mixed else None
         laws = [region.law for region in regions]
-        self.stabilization = Stabilization(self.pressure, laws) if self.pressure and problem.degree == 1 else None
-        self._mass = self._assemble_mass(forms) if self.inertial else None
+        self.stabilization = (
+            Stabilization(self.pressure, forms, laws) if self.pressure and problem.degree == 1 else None
+        )
+        self.mass = self._assemble_mass(forms) if self.inertial else None
 
         self.owned, self.increment = self.assembler.owned, self._increment.x.array
         self.applied, self.inertia, self._velocity, self._momentum = np.zeros((4, self.owned))
@@ -90,6 +97,18 @@ class MomentumBalance:
         self._assembled_dt, self._stale, self._equal_steps = 0.0, False, problem.time.step is not None
         self._stress_scales: dict[float, float] = {}
         self._reuse = FactorReuse(domain.dimension, self.unknowns, inertial=self.inertial)
+        self._tangents: list[Array] = []  # of the regions, in the present matrix
+        self.clock = heating and ReducedTime(heating, material.quadrature.coordinates, material.points.regions)
+        self.interval: tuple[float, float] | None = None
+        self._conditions, self._shifted = Conditions(), False
+        if self.clock:
+            self._take(self.clock.at_rest())
+
+    def heat(self, step: Step, start: float, end: float) -> None:
+        """Take the temperature of `step`, which goes from the time `start` to `end`, before it is solved."""
+        self.interval = start, end
+        if self.clock:
+            self._take(self.clock.begin(step, start, end))
 
     def solve(self, step: Step, t: float, given: Array, base_velocity: Array, guess: Array | float) -> None:
         """Find `increment`, and leave the material at its trial. Nothing is committed.
@@ -116,8 +135,10 @@ class MomentumBalance:
         if self.stabilization:
             self.stabilization.finish(pressure)
 
-    def commit(self) -> None:
+    def commit(self, step: Step) -> None:
         """Accept the step that was solved last."""
+        if self.clock:
+            self.clock.commit(step)
         self.material.points.commit()
         if self.stabilization:
             self.stabilization.points.commit()
@@ -135,9 +156,9 @@ class MomentumBalance:
 
     def mass_times(self, velocity: Array, factor: float = 1.0) -> Array:
         """`factor` M v on this rank's unknowns; valid until the next call."""
-        assert self._mass is not None
+        assert self.mass is not None
         np.multiply(velocity, factor, out=self._velocity)
-        self._mass.mult(*self._mass_vectors)
+        self.mass.mult(*self._mass_vectors)
         return self._momentum
 
     def stress_per_displacement(self, dt: float) -> float:
@@ -146,6 +167,13 @@ class MomentumBalance:
             modulus = max(np.abs(region.law.tangent_at_rest(dt)).max() for region in self.regions)
             self._stress_scales[dt] = modulus / np.ptp(bounds_of(self.space.mesh), axis=0).max()
         return self._stress_scales[dt]
+
+    def with_ghosts(self, owned: Array) -> Array:
+        """A new array for all of this rank's nodal values, from its own."""
+        vector = fem.Function(self.space).x
+        vector.array[: self.owned] = owned
+        vector.scatter_forward()
+        return vector.array.copy()
 
     def strain_of(self, increment: Array) -> Array:
         """Take this rank's own part of an `increment`, and give its strain at the points."""
@@ -167,25 +195,43 @@ class MomentumBalance:
         """Give the Jacobian the material's present tangent."""
         self.jacobian.assemble(dt, self.stabilization.cell_compliances if self.stabilization else 0.0)
 
+    def factorize(self, dt: float) -> None:
+        """Give the Jacobian the matrix that linear laws have in a backward Euler step of `dt`."""
+        if self.stabilization:
+            self.stabilization.begin(Step(dt))
+        self.material.predict(Step(dt), tangent=True)
+        self.assemble(dt)
+
     def total(self, values: Any) -> Any:
         """The sum over all ranks."""
         return values if self.comm.size == 1 else self.comm.allreduce(values, MPI.SUM)
 
     def release(self) -> None:
         """Free the matrices. No step can be solved after this."""
-        for part in (self.jacobian, self.stabilization, self.dirichlet.basis):
+        for part in (self.jacobian, self.dirichlet.basis):
             if part:
                 part.release()
-        for made in (*self._mass_vectors, *([] if self._mass is None else [self._mass])):
+        for made in (*self._mass_vectors, *([] if self.mass is None else [self.mass])):
             made.destroy()
+
+    def _take(self, conditions: Conditions) -> None:
+        if conditions is self._conditions:
+            return
+        old, self._conditions = self._conditions.paces, conditions
+        same = all(np.array_equal(pace, old.get(shift, np.nan)) for shift, pace in conditions.paces.items())
+        self._shifted |= bool(self.total(int(not same)))
+        self.material.points.heat(conditions)
+        if self.stabilization:
+            self.stabilization.heat(conditions)
 
     def _solve_linear(self, step: Step, given: Array, base_velocity: Array, guess: Array | float) -> Array:
         """One correction from δ = 0 is exact. Returns the pressure."""
         material, system, basis = self.material, self.jacobian.system, self.dirichlet.basis
-        changed = step.dt != self._assembled_dt
+        changed = step.dt != self._assembled_dt or self._shifted
         material.predict(step, tangent=changed)
         if changed:
             self._change_step(step.dt)
+            self._shifted = False
         np.subtract(self.applied, self.assembler.internal_force(), out=system.forces)
         if self.inertial:
             system.forces += self.mass_times(base_velocity, 1 / step.dt)
@@ -208,17 +254,17 @@ class MomentumBalance:
         return correction.pressure
 
     def _change_step(self, dt: float) -> None:
-        """Make the matrix of linear laws that of another `dt`, with the old factor if it can serve."""
+        """Make the matrix of linear laws that of another `dt` or temperature, with the old factor if it can serve."""
         system = self.jacobian.system
         if self.material.tangent_field.by_cell and not system.iterative:
             if self._stale and not system.stale:  # the system has made a factor for the last step after all
-                self._reuse.note(self.material.points.tangents(self._assembled_dt), self._assembled_dt)
-            tangents = self.material.points.tangents(dt)
+                self._reuse.note(self._tangents, self._assembled_dt)
+            tangents = self._tangents = self.material.points.tangents(dt)
             if not (self.pressure or system.stale) and (multiple := self._reuse.multiple(tangents)):
                 system.multiple, self._assembled_dt, self._stale = multiple, dt, False
                 return
             # Steps that are all alike are worth a factor of their own.
-            system.stale = 0.0 if self._equal_steps else self._reuse.near_multiple(tangents, dt)
+            system.stale = 0.0 if self._equal_steps and not self._shifted else self._reuse.near_multiple(tangents, dt)
             if not system.stale:
                 self._reuse.note(tangents, dt)
         self._assembled_dt, self._stale = dt, system.stale > 0
@@ -233,6 +279,10 @@ class MomentumBalance:
         nodes, dimension, basis = self.space.dofmap.index_map, self.space.dofmap.bs, self.dirichlet.basis
         symmetric, time = all(law.has_symmetric_tangent for law in laws), problem.time
         solves = 1 if not self.material.linear or time.static else time.count if time.fixed else 200
+        if problem.vibration:
+            solves = 200
+        elif self.heating and self.heating.varies and not self.material.tangent_field.by_cell:
+            solves = 1  # each step has a matrix of its own
         options, typed = structure_options(
             problem.solver, dimension, self.unknowns, self.comm.size,
             symmetric=symmetric, solves=solves, mixed=self.pressure is not None,
@@ -250,7 +300,7 @@ class MomentumBalance:
         )
         strain_of = (lambda unknowns: self.strain_of(basis.expand(unknowns))) if basis else self.strain_of
         return options, Jacobian(
-            self.assembler, system, strain_of, basis=basis, mass=self._mass, pressure=self.pressure, symmetric=symmetric
+            self.assembler, system, strain_of, basis=basis, mass=self.mass, pressure=self.pressure, symmetric=symmetric
         )
 
 

@@ -38,6 +38,7 @@ class Motion:
         """Solve a step that ends with the loads of time t, or with the `given` prescribed displacements."""
         balance, owned = self.balance, self.balance.owned
         displacement, velocity = self.history.base(step, out=self.history.trial)
+        balance.heat(step, self.t if given is None else t, t)
         given = (balance.dirichlet.at(t) if given is None else given) - balance.dirichlet.of(displacement)
         guess = 0.0 if step.restarts else self.history.now[1, :owned]  # that of a sudden step is no guide to the next
         balance.solve(step, t, given, velocity[:owned], guess)
@@ -67,7 +68,13 @@ class Motion:
             raise self._sudden_failure(error) from None
         balance.reactions[:] = dirichlet.of(internal - balance.applied)
         self.energy.open(internal)
-        if with_rates or mismatch > 1e-12 * initial + 1e-6 * drift or (not balance.inertial and (force or initial)):
+        warmed = balance.heating and balance.heating.starts_strained
+        if (
+            with_rates
+            or warmed
+            or mismatch > 1e-12 * initial + 1e-6 * drift
+            or (not balance.inertial and (force or initial))
+        ):
             self.jump(0.0, instant, moving=not problem.time.static)
         else:
             self.energy.set_off(internal)
@@ -91,6 +98,10 @@ class Motion:
         self.last_length, self.last_instant = None, instant
         self.energy.add_jump()
 
+    def shift_change(self, t: float) -> float:
+        """The largest change of ln a, the logarithm of a shift function, between now and t."""
+        return self.balance.heating.shift_change(self.t, t) if self.balance.heating else 0.0
+
     def failure(self, error: ConvergenceError, t: float, length: float) -> ComputationError:
         """The error of a step that cannot be shortened any more."""
         law = "" if self.balance.material.linear else ", and the law with femvisco check"
@@ -102,8 +113,9 @@ class Motion:
         return ComputationError(f"the run failed at t = {self.t:.8g}: {error}. Check the loads, or ramp them.")
 
     def _commit(self, step: Step) -> None:
-        self.balance.commit()
+        self.balance.commit(step)
         self.history.commit(step)
+        self.energy.add_thermal_work()
         self._notify(step)
 
     def _notify(self, step: Step) -> None:

@@ -8,45 +8,40 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
 
 import numpy as np
-from dolfinx import fem
 
 from femvisco.arrays import Array
 from femvisco.console import warn
-from femvisco.errors import InputError
 from femvisco.fem.analyses.adaptive import AdaptiveSteps
 from femvisco.fem.analyses.fixed import FixedSteps
-from femvisco.fem.analyses.momentum import MomentumBalance
 from femvisco.fem.analyses.motion import Motion
-from femvisco.fem.checks import require_held, require_stiffness
+from femvisco.fem.analyses.structure import Structure
+from femvisco.fem.checks import require_stiffness
 from femvisco.fem.domain import Domain
-from femvisco.fem.kinematics import kinematics_of
 from femvisco.fem.problem import Problem, Region
 from femvisco.fem.quadrature import unrolled
+from femvisco.fem.rigid import require_held
 from femvisco.fem.schedule import LoadSchedule
-from femvisco.laws.moduli import instant_of, locks
+from femvisco.laws.heated import without_heat
+from femvisco.laws.moduli import Instant, instant_of
 
-_STATIC_DURATION = 1e-2  # stands in for the length of a run without time, when an instant is chosen
 
-
-class Simulation:
-    """A structure, its state and its clock. All ranks call its methods together.
-
-    Attributes:
-        mixed: Whether the pressure is an unknown of its own.
-        first_step: The time within which a load that is there at t = 0 counts as applied.
-    """
+class Simulation(Structure):
+    """A structure, its state and its clock."""
 
     def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
-        self.domain, self.problem, self.regions, time = domain, problem, regions, problem.time
-        if problem.plane == "axisymmetric" and (radii := domain.bounds()[:, 0])[0] < -1e-9 * np.ptp(radii):
-            raise InputError(f"mesh: x is the radius, and reaches {radii[0]:g}. Mesh only the half with x ≥ 0.")
-        self._instant = None if time.fixed else instant_of((r.law for r in regions), time.end or _STATIC_DURATION)
-        self.first_step = time.first or 1e-6 * time.end or (self._instant.length if self._instant else 0.0)
-        self.mixed = self._choose_formulation()
-        self.balance = balance = MomentumBalance(domain, regions, problem, mixed=self.mixed)
-        self.points, self.quadrature, self.space = balance.material.points, balance.material.quadrature, balance.space
-        self.motion = Motion(balance)
+        super().__init__(domain, regions, problem)
+        self.motion = Motion(self.balance)
         self._check_model()
+
+    @property
+    def first_step(self) -> float:
+        """The time within which a load that is there at t = 0 counts as applied."""
+        time = self.problem.time
+        return time.first or 1e-6 * time.end or (self._instant.length if self._instant else 0.0)
+
+    @property
+    def time_scales(self) -> tuple[float, float]:
+        return self.first_step, self.problem.time.end or self.first_step
 
     @property
     def t(self) -> float:
@@ -75,7 +70,7 @@ class Simulation:
                 "a case without [time] gives the response just after loading, when no dashpot has moved yet. "
                 "To see the material creep, add [time] with an end."
             )
-        for name in dict.fromkeys(name for name, load, _ in self._loads if load.varies):
+        for name in dict.fromkeys(name for name, load, *_ in self._loads if load.varies):
             warn(f"{name}: a case without [time] takes this load at t = 0 only. To follow it, add [time] with an end.")
 
     def advance(self, target: float | None = None) -> None:
@@ -85,11 +80,11 @@ class Simulation:
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The clock, and arrays with a row for each cell, which any partition of the mesh can take up."""
         motion, balance, (clock, further) = self.motion, self.balance, self._steps.save()
-        arrays = self.points.save() | further
+        arrays = self.points.save() | further | (balance.clock.save() if balance.clock else {})
         for suffix, level in motion.history.levels("").items():
             arrays |= {f"displacement{suffix}": level[0], f"velocity{suffix}": level[1]}
         arrays |= dict(
-            zip(("nodal_external", "nodal_inertial"), map(self._with_ghosts, motion.energy.forces), strict=True)
+            zip(("nodal_external", "nodal_inertial"), map(balance.with_ghosts, motion.energy.forces), strict=True)
         )
         if balance.stabilization:
             arrays |= {f"pressure_{name}": x for name, x in balance.stabilization.points.save().items()}
@@ -121,6 +116,8 @@ class Simulation:
             "", {x: np.array([arrays[f"displacement{x}"], arrays[f"velocity{x}"]]) for x in suffixes}
         )
         self.points.restore(arrays)
+        if balance.clock:
+            balance.clock.restore(arrays)
         if balance.stabilization:
             own = {name.removeprefix("pressure_"): x for name, x in arrays.items() if name.startswith("pressure_")}
             balance.stabilization.points.restore(own)
@@ -132,6 +129,13 @@ class Simulation:
     @cached_property
     def schedule(self) -> LoadSchedule:
         return LoadSchedule(self._loads, self.problem.time.end, self.problem.time.error, self.domain.comm)
+
+    @cached_property
+    def _instant(self) -> Instant | None:
+        if self.problem.time.fixed:
+            return None
+        pace = max(1.0, self.heating.fastest) if self.heating else 1.0
+        return instant_of((without_heat(region.law) for region in self.regions), self.problem.duration, pace)
 
     @cached_property
     def _steps(self) -> FixedSteps | AdaptiveSteps:
@@ -146,41 +150,20 @@ class Simulation:
 
     @property
     def _loads(self) -> list[Any]:
-        return [*self.balance.dirichlet.loads, *self.balance.forces.loads]
+        return [*self.loads, *(self.heating.loads if self.heating else ())]
 
     @cached_property
     def _cell_dofs(self) -> Array:
         return unrolled(self.space.dofmap.list, self.space.dofmap.bs)
 
     def _rows_of(self, name: str) -> Array:
-        """The rows of a stored array that each cell holds: of unknowns, of the pressure's nodes, or of points."""
+        """The rows of a stored array that each cell holds: of unknowns, of its corners, or of points."""
         if name.startswith(("displacement", "velocity", "nodal_")):
             return self._cell_dofs
         if name.startswith("pressure_") and self.balance.pressure:
-            return self.balance.pressure.nodes.cells
+            corners = self.balance.pressure.nodes.cells
+            return np.arange(corners.size).reshape(corners.shape)
         return np.arange(self.points.count).reshape(-1, self.quadrature.per_cell)
-
-    def _with_ghosts(self, owned: Array) -> Array:
-        vector = fem.Function(self.space).x
-        vector.array[: len(owned)] = owned
-        vector.scatter_forward()
-        return vector.array.copy()
-
-    def _choose_formulation(self) -> bool:
-        problem = self.problem
-        if not kinematics_of(self.domain.dimension, problem.plane).constrains_volume:
-            return False
-        if problem.formulation == "mixed":
-            return True
-        steps = self.first_step, problem.time.end or self.first_step
-        needed = any(locks(region.law, steps) for region in self.regions)
-        if needed and problem.formulation == "displacement":
-            warn(
-                "a material is nearly incompressible or flows plastically, and this run has displacement elements. "
-                "They come out too stiff, and their pressure oscillates. Leave out formulation in [mesh], or if this "
-                "run is resumed, start it anew."
-            )
-        return needed and problem.formulation is None
 
     def _check_model(self) -> None:
         balance, kinematics = self.balance, self.balance.kinematics

@@ -4,9 +4,58 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.fem.analyses.transient import Simulation
+from femvisco.laws.heated import shift_in
 from femvisco.laws.interface import Law
+from femvisco.laws.nested import unwrapped
 from femvisco.laws.ranges import RangeRecorder, Records, merged
 from femvisco.laws.rotated import Rotated
+
+
+class LawInputs:
+    """Strain, strain rate and time as the law of one region gets them: in its axes, and at its temperature.
+
+    Attributes:
+        peaks: The largest strain and strain rate so far.
+    """
+
+    def __init__(self, simulation: Simulation, law: Law, points: Array) -> None:
+        self._simulation, self._shift = simulation, shift_in(law)
+        self._points = slice(None) if len(points) == simulation.points.count else points
+        self._turn = law.to_local if isinstance(law, Rotated) else np.asarray
+        self._last: tuple[Array, Array] | None = None
+        self.peaks = np.zeros(2)
+
+    def observe(self) -> tuple[Array, Array]:
+        """The strain and its rate now."""
+        simulation, store, points = self._simulation, self._simulation.points, self._points
+        if simulation.heating:
+            strain, times = self._turn((store.strain() - store.thermal_strain())[points]), self.times(simulation.t)
+            earlier, then = self._last or (strain, times)
+            rate = (strain - earlier) / np.where(times > then, times - then, np.inf)[:, None]
+            self._last = strain, times.copy()
+        else:
+            strain, rate = self._turn(store.strain()[points]), self._turn(store.strain_rate()[points])
+        largest = np.abs(strain).max(initial=0.0)
+        if simulation.t:
+            fastest = np.abs(rate).max(initial=0.0)
+        else:  # a strain that is there at t = 0 counts as applied within the first step
+            fastest = largest / simulation.first_step / self._first_pace()
+        np.maximum(self.peaks, (largest, fastest), out=self.peaks)
+        return strain, rate
+
+    def times(self, t: float) -> Array:
+        """The reduced time of each point, at the present time t."""
+        clock = self._simulation.balance.clock
+        times = clock.elapsed(self._shift, t) if clock and self._shift else np.full(self._simulation.points.count, t)
+        return times[self._points]
+
+    def duration(self) -> float:
+        """The longest reduced time. All ranks call this together."""
+        return max(self._simulation.domain.comm.allgather(self.times(self._simulation.t).max(initial=0.0)))
+
+    def _first_pace(self) -> float:
+        clock = self._simulation.balance.clock
+        return float(np.min(clock.at_rest().paces[self._shift], initial=1e30)) if clock and self._shift else 1.0
 
 
 class RangeWatch:
@@ -20,27 +69,18 @@ class RangeWatch:
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
         self.records: Records = {}
-        self._watched = []
-        for law, points in simulation.points.regions:
-            inner, turn = (law.law, law.to_local) if isinstance(law, Rotated) else (law, np.asarray)
-            if inner.training_range is not None:
-                x = simulation.quadrature.coordinates[points]
-                own = slice(None) if len(points) == simulation.points.count else points
-                self._watched.append((RangeRecorder(inner.training_range, self.records), turn, own, x))
+        self._watched = [
+            (RangeRecorder(trained, self.records), LawInputs(simulation, law, points), points)
+            for law, points in simulation.points.regions
+            if (trained := unwrapped(law).training_range) is not None
+        ]
         self.peaks = np.zeros((len(self._watched), 2))
 
     def observe(self) -> None:
         """Look at the present state."""
-        if not self._watched:
-            return
-        t, fields = self.simulation.t, (self.simulation.points.strain(), self.simulation.points.strain_rate())
-        for (recorder, turn, points, x), peaks in zip(self._watched, self.peaks, strict=True):
-            strain, rate = (turn(field[points]) for field in fields)
-            recorder.observe(t, strain, rate, x)
-            largest = np.abs(strain).max(initial=0.0)
-            # A strain that is there at t = 0 counts as applied within the first step.
-            fastest = np.abs(rate).max(initial=0.0) if t else largest / self.simulation.first_step
-            np.maximum(peaks, (largest, fastest), out=peaks)
+        for (recorder, inputs, points), peaks in zip(self._watched, self.peaks, strict=True):
+            recorder.observe(self.simulation.t, *inputs.observe(), self.simulation.quadrature.coordinates[points])
+            np.maximum(peaks, inputs.peaks, out=peaks)
 
     def peaks_of_all(self) -> Array:
         """`peaks` over all ranks, which call this together."""
@@ -52,21 +92,21 @@ class RangeWatch:
         The time scales are judged only once the run has `finished`, since every history starts with small strains.
         """
         if finished and self._watched and self.simulation.t:
-            for (recorder, *_), (strain, rate) in zip(self._watched, self.peaks_of_all(), strict=True):
-                recorder.observe_times(self.simulation.t, strain / rate if strain and rate else np.inf)
+            for (recorder, inputs, _), (strain, rate) in zip(self._watched, self.peaks_of_all(), strict=True):
+                recorder.observe_times(inputs.duration(), strain / rate if strain and rate else np.inf)
         return merged(self.simulation.domain.comm.allgather(self.records))
 
 
-def strain_peaks(simulation: Simulation, law: Law) -> Array:
-    """Run a simulation to its end, and give the largest strain and strain rate that `law` meets in it."""
-    points = simulation.points
-    own = np.concatenate([members for used, members in points.regions if getattr(used, "law", used) is law])
+def strain_peaks(simulation: Simulation, law: Law) -> tuple[float, float, float]:
+    """Run a simulation to its end. Returns the largest strain, strain rate and time that `law` meets in it."""
+    inputs = [LawInputs(simulation, *pair) for pair in simulation.points.regions if unwrapped(pair[0]) is law]
     simulation.start()
-    peaks = np.abs(points.strain()[own]).max(initial=0.0) * np.array([1, 1 / simulation.first_step])
-    while not simulation.finished:
+    while True:
+        for each in inputs:
+            each.observe()
+        if simulation.finished:
+            break
         simulation.advance()
-        peaks = np.maximum(
-            peaks, [np.abs(field[own]).max(initial=0.0) for field in (points.strain(), points.strain_rate())]
-        )
-    simulation.balance.release()
-    return np.max(simulation.domain.comm.allgather(peaks), axis=0)
+    simulation.release()
+    strain, rate = np.max(simulation.domain.comm.allgather([each.peaks for each in inputs]), axis=(0, 1))
+    return strain, rate, max(each.duration() for each in inputs)

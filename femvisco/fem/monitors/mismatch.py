@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.fem.analyses.transient import Simulation
+from femvisco.fem.analyses.structure import Structure
 from femvisco.fem.grids import Box
 from femvisco.fem.quadrature import Quadrature
 from femvisco.fem.sampling import Sites, Transfer, locate, pull_back
@@ -26,9 +26,9 @@ class Mismatch:
         places: The same points on the coarse mesh.
     """
 
-    def __init__(self, fine: Simulation, coarse: Simulation, box: Box, period: float) -> None:
+    def __init__(self, fine: Structure, coarse: Structure, box: Box, period: float) -> None:
         mesh, degree = fine.domain.mesh, fine.problem.degree
-        self._fine, self._comm = fine, fine.domain.comm
+        self._comm = fine.domain.comm
         if box.dimension == 1:
             cells, x, self._weights = _common_refinement(fine, box)
             sites = Sites(cells, pull_back(mesh, cells, x))
@@ -45,13 +45,13 @@ class Mismatch:
         self.places = Transfer(coarse.domain.mesh, np.vstack([x, self._line[found]]))
         self._from_coarse = self.places.sites.nodal(coarse.space)
 
-    def resolved(self) -> Array:
-        """The resolved displacement at the points."""
-        return self._from_fine @ self._fine.displacement
+    def resolved(self, displacement: Array) -> Array:
+        """A nodal displacement of the resolved run, at the points."""
+        return self._from_fine @ displacement
 
-    def coarse(self, simulation: Simulation) -> Array:
-        """The displacement of any run on the coarse mesh at the points."""
-        return self.places.deliver(self._from_coarse @ simulation.displacement)
+    def coarse(self, displacement: Array) -> Array:
+        """That of any run on the coarse mesh."""
+        return self.places.deliver(self._from_coarse @ displacement)
 
     def norms(self, fields: Sequence[Array]) -> Array:
         """The L² norm of each field over the material."""
@@ -96,7 +96,7 @@ class ErrorMeasures:
         return [dict(zip(("mean", "max", "relative_l2"), run, strict=True)) for run in zip(*measures, strict=True)]
 
 
-def _common_refinement(fine: Simulation, box: Box) -> tuple[Array, Array, Array]:
+def _common_refinement(fine: Structure, box: Box) -> tuple[Array, Array, Array]:
     """Cut this rank's cells at the coarse nodes. Returns each Gauss point's cell, place and weight."""
     geometry, spacing = fine.domain.mesh.geometry, box.size[0] / box.cells[0]
     start, end = np.sort(geometry.x[geometry.dofmaps[0], 0] - box.corner[0], axis=1).T

@@ -6,7 +6,7 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.errors import InputError, show_point
-from femvisco.fem.analyses.transient import Simulation
+from femvisco.fem.analyses.structure import Structure
 from femvisco.fem.sampling import locate
 from femvisco.laws import mandel
 
@@ -18,10 +18,12 @@ class Probes:
 
     Attributes:
         columns: The names of the columns, ``t`` first.
+        nodes: Those of this rank that any probe reads.
+        points: The same for the quadrature points.
     """
 
-    def __init__(self, simulation: Simulation, places: Mapping[str, Sequence[float]]) -> None:
-        self.simulation, domain = simulation, simulation.domain
+    def __init__(self, structure: Structure, places: Mapping[str, Sequence[float]]) -> None:
+        self._structure, domain = structure, structure.domain
         x = np.array(list(places.values()), float).reshape(len(places), domain.dimension)
         probe, sites, _ = locate(domain.mesh, x)
         finds = domain.comm.allreduce(np.bincount(probe, minlength=len(places)))
@@ -32,30 +34,30 @@ class Probes:
                 f"between {low} and {high}. Move it into the material."
             )
         mean = (probe == np.arange(len(places))[:, None]) / finds[:, None]
-        nodal, pointwise = sites.nodal(simulation.space), sites.pointwise(simulation.quadrature)
-        self._nodes, self._points = np.unique(nodal.indices), np.unique(pointwise.indices).astype(np.intp)
-        self._from_nodes = mean @ nodal[:, self._nodes].toarray()
-        self._from_points = mean @ pointwise[:, self._points].toarray()
+        nodal, pointwise = sites.nodal(structure.space), sites.pointwise(structure.quadrature)
+        self.nodes, self.points = np.unique(nodal.indices), np.unique(pointwise.indices).astype(np.intp)
+        self._from_nodes = mean @ nodal[:, self.nodes].toarray()
+        self._from_points = mean @ pointwise[:, self.points].toarray()
 
         axes = ["x", "y", "z"][: domain.dimension] if domain.dimension > 1 else [""]
-        components = simulation.points.kinematics.components
+        components = structure.points.kinematics.components
         quantities = [*(f"u{axis}" for axis in axes), *mandel.column_names("stress", components)]
-        supports = simulation.balance.dirichlet
+        supports = structure.balance.dirichlet
         self.columns = ["t", *(f"{name}.{quantity}" for name in places for quantity in quantities)]
         self.columns += [f"{name}.reaction_{axis}".rstrip("_") for name in supports.names for axis in axes]
         self._times = np.empty(_ROWS)
-        self._displacements = np.empty((_ROWS, len(self._nodes), domain.dimension))
-        self._stresses = np.empty((_ROWS, len(self._points), components))
+        self._displacements = np.empty((_ROWS, len(self.nodes), domain.dimension))
+        self._stresses = np.empty((_ROWS, len(self.points), components))
         self._reactions = np.empty((_ROWS, len(supports.names) * domain.dimension))
         self._filled = 0
 
-    def record(self) -> bool:
+    def record(self, t: float, displacement: Array) -> bool:
         """Note the present state. Returns whether `collect` must be called now."""
-        row, balance = self._filled, self.simulation.balance
-        self._times[row] = self.simulation.t
-        if len(self._nodes):
-            self._displacements[row] = self.simulation.displacement[self._nodes]
-            self._stresses[row] = self.simulation.points.stress[self._points]
+        row, balance = self._filled, self._structure.balance
+        self._times[row] = t
+        if len(self.nodes):
+            self._displacements[row] = displacement[self.nodes]
+            self._stresses[row] = self._structure.points.stress[self.points]
         self._reactions[row] = balance.dirichlet.totals(balance.reactions)
         self._filled += 1
         return self._filled == _ROWS
@@ -63,7 +65,12 @@ class Probes:
     def collect(self) -> Array:
         """The rows noted since the last call, (rows, columns). All ranks call this together."""
         rows, self._filled = self._filled, 0
-        stress = mandel.to_plain(self._from_points @ self._stresses[:rows])
-        probed = np.concatenate([self._from_nodes @ self._displacements[:rows], stress], axis=2)
-        mine = np.hstack([probed.reshape(rows, probed.shape[1] * probed.shape[2]), self._reactions[:rows]])
-        return np.column_stack([self._times[:rows], self.simulation.domain.comm.allreduce(mine)])
+        values = self.values(self._displacements[:rows], self._stresses[:rows], self._reactions[:rows])
+        return np.column_stack([self._times[:rows], values])
+
+    def values(self, displacements: Array, stresses: Array, reactions: Array) -> Array:
+        """Rows without ``t``, from rows of values at `nodes` and `points`. All ranks call this together."""
+        stress = mandel.to_plain(self._from_points @ stresses)
+        probed = np.concatenate([self._from_nodes @ displacements, stress], axis=2)
+        mine = np.hstack([probed.reshape(len(probed), probed.shape[1] * probed.shape[2]), reactions])
+        return self._structure.domain.comm.allreduce(mine)

@@ -7,6 +7,7 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.fem.analyses.transient import Simulation
 from femvisco.laws import mandel
+from femvisco.laws.heated import shift_in
 from femvisco.laws.paths import LoadPath
 
 _BYTES = 2**29  # on each rank
@@ -49,7 +50,8 @@ class StrainLog:
     def observe(self) -> None:
         """Add the present state. All ranks call this together."""
         store, points = self.simulation.points, self._points
-        strain, rate = store.strain()[points], np.abs(store.strain_rate()[points]).max(axis=1)
+        strain = (store.strain() - store.thermal_strain())[points]
+        rate = np.abs(store.strain_rate()[points]).max(axis=1)
         present = np.column_stack([mandel.equivalent_stress(store.stress[points]), rate, np.abs(strain)])
         np.maximum(self._peaks, present, out=self._peaks)
         self.times.append(self.simulation.t)
@@ -82,6 +84,10 @@ class StrainLog:
         rows = _outline(np.array(t), strain, most_rows)
         instant = 1e-6 * t[1] if len(t) > 1 else self.simulation.first_step  # applies what is there at t = 0
         steps, first = np.diff(np.take(t, rows), prepend=-instant), 0 if strain[0].any() else 1
+        heating, shift = self.simulation.heating, shift_in(self.simulation.regions[history.region].law)
+        if heating and shift:  # both laws are replayed at their reference temperature
+            reduced = [heating.reduced_steps(shift, history.x, np.array(times)) for times in ([0, instant], t)]
+            steps = np.add.reduceat(np.concatenate(reduced), np.append(0, rows[:-1] + 1))
         return LoadPath("the replay", steps[first:], strain[rows[first:]], tuple(free))
 
     def _measure(self, row: int) -> None:

@@ -14,6 +14,7 @@ import basix
 import numpy as np
 
 from femvisco.arrays import Array
+from femvisco.fem.analyses.structure import Structure
 from femvisco.fem.analyses.transient import Simulation
 from femvisco.fem.points import Points
 from femvisco.fem.regions import RegionNodes
@@ -32,9 +33,9 @@ class NodalFields:
         x: Their places, (copies, 3).
     """
 
-    def __init__(self, simulation: Simulation) -> None:
-        space, self._quadrature = simulation.space, simulation.quadrature
-        self.nodes = RegionNodes(space, simulation.balance.region_of_cell)
+    def __init__(self, structure: Structure) -> None:
+        space, self._quadrature = structure.space, structure.quadrature
+        self.nodes = RegionNodes(space, structure.balance.region_of_cell)
         self.x = space.tabulate_dof_coordinates()[self.nodes.node]
         self._to_nodes = extrapolation(self._quadrature, space.element.interpolation_points)
         self._neighbours = self.nodes.add_up(np.ones((*self.nodes.cells.shape, 1)))

@@ -7,7 +7,7 @@ from femvisco.console import warn
 from femvisco.errors import InputError, located
 from femvisco.files.schema import show
 from femvisco.files.tables import units
-from femvisco.files.tables.names import TIME, Quantity, simplified
+from femvisco.files.tables.names import TEMPERATURE, TIME, Quantity, simplified
 from femvisco.files.tables.table import Column, Source, Table, name_of, read_table
 from femvisco.learn.prony import Curve
 
@@ -23,7 +23,7 @@ _HERTZ, _RADIANS = "f fred fhz", "omega ω w angularfrequency angfrequency angfr
 _VOCABULARY = {
     "t": TIME,
     "frequency": Quantity(units.RATE, f"frequency freq reducedfrequency frequenz {_HERTZ} {_RADIANS}"),
-    "temperature": Quantity(units.TEMPERATURE, "temp temperature temperatur"),
+    "temperature": TEMPERATURE,
     "tan_delta": Quantity(units.RATIO, "tandelta tandel tand tanδ lossfactor losstangent dampingfactor"),
 } | {
     f"{symbol} {part}".strip(): Quantity(

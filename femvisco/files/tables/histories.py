@@ -10,7 +10,7 @@ from femvisco.console import say, warn
 from femvisco.errors import InputError, located
 from femvisco.files.storage import PathLike
 from femvisco.files.tables import units
-from femvisco.files.tables.names import TIME, Quantity
+from femvisco.files.tables.names import TEMPERATURE, TIME, Quantity
 from femvisco.files.tables.table import Source, Table, name_of, read_table
 from femvisco.laws import mandel
 from femvisco.laws.interpolation import through_rows
@@ -63,6 +63,7 @@ class History:
         columns: From names such as ``strain`` or ``stress_xy`` to (times,).
         stress_unit: The unit of the stresses, or "".
         ignored: The labels of the columns that were not read.
+        temperature: In °C, (times,), if it was asked for and is there.
     """
 
     source: str
@@ -70,13 +71,16 @@ class History:
     columns: dict[str, Array]
     stress_unit: str
     ignored: list[str]
+    temperature: Array | None = None
 
 
-def read_load(path: PathLike) -> tuple[Array, Array]:
-    """The increasing times and the values of a load."""
+def read_load(path: PathLike, *, celsius: bool = False) -> tuple[Array, Array]:
+    """The increasing times and the values of a load. With `celsius` it is a temperature, and is given in °C."""
     with located(path):
-        table = read_table(path, _LOAD, [("t", "value")])
+        table = read_table(path, _LOAD | {"temperature": TEMPERATURE} if celsius else _LOAD, [("t", "value")])
         t = _times(table)
+        if celsius and "temperature" in table:
+            return t, table.celsius(table["temperature"])
         if "value" in table:
             column = table["value"]
         else:
@@ -84,15 +88,26 @@ def read_load(path: PathLike) -> tuple[Array, Array]:
             if len(others) != 1:
                 raise InputError(f"which column is the load? Name it value. Columns: {table.labels}.")
             column = others[0]
+        if celsius:
+            return t, table.celsius(column)
         if column.unit and column.unit != "%":
             say(f"{path}: the load is in {column.unit} and stays so. The case must use the same unit.")
         return t, table.numbers(column, units.RATIO if column.unit == "%" else "")
 
 
-def read_history(source: Source) -> History:
-    """What a table prescribes. A stress beside its strain is not read."""
+def read_history(source: Source, *, thermal: bool = False) -> History:
+    """What a table prescribes. A stress beside its strain is not read, nor a temperature unless `thermal`."""
     with located(name_of(source)):
-        return _history(read_table(source, _HISTORY, [("t", "strain")]), prescribed=True)
+        table = read_table(source, _HISTORY | {"temperature": TEMPERATURE}, [("t", "strain")])
+        history = _history(table, prescribed=True)
+        if "temperature" not in table:
+            return history
+        if not thermal:
+            warn(f"{table.source}: the temperature is not used, since the material has no expansion and no [shift].")
+            return history
+        column = table["temperature"]
+        ignored = [label for label in history.ignored if label != column.label]
+        return replace(history, temperature=table.celsius(column), ignored=ignored)
 
 
 def read_test(path: PathLike) -> Dataset:

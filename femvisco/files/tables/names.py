@@ -32,6 +32,8 @@ TIME = Quantity(
     units.TIME, "t time times steptime totaltime testtime elapsedtime reducedtime tred zeit temps tiempo tempo"
 )
 
+TEMPERATURE = Quantity(units.TEMPERATURE, "temp temperature temperatur")
+
 
 def simplified(name: str) -> str:
     """A name without letter case, spaces and punctuation, but with its primes and percent signs."""

@@ -93,6 +93,16 @@ class Table:
             raise InputError(f"{self.place(row)}: {show(column.label)} {fault}. Mend or delete this row.")
         return values
 
+    def celsius(self, column: Column) -> Array:
+        """A column of temperatures in °C, which is what they are taken to be without a unit."""
+        values = self.numbers(column)
+        if column.unit and not units.is_temperature(column.unit):
+            raise InputError(f"{show(column.label)} has the unit {show(column.unit)}. Write °C, K or °F, or none.")
+        converted = units.to_celsius(values, column.unit or "C")
+        if converted is not values:
+            warn(f"{self.source}: {show(column.label)} is converted from {column.unit} to °C.")
+        return converted
+
     def scale(self, column: Column, unit: str) -> float:
         """The factor from the column's unit to `unit`."""
         scale = units.factor(column.unit, unit)

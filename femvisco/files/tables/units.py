@@ -6,6 +6,8 @@ import re
 import unicodedata
 from typing import Any
 
+from femvisco.arrays import Array
+
 TIME, RATIO, RATE, STRESS, TEMPERATURE, ANY = "s", "1", "1/s", "MPa", "K", ""  # each kind by a unit of it
 
 _NONE = ("", "-", "–", "—", "--", "1", "none", "unitless", "dimensionless", "strain")
@@ -37,6 +39,12 @@ def is_usual(unit: str) -> bool:
 
 def is_temperature(unit: str) -> bool:
     return bool(_TEMPERATURES.fullmatch(unit))
+
+
+def to_celsius(values: Array, unit: str) -> Array:
+    """Temperatures in a `unit` that `is_temperature`."""
+    scale = re.sub(r"°|º|deg\.?|\s", "", unit.casefold())[0]
+    return values - 273.15 if scale == "k" else (values - 32) / 1.8 if scale == "f" else values
 
 
 def factor(unit: str, target: str) -> float | None:

@@ -5,19 +5,25 @@ fluctuation, scaled by the period, corrects the displacement; the fluctuation's 
 and each phase's own law turns that into its stress.
 """
 
+from typing import cast
+
 import numpy as np
 
 from femvisco.arrays import Array
+from femvisco.fem.analyses.structure import Structure
 from femvisco.fem.analyses.transient import Simulation
-from femvisco.fem.fused import create_points
+from femvisco.fem.expanding import create_points
 from femvisco.fem.kinematics import Bar, Solid
-from femvisco.fem.points import LawPoints
+from femvisco.fem.points import LawPoints, Points
 from femvisco.fem.sampling import Transfer
 from femvisco.fem.schemes import History, Step
-from femvisco.laws.linear import LinearLaw
-from femvisco.micro.describe.structures import Laminate
+from femvisco.fem.temperature import ReducedTime
+from femvisco.fem.vibration.structure import VibratingStructure
+from femvisco.laws.heated import heated, under
+from femvisco.micro.describe.structures import Cell, Laminate
+from femvisco.micro.describe.temperature import held_at, shared_shift
 from femvisco.micro.describe.tiling import Tiling
-from femvisco.micro.reduce.homogenization import phase_laws
+from femvisco.micro.reduce.homogenization import linear_phases, phase_laws
 from femvisco.micro.reduce.projected import ProjectedLaw
 from femvisco.micro.solve.layered import LayeredLaw
 from femvisco.micro.solve.meshed import MeshedLaw
@@ -40,7 +46,7 @@ class Corrector:
         cell = coarse.regions[0].law
         self._own = None
         if not isinstance(cell, LayeredLaw | MeshedLaw):  # otherwise the run solves the cells itself
-            cell = _linear_cell(tiling)
+            cell = _linear_cell(tiling, fine)
             self._own = LawPoints([(cell, np.arange(coarse.points.count))], everything)
         self._size = cell.coordinates
 
@@ -49,10 +55,19 @@ class Corrector:
         self._strain = _Field(coarse, tiling, points, cell, 1)
         self.phases = create_points(fine.points.regions, everything)
         self._amplitudes = History(coarse.points.count, self._size)
+        self._clocks: list[tuple[Points, ReducedTime]] = []
+        for store, structure in ((self._own, coarse), (self.phases, fine)):
+            if store and fine.heating:
+                self._clocks.append((store, clock := ReducedTime(fine.heating, structure.quadrature.coordinates)))
+                store.heat(clock.at_rest())
 
     def follow(self, step: Step) -> None:
         """Take the step that the coarse run has just taken."""
         change = step.dt * self._coarse.points.strain_rate()
+        if interval := self._coarse.balance.interval:  # the instants of an initial displacement have none
+            for store, clock in self._clocks:
+                store.heat(clock.begin(step, *interval))
+                clock.commit(step)
         if self._own is not None:
             self._own.take(step, change)
         amplitudes = self._amplitudes
@@ -65,12 +80,27 @@ class Corrector:
         return self._period * self._displacement(self._amplitudes.now)
 
 
+class HarmonicCorrector:
+    """The same for a steady vibration, and the displacement alone."""
+
+    def __init__(
+        self, coarse: VibratingStructure, fine: VibratingStructure, tiling: Tiling, period: float, places: Transfer
+    ) -> None:
+        self._cell = cast(LayeredLaw | ProjectedLaw, under(_linear_cell(tiling, fine), fine.conditions))
+        self._period, self._field = period, _Field(coarse, tiling, places, self._cell, 0)
+
+    def displacement(self, s: complex, strain: Array) -> Array:
+        """What to add at the places, when the coarse points have this `strain` times exp(st)."""
+        amplitudes = strain @ self._cell.amplitudes(s).T
+        return self._period * (self._field(amplitudes.real) + 1j * self._field(amplitudes.imag))
+
+
 class _Field:
     """The cell's displacement (`kind` 0) or strain (1) at points that other ranks may have asked for."""
 
     def __init__(
         self,
-        coarse: Simulation,
+        coarse: Structure,
         tiling: Tiling,
         points: Transfer,
         cell: LayeredLaw | MeshedLaw | ProjectedLaw,
@@ -97,8 +127,16 @@ class _Field:
         return self._points.deliver(values)
 
 
-def _linear_cell(tiling: Tiling) -> LayeredLaw | ProjectedLaw:
-    laws = phase_laws(tiling.cell)
-    if isinstance(tiling.cell, Laminate):
-        return LayeredLaw(tiling.cell.fractions, laws)
-    return ProjectedLaw(tiling.cell, [law.relaxation for law in laws if isinstance(law, LinearLaw)], _TOLERANCE)
+def _linear_cell(tiling: Tiling, fine: Structure) -> LayeredLaw | ProjectedLaw:
+    """The cell of the resolved structure, with the thermal properties that it has there."""
+    material, heating = tiling.cell, fine.heating
+    cell: LayeredLaw | ProjectedLaw
+    if isinstance(material, Laminate):
+        cell = LayeredLaw(material.fractions, phase_laws(material))
+    else:
+        if heating and shared_shift(material).no_shift:  # then there is a homogenized law only at one temperature
+            material = cast(Cell, held_at(material, float(heating.load(0.0, np.zeros(3)))))
+        cell = ProjectedLaw(material, linear_phases(material), shared_shift(material).shift, _TOLERANCE)
+    if not heating:
+        return cell
+    return cast(LayeredLaw | ProjectedLaw, heated(cell, expands=heating.expands, by_point=not heating.load.uniform))

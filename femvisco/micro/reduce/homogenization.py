@@ -1,6 +1,8 @@
 """From a microstructure to one law: the pole-residue law, or the cell problem itself."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -9,8 +11,11 @@ from femvisco.errors import InputError, located
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import LinearLaw, PoleResidue
 from femvisco.laws.relaxation import Relaxation
+from femvisco.laws.thermal import Expansion, carrying, thermal_of
 from femvisco.micro.describe.structures import Cell, Fibres, Graded, Laminate, Material, Microstructure
+from femvisco.micro.describe.temperature import held_at, shared_shift
 from femvisco.micro.reduce.condense import condense, roots_of
+from femvisco.micro.reduce.expansion import ThermalStrains, alike, composite_expansion
 from femvisco.micro.reduce.graded import gauss_layers
 from femvisco.micro.reduce.series import in_series
 from femvisco.micro.reduce.truncation import fewest_poles, frequencies, relative_error
@@ -18,6 +23,7 @@ from femvisco.micro.solve.layered import ACROSS, LayeredLaw
 
 DEFAULT_TOLERANCE = 1e-6
 _NESTED_TOLERANCE = 1e-8  # for a microstructure that is itself a phase
+_EXPANSION_TOLERANCE = 1e-9  # for a laminate that keeps all its poles
 
 
 @dataclass(frozen=True)
@@ -29,10 +35,13 @@ class Homogenized:
     cell: Cell | None = None  # the mesh that was solved
 
 
-def exact_law(material: Material, tolerance: float | None = None, *, check: bool = False) -> Homogenized:
-    """The pole-residue law of a linear material.
+def exact_law(
+    material: Material, tolerance: float | None = None, *, check: bool = False, temperature: float | None = None
+) -> Homogenized:
+    """The pole-residue law of a linear material, with its shift and its expansion.
 
-    Without a tolerance a laminate keeps all its poles, and any other cell gets `DEFAULT_TOLERANCE`.
+    Without a tolerance a laminate keeps all its poles, and any other cell gets `DEFAULT_TOLERANCE`. Without a
+    `temperature`, each phase is at its own reference temperature.
     """
     if tolerance is not None and not 1e-14 <= tolerance < 1:
         raise InputError(f"tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-14 to below 1.")
@@ -41,30 +50,62 @@ def exact_law(material: Material, tolerance: float | None = None, *, check: bool
             "this material is not linear, so it has no pole-residue law. "
             "Learn one instead: femvisco train CELL.toml -o law.pt"
         )
-    if isinstance(material, Cell | Fibres):
+    if temperature is None:
+        return _homogenized(material, tolerance, check)
+    if (thermal := shared_shift(material)).no_shift:
+        return _homogenized(held_at(material, temperature), tolerance, check)
+    if thermal.shift:
+        thermal.shift.require_known(temperature, temperature)  # before the cell is solved
+    found = _homogenized(material, tolerance, check)
+    return replace(found, law=cast(PoleResidue, found.law.at_temperature(temperature)))
+
+
+def _homogenized(material: Material, tolerance: float | None, check: bool) -> Homogenized:
+    thermal = shared_shift(material)
+    if isinstance(material, Graded):
+        tolerance = tolerance or DEFAULT_TOLERANCE
+        material, tolerance = gauss_layers(material, tolerance / 100), 0.98 * tolerance
+    elif isinstance(material, Law):
+        material = Laminate([(1.0, material)])
+    laws, cell = linear_phases(material), None
+    phases = [law.relaxation for law in laws]
+    strains = None if thermal.no_shift or alike(laws) else ThermalStrains.of(laws)
+    if isinstance(material, Laminate):
+        law, expansion, error = _layered_law(material.fractions, phases, tolerance, check, strains)
+    else:
         from femvisco.micro.reduce.projection import meshed_law
         from femvisco.micro.reduce.refinement import converged_cell
 
-        phases = [_relaxation(phase) for phase in material.constituents.values()]
-        cell = converged_cell(material, phases) if isinstance(material, Fibres) else material
-        law, error = meshed_law(cell, phases, tolerance or DEFAULT_TOLERANCE, check=check)
-        return Homogenized(PoleResidue.from_relaxation(law), error, cell)
+        cell = converged_cell(material, phases) if isinstance(material, Fibres) else cast(Cell, material)
+        law, expansion, error = meshed_law(cell, phases, tolerance or DEFAULT_TOLERANCE, check=check, strains=strains)
+    if not thermal.no_shift:
+        thermal = replace(thermal, expansion=expansion if strains else thermal_of(laws[0]).expansion)
+    return Homogenized(carrying(PoleResidue.from_relaxation(law), thermal), error, cell)
 
-    if isinstance(material, Graded):
-        tolerance = tolerance or DEFAULT_TOLERANCE
-        laminate, tolerance = gauss_layers(material, tolerance / 100), 0.98 * tolerance
-    else:
-        laminate = material if isinstance(material, Laminate) else Laminate([(1.0, material)])
-    layers = [_relaxation(layer) for _, layer in laminate.layers]
-    law = _laminate_law(laminate.fractions, layers)
+
+def _layered_law(
+    fractions: Array, layers: list[Relaxation], tolerance: float | None, check: bool, strains: ThermalStrains | None
+) -> tuple[Relaxation, Expansion | None, float | None]:
+    """As `meshed_law`, for a laminate."""
+    law = _laminate_law(fractions, layers)
     if tolerance is not None:
         law, _ = fewest_poles(law, tolerance)
-    result = PoleResidue.from_relaxation(law)
+    expansion = None
+    if strains:
+        clamped = functools.partial(_clamped_layers, fractions, layers, strains)
+        expansion = composite_expansion(law, strains, clamped, tolerance or _EXPANSION_TOLERANCE)
     if not check:
-        return Homogenized(result, None)
+        return law, expansion, None
     s = 1.013 * frequencies(law, per_decade=7)
-    direct = laminate_modulus(laminate.fractions, np.array([layer(s) for layer in layers]))
-    return Homogenized(result, float(relative_error(result.relaxation(s), direct).max()))
+    direct = laminate_modulus(fractions, np.array([layer(s) for layer in layers]))
+    return law, expansion, float(relative_error(PoleResidue.from_relaxation(law).relaxation(s), direct).max())
+
+
+def _clamped_layers(fractions: Array, layers: list[Relaxation], strains: ThermalStrains, s: Array) -> Array:
+    """As `Projection.clamped`. The warming is one more component of strain that all layers share."""
+    moduli, thermal = np.array([layer(s) for layer in layers]), strains.per_phase(s)
+    felt = np.concatenate([np.broadcast_to(np.eye(layers[0].components), moduli.shape), -thermal[..., None]], axis=-1)
+    return laminate_modulus(fractions, felt.swapaxes(-1, -2) @ moduli @ felt)[:, :-1]
 
 
 def has_exact_law(material: Material) -> bool:
@@ -95,7 +136,7 @@ def cell_law(material: Material) -> Law:
     from femvisco.micro.solve.meshed import MeshedLaw
 
     if isinstance(material, Fibres) and has_exact_law(material):
-        material = converged_cell(material, [_relaxation(phase) for phase in material.constituents.values()])
+        material = converged_cell(material, [law.relaxation for law in linear_phases(material)])
     cell = fibre_cell(material) if isinstance(material, Fibres) else material
     assert isinstance(cell, Cell)
     return MeshedLaw(cell, phase_laws(cell))
@@ -110,21 +151,20 @@ def phase_laws(cell: Microstructure) -> list[Law]:
     return laws
 
 
+def linear_phases(cell: Microstructure) -> list[LinearLaw]:
+    """`phase_laws`, for a cell that `has_exact_law`."""
+    return cast(list[LinearLaw], phase_laws(cell))
+
+
 def laminate_modulus(fractions: Array, moduli: Array) -> Array:
     """Backus's average of the layers' moduli, (layers, ..., c, c); for a bar, the harmonic mean."""
-    across = np.eye(moduli.shape[-1])[ACROSS[moduli.shape[-1]]]
+    across = np.eye(moduli.shape[-1])[ACROSS[1 if moduli.shape[-1] < 6 else 6]]
     along = np.eye(moduli.shape[-1]) - across.T @ across
     compliance = np.linalg.inv(across @ moduli @ across.T)
     coupling = across + compliance @ across @ moduli @ along
     released = along @ (moduli - moduli @ across.T @ compliance @ across @ moduli) @ along
     compliance, coupling, released = (np.tensordot(fractions, x, axes=1) for x in (compliance, coupling, released))
     return released + coupling.swapaxes(-1, -2) @ np.linalg.inv(compliance) @ coupling
-
-
-def _relaxation(material: Material) -> Relaxation:
-    law = effective_law(material, None if isinstance(material, Laminate) else _NESTED_TOLERANCE)
-    assert isinstance(law, LinearLaw)
-    return law.relaxation
 
 
 def _laminate_law(fractions: Array, layers: list[Relaxation]) -> Relaxation:

@@ -8,12 +8,17 @@ from mpi4py import MPI
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.laws.interface import Law, Update
+from femvisco.laws.frequency import complex_modulus
+from femvisco.laws.interface import Update
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.mixed import mixed_update
 from femvisco.laws.relaxation import Relaxation
+from femvisco.laws.shifts import Shift
+from femvisco.laws.thermal import Thermal, carrying
 from femvisco.micro.describe.structures import Cell
+from femvisco.micro.reduce.expansion import ThermalStrains
 from femvisco.micro.reduce.projection import Projection, periodic_cell
+from femvisco.micro.solve.composite import CompositeLaw
 from femvisco.micro.solve.meshed import shape_operators, strain_matrix
 
 
@@ -27,13 +32,24 @@ class _Projected(LinearLaw):
         return self.law
 
 
-class ProjectedLaw(Law):
-    """A linear cell on a few fluctuations. The state holds their amplitudes, then the branches' variables."""
+class ProjectedLaw(CompositeLaw):
+    """A linear cell on a few fluctuations. The state holds their amplitudes, then the branches' variables.
 
-    def __init__(self, cell: Cell, phases: Sequence[Relaxation], tolerance: float) -> None:
-        self._projection = Projection(periodic_cell(cell, phases, MPI.COMM_SELF), phases, tolerance)
-        self._inner = _Projected(self._projection.relaxation())
-        self.coordinates = self._inner.components - 6
+    Its one part is the projected cell, whose expansion moves the patterns of the phases' thermal strain.
+    """
+
+    def __init__(self, cell: Cell, phases: Sequence[LinearLaw], shift: Shift | None, tolerance: float) -> None:
+        """The phases that relax must all have this `shift`."""
+        moduli, strains = [phase.relaxation for phase in phases], ThermalStrains.of(phases)
+        periodic = periodic_cell(cell, moduli, MPI.COMM_SELF)
+        self._projection = Projection(periodic, moduli, tolerance, strains if len(strains.patterns) else None)
+        inner, self._loads = _Projected(self._projection.relaxation()), self._projection.loads
+        expansion = strains.amplitudes.transformed(np.eye(inner.components)[:, 6 : self._loads])
+        self.laws = [carrying(inner, Thermal(shift, expansion if len(strains.patterns) else None))]
+        self.coordinates = inner.components - self._loads
+
+    def _take_up_laws(self) -> None:
+        pass
 
     @property
     def components(self) -> int:
@@ -41,25 +57,27 @@ class ProjectedLaw(Law):
 
     @property
     def state_size(self) -> int:
-        return self.coordinates + self._inner.state_size
-
-    @property
-    def linear(self) -> bool:
-        return True
+        return self.coordinates + self.laws[0].state_size
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
-        amplitudes, inner = np.hsplit(state, [self.coordinates])
+        (amplitudes, inner), patterns = np.hsplit(state, [self.coordinates]), np.zeros((len(state), self._loads - 6))
         moved, _, update = mixed_update(
-            self._inner,
-            np.hstack([strain, amplitudes]),
-            np.hstack([strain_rate, np.zeros_like(amplitudes)]),
+            self.laws[0],
+            np.hstack([strain, patterns, amplitudes]),
+            np.hstack([strain_rate, patterns, np.zeros_like(amplitudes)]),
             inner,
             dt,
-            range(6, self._inner.components),
+            range(self._loads, self._loads + self.coordinates),
             np.zeros(self.coordinates),
         )
         assert update.tangent is not None
-        return Update(update.stress[:, :6], np.hstack([moved[:, 6:], update.state]), update.tangent[:, :6, :6])
+        state = np.hstack([moved[:, self._loads :], update.state])
+        return Update(update.stress[:, :6], state, update.tangent[:, :6, :6])
+
+    def amplitudes(self, s: complex) -> Array:
+        """Of the fluctuations for each unit strain times exp(st), (coordinates, 6)."""
+        stiffness, free = complex_modulus(self.laws[0], s), slice(self._loads, None)
+        return -np.linalg.solve(stiffness[free, free], stiffness[free, :6])
 
     def shapes(self, y: Array) -> tuple[Array, Array]:
         """What each fluctuation adds at the points y of a cell with period 1 along x, as `LayeredLaw.shapes`."""

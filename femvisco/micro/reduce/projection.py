@@ -13,7 +13,7 @@ This is a reduced basis method with a greedy choice of the basis (Rozza, Huynh a
    the phases is within a factor of 500 of its own.
 5. The projected cell is a small system of springs and dashpots, which `condense` turns into poles and residues.
 
-Projection keeps energy and dissipation positive, so the law is passive.
+Projection keeps energy and dissipation positive, so the law is passive. Thermal strains are further loads in step 2.
 """
 
 import functools
@@ -31,8 +31,10 @@ from femvisco.console import progress, warn
 from femvisco.errors import ComputationError
 from femvisco.laws.moduli import locks
 from femvisco.laws.relaxation import Relaxation, square_root
+from femvisco.laws.thermal import Expansion
 from femvisco.micro.describe.structures import Cell
 from femvisco.micro.reduce.condense import condense
+from femvisco.micro.reduce.expansion import ThermalStrains, composite_expansion
 from femvisco.micro.reduce.truncation import fewest_poles, frequencies, relative_error, whitening
 from femvisco.micro.solve.direct import CellSolver, cell_solver, direct_modulus, is_small
 from femvisco.micro.solve.mixed import MixedSolver
@@ -45,15 +47,25 @@ _MOST_FLUCTUATIONS = 900
 
 
 def meshed_law(
-    cell: Cell, phases: Sequence[Relaxation], tolerance: float, *, check: bool
-) -> tuple[Relaxation, float | None]:
-    """The law within `tolerance`, and if `check`, its error against direct solves. All ranks take part."""
+    cell: Cell, phases: Sequence[Relaxation], tolerance: float, *, check: bool, strains: ThermalStrains | None = None
+) -> tuple[Relaxation, Expansion | None, float | None]:
+    """The law within `tolerance`. All ranks take part.
+
+    Returns:
+        The law; its expansion, if the phases have thermal `strains`; and if `check`, its error against direct solves.
+    """
     s = cell_frequencies(phases)
     periodic = periodic_cell(cell, phases, world())
-    system = Projection(periodic, phases, 0.2 * tolerance).roots()
-    law, unused = on_root(lambda: _reduced(condense(*system, 6), 0.8 * tolerance, s))
-    if not check:
-        return law, None
+    projection = Projection(periodic, phases, 0.2 * tolerance, strains)
+    law, unused = on_root(lambda: _reduced(condense(*projection.roots(), 6), 0.8 * tolerance, s))
+    expansion = strains and on_root(lambda: composite_expansion(law, strains, projection.clamped, 0.5 * tolerance))
+    return law, expansion, _checked(periodic, phases, law, unused, tolerance) if check else None
+
+
+def _checked(
+    periodic: PeriodicCell, phases: Sequence[Relaxation], law: Relaxation, unused: Array, tolerance: float
+) -> float:
+    """The largest error of `law` against direct solves, at the `unused` frequencies."""
     errors = []
     with progress("Checking against direct solves", len(unused)) as update:
         for at in unused if len(law.rates) or law.viscosity.any() else unused[1:2]:
@@ -66,7 +78,7 @@ def meshed_law(
         raise ComputationError("the law is nothing like a direct solve. Check that no part of the cell hangs loose.")
     if max(errors) > tolerance:
         warn(f"the law is {max(errors):.2g} from a direct solve, which misses the tolerance of {tolerance:g}.")
-    return law, max(errors)
+    return max(errors)
 
 
 def periodic_cell(cell: Cell, phases: Sequence[Relaxation], comm: MPI.Intracomm) -> PeriodicCell:
@@ -94,18 +106,23 @@ def cell_frequencies(phases: Sequence[Relaxation]) -> Array:
 class Projection:
     """A basis of fluctuations on which the cell's modulus errs by at most `tolerance`.
 
-    Coordinates are the six macroscopic strains, then the amplitudes of the fluctuations.
+    Coordinates are the six macroscopic strains, the amplitudes of any patterns of thermal strain, and then those of
+    the fluctuations. A pattern adds to the strain, so a warming gives it a negative amplitude.
 
     Attributes:
+        loads: The number of coordinates that are not fluctuations.
         basis: This rank's rows of the fluctuations, (unknowns, fluctuations).
     """
 
-    def __init__(self, cell: PeriodicCell, phases: Sequence[Relaxation], tolerance: float) -> None:
-        self.cell = cell
+    def __init__(
+        self, cell: PeriodicCell, phases: Sequence[Relaxation], tolerance: float, strains: ThermalStrains | None = None
+    ) -> None:
+        self.cell, self._strains = cell, strains
         # All the phases' springs and dashpots are combinations of a few fields of moduli, the terms.
         self._rates, parts = _parts(phases)
         self._terms, self._mixing = _independent(parts)
-        loads = [cell.loads(term) for term in self._terms]
+        patterns = strains.patterns if strains else np.zeros((0, len(phases), 6))
+        self.loads, loads = 6 + len(patterns), [cell.loads(term, patterns) for term in self._terms]
         self._forces = [forces for forces, _ in loads]  # of each coordinate under each term
         self._energies = np.array([mean for _, mean in loads])
         self.basis = np.zeros((cell.size, 0))
@@ -140,21 +157,39 @@ class Projection:
         return Relaxation(long_term, viscosity, self._rates, np.reshape(branches, (-1, *long_term.shape)))
 
     def roots(self) -> tuple[Array, Array, list[tuple[float, Array]]]:
-        """The projected cell as `condense` takes it."""
+        """The projected cell without its thermal strains, as `condense` takes it."""
         law = self.relaxation()
+        law = law.transformed(np.delete(np.eye(law.components), range(6, self.loads), axis=0))
         branches = [(rate, square_root(part)) for rate, part in zip(law.rates, law.branches, strict=True)]
         return square_root(law.long_term), square_root(law.viscosity), branches
+
+    def clamped(self, s: Array) -> Array:
+        """For each s, the modulus and then the stress of a unit warming at zero strain: (frequencies, 6, 7)."""
+        assert self._strains
+        stresses = np.array([energy[:6] @ coordinates for energy, coordinates in map(self._solve, s)])
+        thermal = -stresses[:, :, 6:] @ self._strains.amplitudes(s)[:, :, None]
+        return np.concatenate([stresses[:, :, :6], thermal], axis=2)
+
+    def _factors(self, s: complex) -> Array:
+        """Of the terms."""
+        return np.concatenate([[1, s], s / (s + self._rates)]) @ self._mixing
+
+    def _solve(self, s: complex) -> tuple[Array, Array]:
+        """The projected stiffness, and all coordinates under each unit load."""
+        energy, n = np.tensordot(self._factors(s), self._energies, axes=1), self.loads
+        return energy, np.vstack([np.eye(n), -np.linalg.solve(energy[n:, n:], energy[n:, :n])])
 
     def _enrich(self, s: complex, solver: CellSolver | MixedSolver, allowed: float) -> bool:
         """Add the fluctuations that the residual at `s` calls for. Returns whether there were any."""
         total = self.cell.comm.allreduce
         # Step 2, with the six strains mixed so that soft directions count as much as stiff ones.
-        factors = np.concatenate([[1, s], s / (s + self._rates)]) @ self._mixing
-        energy = np.tensordot(factors, self._energies, axes=1)
-        coordinates = np.vstack([np.eye(6), -np.linalg.solve(energy[6:, 6:], energy[6:, :6])])
-        coordinates = self.cell.comm.bcast(coordinates @ whitening(energy[:6] @ coordinates).T)
-        residual = np.zeros((self.cell.size, 12))  # its real parts, then its imaginary parts
-        for factor, forces in zip(factors, self._forces, strict=True):
+        energy, coordinates = self._solve(s)
+        modulus = energy[: self.loads] @ coordinates
+        thermal = (np.abs(np.diag(modulus)) + 1e-8 * np.abs(np.diag(energy))[: self.loads] + 1e-300)[6:]
+        weights = scipy.linalg.block_diag(whitening(modulus[:6, :6]), np.diag(thermal**-0.5))
+        coordinates = self.cell.comm.bcast(coordinates @ weights.T)
+        residual = np.zeros((self.cell.size, 2 * self.loads))  # its real parts, then its imaginary parts
+        for factor, forces in zip(self._factors(s), self._forces, strict=True):
             residual += forces @ np.hstack([(factor * coordinates).real, (factor * coordinates).imag])
         # Step 3, for the independent columns of R.
         sizes, mixes = self._principal(residual, residual)
@@ -191,11 +226,13 @@ class Projection:
         if self.basis.shape[1] > _MOST_FLUCTUATIONS:
             raise ComputationError("the cell's law does not converge at this tolerance. Give a looser --tolerance.")
         count = added.shape[1]
-        forces, means = (np.empty((len(self._terms), count, self.cell.size)), np.empty((len(self._terms), 6, count)))
+        forces = np.empty((len(self._terms), count, self.cell.size))
+        means = np.empty((len(self._terms), self.loads, count))
+        means[:, 6:] = [own[:, 6 : self.loads].T @ added for own in self._forces]
         for column in range(count):
             strain = self.cell.strain(added[:, column])
             for number, term in enumerate(self._terms):
-                forces[number, column], means[number, :, column] = self.cell.respond(term, strain)
+                forces[number, column], means[number, :6, column] = self.cell.respond(term, strain)
         columns = self.cell.comm.allreduce(np.concatenate([means, (forces @ self.basis).swapaxes(1, 2)], axis=1))
         self._energies = np.pad(self._energies, ((0, 0), (0, count), (0, count)))
         self._energies[:, :, -count:], self._energies[:, -count:, :] = columns, columns.swapaxes(1, 2)
@@ -205,9 +242,9 @@ class Projection:
     def _equilibrate(self) -> None:
         """Scale each fluctuation to the energy of a unit strain, so that no coordinate drowns in rounding."""
         diagonals = np.einsum("tii->ti", self._energies)
-        scale = (diagonals / diagonals[:, :6].max(axis=1, keepdims=True)).max(axis=0) ** -0.5
-        scale[:6] = 1.0
-        self.basis *= scale[6:]
+        scale = (diagonals / diagonals[:, :6].max(axis=1, keepdims=True)).max(axis=0).clip(1e-300) ** -0.5
+        scale[: self.loads] = 1.0
+        self.basis *= scale[self.loads :]
         self._energies *= np.outer(scale, scale)
         self._forces.clear()
 

@@ -1,9 +1,15 @@
-"""What the law of any cell takes over from its phases."""
+"""What the laws of all cells share."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Self
 
 from femvisco.laws.interface import Law
+from femvisco.laws.nested import Nested
 
 
-class CompositeLaw(Law):
+class CompositeLaw(Nested):
     """A cell problem as a law.
 
     Attributes:
@@ -13,21 +19,15 @@ class CompositeLaw(Law):
     laws: list[Law]
 
     @property
-    def components(self) -> int:
-        return self.laws[0].components
+    def parts(self) -> Sequence[Law]:
+        return self.laws
 
-    @property
-    def linear(self) -> bool:
-        return all(law.linear for law in self.laws)
+    def with_parts(self, parts: Sequence[Law]) -> Self:
+        cell = copy.copy(self)
+        cell.laws = list(parts)
+        cell._take_up_laws()
+        return cell
 
-    @property
-    def has_symmetric_tangent(self) -> bool:
-        return all(law.has_symmetric_tangent for law in self.laws)
-
-    @property
-    def flows_at_constant_volume(self) -> bool:
-        return any(law.flows_at_constant_volume for law in self.laws)
-
-    @property
-    def precision(self) -> float:
-        return max(law.precision for law in self.laws)
+    @abstractmethod
+    def _take_up_laws(self) -> None:
+        """Set up all that depends on `laws`."""

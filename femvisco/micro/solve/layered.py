@@ -9,6 +9,7 @@ import scipy.sparse
 
 from femvisco.arrays import Array
 from femvisco.laws import mandel
+from femvisco.laws.frequency import steady_state
 from femvisco.laws.interface import Law, StateSpace, Update
 from femvisco.laws.newton import Iterate, apply, invert, solve_points, stress_noise
 from femvisco.laws.viscoplastic import Viscoplastic, ViscoplasticLayers
@@ -34,6 +35,9 @@ class LayeredLaw(CompositeLaw):
         self.coordinates = len(self.laws) * len(self._across)
         self.weights, self.points = fractions, list(np.arange(len(self.laws))[:, None])  # as in a meshed cell
         self.gradient = scipy.sparse.kron(scipy.sparse.eye_array(len(self.laws)), self._across.T, format="csr")
+        self._take_up_laws()
+
+    def _take_up_laws(self) -> None:
         self._offsets = np.cumsum([0, *(law.state_size for law in self.laws)])
         self._stack = _LinearStack(self.laws) if all(law.system for law in self.laws) else None
         self._unit_responses = functools.lru_cache(maxsize=64)(self._solve_unit_inputs)
@@ -112,6 +116,10 @@ class LayeredLaw(CompositeLaw):
     def local_strain(self, strain: Array, fluctuation: Array) -> Array:
         """The strain of each layer, (cells, layers, components), for each row of mean strain and fluctuation."""
         return strain[:, None] + fluctuation.reshape(len(strain), len(self.laws), len(self._across)) @ self._across
+
+    def amplitudes(self, s: complex) -> Array:
+        """Of the fluctuations of linear layers for each unit strain times exp(st), (coordinates, components)."""
+        return steady_state(self, s)[1][: self.coordinates]
 
     def shapes(self, y: Array) -> tuple[Array, Array]:
         """What each fluctuation adds at the points y, (n, dimension), of a cell of period 1.

@@ -15,6 +15,7 @@ from femvisco.arrays import Array
 from femvisco.fem.jit import compile_expression
 from femvisco.fem.quadrature import unrolled
 from femvisco.fem.sampling import Sites, locate
+from femvisco.laws.heated import heated_within
 from femvisco.laws.interface import Law, Update
 from femvisco.laws.moduli import locks
 from femvisco.laws.newton import Iterate, solve_points, stress_noise
@@ -41,17 +42,25 @@ class MeshedLaw(CompositeLaw):
         self.gradient = strain_matrix(self.cell)
         self._divergence = (scipy.sparse.diags_array(np.repeat(self.cell.weights, 6)) @ self.gradient).T.tocsr()
         self._reach = np.sqrt(self._divergence.power(2).sum())  # the nodal force of a unit stress error
+        self.factorize = TangentSolver(self.cell, symmetric=self.has_symmetric_tangent)
+        self._take_up_laws()
+
+    def _take_up_laws(self) -> None:
         sizes = [law.state_size * len(points) for law, points in zip(self.laws, self.cell.points, strict=True)]
         self._offsets = self.coordinates + np.cumsum([0, *sizes])
-        self.factorize = TangentSolver(self.cell, symmetric=self.has_symmetric_tangent)
         self._linear_factor = functools.lru_cache(maxsize=6)(self._factor_at_rest)
+
+    @property
+    def repeats(self) -> Sequence[int]:
+        return [len(points) for points in self.points]
 
     @property
     def state_size(self) -> int:
         return int(self._offsets[-1])
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
-        old, linear = state[:, : self.coordinates], self.linear
+        old = state[:, : self.coordinates]
+        linear = self.linear and not heated_within(self.laws)  # so that the factor depends on dt alone
         start = self.local_strain(strain, old)
 
         def evaluate(rate: Array) -> Iterate[tuple[Array, Update]]:

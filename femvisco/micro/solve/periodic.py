@@ -129,11 +129,17 @@ class PeriodicCell:
             forces = self.unbalanced(np.append(forces, on_volume)[:, None])[:, 0]
         return forces, self.weights @ stress
 
-    def loads(self, moduli: Sequence[Array] | Array) -> tuple[Array, Array]:
-        """`respond` to the six unit strains: forces (size, 6), and the mean modulus (6, 6) over all ranks."""
-        shape = self.quadrature.count, 6
-        forces, means = zip(*(self.respond(moduli, np.tile(unit, (shape[0], 1))) for unit in np.eye(6)), strict=True)
-        return np.column_stack(forces), self.comm.allreduce(np.column_stack(means))
+    def loads(self, moduli: Array, patterns: Sequence[Array] | Array = ()) -> tuple[Array, Array]:
+        """`respond` to the six unit strains, and to any `patterns` of a strain in each phase, (phases, 6).
+
+        Returns:
+            The forces, (size, loads), and the mean work of each load on each other over all ranks, (loads, loads).
+        """
+        strains = np.array([*np.repeat(np.eye(6)[:, None], len(moduli), axis=1), *patterns])
+        phase = np.repeat(self.phase, self.quadrature.per_cell)
+        forces = np.column_stack([self.respond(moduli, strain[phase])[0] for strain in strains])
+        fractions = self.comm.allreduce(np.array([self.weights[points].sum() for points in self.points]))
+        return forces, np.einsum("p,api,pij,bpj->ab", fractions, strains, moduli, strains, optimize=True)
 
     def stiffness(self, moduli: Array, *, for_multigrid: bool) -> Any:
         """The PETSc matrix of the phases' `moduli`, (phases, 6, 6), per unit volume of the cell."""

@@ -1,0 +1,148 @@
+"""Damped modes: the lowest roots s at which Z(s) û = 0 has a solution, with the moduli taken at each root.
+
+The problem is projected on a subspace, where `femvisco.fem.vibration.roots` solves it. Each mode's residual force then
+gives a correction, through the dynamic stiffness at a real s, and that joins the subspace. This is the nonlinear
+Arnoldi method (Voss, BIT Numer. Math. 44 (2004) 387-401), in blocks and with a real basis.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.console import warn
+from femvisco.errors import ComputationError
+from femvisco.fem.domain import Domain
+from femvisco.fem.problem import Modes, Problem, Region
+from femvisco.fem.rigid import loose_motions
+from femvisco.fem.vibration.roots import Projected, Root
+from femvisco.fem.vibration.structure import VibratingStructure
+from femvisco.fem.vibration.subspace import Subspace
+from femvisco.laws.heated import under
+
+_ROUGH, _FINE = 1e-3, 1e-7  # the corrections at which a shape is done; a frequency errs by about their square
+_ITERATIONS = 200
+
+
+class DampedModes(VibratingStructure):
+    """The lowest modes of a structure that oscillate. Rigid motions are not among them.
+
+    Attributes:
+        s: Their roots, by ascending frequency.
+        rigid: The number of rigid motions that the supports allow.
+        vectors: How many the last subspace had.
+    """
+
+    def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
+        assert isinstance(problem.vibration, Modes)
+        self.count = problem.vibration.count
+        super().__init__(domain, regions, problem)
+        self.s, self.rigid, self.vectors = np.zeros(0, complex), 0, 0
+        self._shapes: list[Array] = []
+        self._centre = 0.0
+
+    @property
+    def frequencies(self) -> Array:
+        """√(Re λ) / 2π, with λ = −s²."""
+        return np.sqrt((-(self.s**2)).real) / (2 * np.pi)
+
+    @property
+    def loss_factors(self) -> Array:
+        """|Im λ| / Re λ."""
+        return np.abs((self.s**2).imag / (self.s**2).real)
+
+    @cached_property
+    def angular_frequencies(self) -> tuple[float, float]:
+        """From a slender beam of the softest material to a block of the stiffest."""
+        size, density = np.ptp(self.domain.bounds(), axis=0).max(), max(region.density for region in self.regions)
+        laws, omegas = [under(region.law, self.conditions) for region in self.regions], []
+        for pick, factor in ((np.min, 1e-2), (np.max, 3.0 + self.count)):
+            omega = 1.0
+            for _ in range(12):
+                modulus = pick([pick(np.abs(np.diag(law.tangent_at_rest(1 / omega)))) for law in laws])
+                omega = factor * np.sqrt(modulus / density) / size or omega
+            omegas.append(float(omega))
+        return min(omegas), max(omegas)
+
+    def solve(self, done: Callable[[int], None]) -> None:
+        """`done` hears how many modes are."""
+        if any(self.balance.total(int(np.any(load(0.0, x)))) for _, load, x, _ in self.loads):
+            warn("[modes] takes the supports as fixed and ignores the loads. For the response to them, use [harmonic].")
+        rigid = [
+            np.pad(x, (0, self.stiffness.size - len(x)))
+            for x in loose_motions(self.space, self.balance.kinematics, self.balance.dirichlet)
+        ]
+        self.rigid, self._subspace, self._loose = len(rigid), Subspace(self.stiffness), rigid
+        self._subspace.extend(rigid)
+        wanted = self.count + 2 + self.count // 4  # some more, since damping may change their order
+        roots = self._converge(wanted, done)
+        while len(roots) < self.count and wanted < 3 * self.count + 10:
+            roots = self._converge(wanted := 2 * wanted, done)
+        if not roots:
+            raise ComputationError(
+                f"none of the lowest {wanted} modes oscillates: the material is too viscous. Check its units and the "
+                "density. [harmonic] gives the response all the same."
+            )
+        if len(roots) < self.count:
+            warn(f"only {len(roots)} modes were found. The others are damped too heavily, or the mesh has no more.")
+        roots = sorted(roots, key=lambda root: (-(root.s**2)).real)
+        self.s, self.vectors = np.array([root.s for root in roots]), len(self._subspace)
+        self._shapes = [self._normalized(self._subspace.expand(root.amplitudes)) for root in roots]
+        self.warn_if_untrained(self.frequencies)
+
+    def solution(self, number: int) -> Array:
+        """The vector of one mode. Its largest displacement is 1, and has the phase 0."""
+        return self._shapes[number]
+
+    def _converge(self, wanted: int, done: Callable[[int], None]) -> list[Root]:
+        """The lowest roots among so many undamped modes. Those are made roughly right first."""
+        stiffness, comm, omega = self.stiffness, self.domain.comm, self._centre or self.angular_frequencies[0]
+        self._precondition(omega)
+        random, moved = np.random.default_rng([wanted, comm.rank]), stiffness.parts[0]
+        self._subspace.extend(
+            self._inverse(stiffness.products(x)[-1]) for x in random.standard_normal((wanted, stiffness.size))
+        )
+        rough = False
+        for _ in range(_ITERATIONS):
+            subspace, projected = self._subspace, Projected(self._subspace, self.rigid)
+            undamped, starts = comm.bcast(projected.search(wanted, omega) if comm.rank == 0 else None)
+            roots = comm.bcast(projected.refine(starts)[: self.count] if rough and comm.rank == 0 else [])
+            corrections, unsettled = [], []
+            for root in roots if rough else undamped:
+                shape, factors = subspace.expand(root.amplitudes), stiffness.factors(root.s)
+                residual = stiffness.times(factors, shape)
+                correction = subspace.remainder(self._inverse(residual if rough else residual.real + residual.imag))
+                if subspace.norm(correction[moved]) > (_FINE if rough else _ROUGH) * subspace.norm(shape[moved]):
+                    corrections.append(correction)
+                    unsettled.append(abs(root.s))
+            done(len(roots) - len(corrections) * rough)
+            if not corrections and rough:
+                return roots
+            rough, omega = rough or not corrections, abs(undamped[0].s) if undamped else omega
+            if len(subspace) > len(stiffness.parts) * (8 * wanted + 40) + self.rigid:
+                self._subspace = Subspace(stiffness)
+                self._subspace.extend(
+                    [*self._loose, *(subspace.expand(root.amplitudes) for root in (*roots, *undamped))]
+                )
+            self._subspace.extend(corrections)
+            if unsettled and not min(unsettled) / 10 < self._centre < 1.5 * min(unsettled):
+                self._precondition(min(unsettled) / 2)
+        raise ComputationError(
+            "the modes do not converge. Check that no part of the mesh hangs on a single node or edge."
+        )
+
+    def _precondition(self, omega: float) -> None:
+        if omega != self._centre:
+            self._centre, self._inverse = omega, self.stiffness.real_inverse(omega)
+
+    def _normalized(self, vector: Array) -> Array:
+        """Where several nodes move most, as in a symmetric part, the one with the lowest coordinates counts."""
+        comm, nodal = self.domain.comm, vector[: self.balance.owned].reshape(-1, self.domain.dimension)
+        sizes = np.linalg.norm(nodal, axis=1)
+        largest = max(comm.allgather(sizes.max(initial=0.0)))
+        tied, x = np.flatnonzero(sizes >= (1 - 1e-4) * largest), self.space.tabulate_dof_coordinates()
+        first = [(x[node].tolist(), nodal[node].tolist()) for node in tied[np.lexsort(x[tied].T[::-1])[:1]]]
+        motion = np.array(min((each for part in comm.allgather(first) for each in part), key=lambda each: each[0])[1])
+        lead = motion[np.argmax(np.abs(motion) >= 0.99 * np.abs(motion).max())]
+        return vector * (abs(lead) / lead / largest)

@@ -1,0 +1,69 @@
+"""What all analyses share: a mesh with its materials, supports and loads, on the elements that they need."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
+
+import numpy as np
+
+from femvisco.console import warn
+from femvisco.errors import InputError
+from femvisco.fem.analyses.momentum import MomentumBalance
+from femvisco.fem.domain import Domain
+from femvisco.fem.kinematics import kinematics_of
+from femvisco.fem.loads import AppliedLoad
+from femvisco.fem.problem import Problem, Region
+from femvisco.fem.temperature import Heating
+from femvisco.laws.heated import heated_within
+from femvisco.laws.moduli import locks
+
+
+class Structure(ABC):
+    """A problem on a mesh. All ranks call its methods together.
+
+    Attributes:
+        regions: Those given, with laws that follow the problem's temperature if it has one.
+        mixed: Whether the pressure is an unknown of its own.
+    """
+
+    def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
+        if problem.plane == "axisymmetric" and (radii := domain.bounds()[:, 0])[0] < -1e-9 * np.ptp(radii):
+            raise InputError(f"mesh: x is the radius, and reaches {radii[0]:g}. Mesh only the half with x ≥ 0.")
+        self.domain, self.problem = domain, problem
+        self.heating = Heating(domain, regions, problem) if problem.temperature else None
+        self.regions = self.heating.regions if self.heating else regions
+        self.mixed = self._choose_formulation()
+        self.balance = balance = MomentumBalance(domain, self.regions, problem, self.heating, mixed=self.mixed)
+        self.points, self.quadrature, self.space = balance.material.points, balance.material.quadrature, balance.space
+
+    @property
+    @abstractmethod
+    def time_scales(self) -> tuple[float, float]:
+        """The shortest and the longest time in which the laws are strained."""
+
+    @property
+    def loads(self) -> list[AppliedLoad]:
+        """The prescribed displacements and the forces."""
+        return [*self.balance.dirichlet.loads, *self.balance.forces.loads]
+
+    def release(self) -> None:
+        """Free the matrices. Nothing can be solved after this."""
+        self.balance.release()
+
+    def _choose_formulation(self) -> bool:
+        problem, heating = self.problem, self.heating
+        if not kinematics_of(self.domain.dimension, problem.plane).constrains_volume:
+            return False
+        if problem.formulation == "mixed":
+            return True
+        shortest, longest = steps = self.time_scales
+        reduced = (shortest * heating.slowest, longest * heating.fastest) if heating else steps
+        needed = any(locks(x.law, reduced if heated_within([x.law]) else steps) for x in self.regions)
+        if needed and problem.formulation == "displacement":
+            warn(
+                "a material is nearly incompressible or flows plastically, and this run has displacement elements. "
+                "They come out too stiff, and their pressure oscillates. Leave out formulation in [mesh], or if this "
+                "run is resumed, start it anew."
+            )
+        return needed and problem.formulation is None

@@ -1,0 +1,210 @@
+"""The temperature of a run, and the reduced time that it gives each point. Heat flow is not solved for.
+
+The time scheme takes each step from a base, over a length dt (`femvisco.fem.schemes`). The reduced time ξ = ∫ dt / a(T)
+is integrated over the whole step by Gauss's rule, and the laws then get the reduced length ξ − base(ξ). With that, the
+scheme integrates ξ itself without error. Steps are kept so short that a(T) changes by a modest factor in each.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.console import warn
+from femvisco.errors import ComputationError, InputError, located
+from femvisco.fem.domain import Domain
+from femvisco.fem.loads import AppliedLoad, Load, less
+from femvisco.fem.outlines import outline_of
+from femvisco.fem.problem import Problem, Region
+from femvisco.fem.schedule import some_places
+from femvisco.fem.schemes import History, Step
+from femvisco.laws.heated import Conditions, Paces, heated, heated_within, require_temperatures
+from femvisco.laws.interface import Law
+from femvisco.laws.nested import all_within
+from femvisco.laws.shifts import Shift, require_temperature
+from femvisco.laws.thermal import thermal_of
+from femvisco.parallel import on_all
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_SAMPLED = np.array([1e-6, 0.25, 0.5, 0.75, 1 - 1e-6])  # shares of a step; a jump at either end is not inside it
+
+
+class Heating:
+    """The temperature of a problem, checked against its laws. It is the same on all ranks.
+
+    Attributes:
+        regions: Those given, with laws that follow the temperature.
+        by_point: Whether the temperature, or the stress-free one, varies in space.
+        expands: Whether there is any thermal strain.
+        starts_strained: Whether there is any at t = 0.
+        expands_once: Whether it never changes after that.
+        slowest: The least pace 1 / a of any law at any time.
+        fastest: The greatest.
+        loads: The temperature as a load that steps must follow; none if it changes nothing.
+    """
+
+    def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
+        assert problem.temperature
+        self.load, self._stress_free = problem.temperature, problem.stress_free_temperature or problem.temperature
+        self.varies = self.load.varies and not problem.time.static
+        self._comm, self.by_point = domain.comm, not (self.load.uniform and self._stress_free.uniform)
+        geometry = domain.mesh.geometry
+        self._x = some_places(self.load, geometry.x.T, domain.comm)
+        self._telling_times = self._extreme_times(problem)
+        sudden = bool(np.any(self.load(0.0, geometry.x.T) != self.stress_free(geometry.x.T)))
+        sudden = domain.comm.allreduce(sudden, MPI.LOR)
+        warmed = (sudden or self.varies) and not problem.vibration
+        with located("initial"):
+            for value in self._span(self._stress_free, geometry.x.T, [0.0]):
+                require_temperature("temperature", value)
+
+        self.regions, spans = [], []
+        for region in regions:
+            with located(region.name):
+                law = heated(region.law, expands=warmed, by_point=not self.load.uniform)
+                x = geometry.x[np.unique(geometry.dofmaps[0][region.cells])].T if self.by_point else geometry.x[:1].T
+                require_temperatures([law], *(span := self._span(self.load, x, self._telling_times)))
+            self.regions.append(dataclasses.replace(region, law=law))
+            spans += span
+        laws = [region.law for region in self.regions]
+        self.paces, self.expands = (
+            Paces(laws, 1e30 if problem.vibration else problem.duration),
+            any(part.expansion for part in heated_within(laws)),
+        )
+        self.starts_strained = sudden and self.expands
+        self.expands_once = not (
+            self.varies or any(x.expansion and len(x.expansion.rates) for x in heated_within(laws))
+        )
+        paces = [*self.paces.at(np.linspace(min(spans), max(spans), 50)).values()] or [np.ones(1)]
+        self.slowest, self.fastest = float(np.min(paces)), float(np.max(paces))
+        level = float(np.mean(self.stress_free(self._x) if self.expands else self.load(0.0, self._x)))
+        felt = self.expands or bool(self.paces.shifts)
+        self.loads = [AppliedLoad("temperature", less(self.load, level), geometry.x.T, drives=self.expands)] * felt
+        if not felt:
+            warn(_why_unfelt([region.law for region in regions], bool(problem.vibration)))
+
+    def stress_free(self, x: Array) -> Array | float:
+        return self._stress_free(0.0, x)
+
+    def shift_change(self, start: float, end: float) -> float:
+        """The largest change of ln a between two times."""
+        if not (self.varies and self.paces.shifts):
+            return 0.0
+        return self.paces.change(np.array([self.load(t, self._x) for t in (start + (end - start) * _SAMPLED).tolist()]))
+
+    def reduced_steps(self, shift: Shift, x: Array, times: Array) -> Array:
+        """The reduced time that passes at one place, (dimension,), from each of some `times` to the next."""
+        place, lengths = np.pad(x, (0, 3 - len(x)))[:, None], np.diff(times)
+        inside = times[:-1, None] + np.outer(lengths, (_NODES + 1) / 2)
+        temperatures = np.reshape([np.ravel(self.load(t, place))[0] for t in inside.ravel().tolist()], inside.shape)
+        return lengths * (self.paces.at(temperatures)[shift] @ _WEIGHTS) / 2
+
+    def _extreme_times(self, problem: Problem) -> list[float]:
+        outline = outline_of(self.load, problem.time.end, problem.time.error, self._x) if self.varies else None
+        if outline is None:
+            return [0.0]
+        extremes = outline.times[[outline.values.min(axis=1).argmin(), outline.values.max(axis=1).argmax()]]
+        return [0.0, problem.time.end, *extremes.clip(0, problem.time.end).tolist()]
+
+    def _span(self, load: Load, x: Array, times: Sequence[float]) -> list[float]:
+        values = np.concatenate([np.ravel(load(t, x)) for t in times])
+        ends = self._comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)])
+        return [float(np.min(ends, axis=0)[0]), float(np.max(ends, axis=0)[1])]
+
+
+class ReducedTime:
+    """The conditions of each step at some places. All ranks call its methods together.
+
+    Attributes:
+        conditions: Of the step in progress.
+    """
+
+    def __init__(self, heating: Heating, x: Array, regions: Sequence[tuple[Law, Array]] = ()) -> None:
+        """x is (places, dimension). The temperature at the places of the `regions` is checked against their laws."""
+        self._heating, self._x, self._regions = heating, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))).T, regions
+        self._stress_free, self._shifts = heating.stress_free(self._x), heating.paces.shifts * heating.varies
+        self._count, rows = len(x), 1 if heating.load.uniform else len(x)
+        # The true time, and then the reduced ones. They count from the present, so that no step is lost in their sum.
+        self._history, self._elapsed = History(rows, 1 + len(self._shifts)), np.zeros((rows, len(self._shifts)))
+        self._first = self.conditions = self._at(heating.load(0.0, self._x))
+
+    def at_rest(self) -> Conditions:
+        """The conditions at t = 0, but for the thermal strain."""
+        return Conditions(0.0 * self._first.warming, self._first.paces)
+
+    def begin(self, step: Step, start: float, end: float) -> Conditions:
+        """The conditions of `step`, which goes from the time `start` to `end`."""
+        heating, history = self._heating, self._history
+        if heating.varies:
+            on_all(lambda: self._check(end))
+            self.conditions = self._at(heating.load(end, self._x))
+        if not self._shifts:
+            return self.conditions
+        base, last = history.base(step), self._table(self.conditions)
+        mean = last
+        if end > start:
+            times = (start + (end - start) * (_NODES + 1) / 2).tolist()
+            mean = np.tensordot(_WEIGHTS / 2, [self._table(self._at(heating.load(t, self._x))) for t in times], axes=1)
+        history.trial[:, :1] = length = base[:, :1] + step.dt
+        history.trial[:, 1:] = length * mean
+        # Where a law is frozen, a(T) may change by any factor in a step.
+        paces = np.clip((length * mean - base[:, 1:]) / step.dt, mean / 2, 2 * mean)
+        paces = np.where(np.abs(paces - last) < 1e-11 * last, last, paces)  # so that a hold keeps its matrix
+        columns = paces[0] if heating.load.uniform else paces.T
+        self.conditions = Conditions(self.conditions.warming, dict(zip(self._shifts, columns, strict=True)))
+        return self.conditions
+
+    def commit(self, step: Step) -> None:
+        """Accept the step that was begun last."""
+        if self._shifts:
+            self._history.commit(step)
+            self._elapsed += self._history.now[:, 1:]
+            self._history.before -= self._history.now
+            self._history.now[:] = 0.0
+
+    def elapsed(self, shift: Shift, t: float) -> Array:
+        """The reduced time of each place, now that the true time is t."""
+        times = self._elapsed[:, self._shifts.index(shift)] if self._shifts else t * self._first.paces[shift]
+        return np.broadcast_to(times, self._count)
+
+    def save(self) -> dict[str, Array]:
+        """With a row for each place."""
+        arrays = {**self._history.levels("reduced_time"), "reduced_time_elapsed": self._elapsed} if self._shifts else {}
+        return {name: np.broadcast_to(x, (self._count, x.shape[1])) for name, x in arrays.items()}
+
+    def restore(self, saved: dict[str, Array]) -> None:
+        if self._shifts:
+            self._history.restore("reduced_time", saved, lambda level, table: np.copyto(level, table[: len(level)]))
+            self._elapsed[:] = saved["reduced_time_elapsed"][: len(self._elapsed)]
+
+    def _at(self, temperature: Array | float) -> Conditions:
+        return Conditions(temperature - self._stress_free, self._heating.paces.at(temperature))
+
+    def _table(self, conditions: Conditions) -> Array:
+        return np.column_stack([conditions.paces[shift] for shift in self._shifts])
+
+    def _check(self, t: float) -> None:
+        """The check before the run saw only some times and places."""
+        temperature = np.broadcast_to(self._heating.load(t, self._x), self._count)
+        try:
+            for law, places in self._regions:
+                if len(values := temperature[places if self._heating.by_point else places[:1]]):
+                    require_temperatures([law], values.min(), values.max())
+        except InputError as error:
+            raise ComputationError(f"the run failed at t = {t:.8g}: {error}") from None
+
+
+def _why_unfelt(laws: Sequence[Law], vibration: bool) -> str:
+    if vibration:
+        return "the temperature changes nothing, since no material that relaxes has a [shift]. Add one."
+    if any(thermal_of(part).expansion for law in laws for part in all_within(law)):
+        return (
+            "the temperature changes nothing: it stays the stress-free one, and no material that relaxes has a "
+            "[shift]. Give the stress-free temperature in [initial]."
+        )
+    return (
+        "the temperature changes nothing, since no material has an expansion, or relaxes and has a [shift]. Add them."
+    )

@@ -1,0 +1,1 @@
+"""What the harmonic and the modal analysis share: the dynamic stiffness at any s, and its projection."""

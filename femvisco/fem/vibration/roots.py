@@ -1,0 +1,99 @@
+"""The roots s of a projected dynamic stiffness, at which Z(s) y = 0 has a solution. All is small and dense here."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from femvisco.arrays import Array
+from femvisco.fem.vibration.subspace import Subspace
+
+_GROUP = 1.2  # modes whose ω² differ by less than this factor are found with the same moduli
+
+
+class Root(NamedTuple):
+    """A motion exp(st), with the amplitudes of the subspace's vectors."""
+
+    s: complex
+    amplitudes: Array
+
+
+class Projected:
+    """The eigenproblem on a subspace that holds the structure's `rigid` motions."""
+
+    def __init__(self, subspace: Subspace, rigid: int) -> None:
+        self._subspace, self._factors, self._rigid = subspace, subspace.stiffness.factors, rigid
+        self._moved, self._pressed = np.flatnonzero(subspace.part == 0), np.flatnonzero(subspace.part == 1)
+        self._mass = subspace.terms[-1][np.ix_(self._moved, self._moved)]
+
+    def search(self, count: int, omega: float) -> tuple[list[Root], list[Root]]:
+        """The lowest `count` modes of an undamped stand-in, and starts from which `refine` finds the true roots.
+
+        The stand-in has storage plus loss modulus as its modulus, taken at each mode's own frequency, and its roots
+        are s = iω. They can be counted, so none is missed. `omega` is a guess of the lowest.
+        """
+        undamped: list[Root] = []
+        starts: list[Root] = []
+        while len(undamped) < min(count, len(self._moved) - self._rigid):
+            first = len(undamped)
+            for _ in range(40):
+                stiffness, complete = self._condensed(1j * omega)
+                values, vectors = self._real_modes(stiffness, omega)
+                if abs(np.sqrt(values[first]) / omega - 1) < 0.03:
+                    break
+                omega = float(np.sqrt(values[first]))
+            group = range(first, min(count, np.searchsorted(values, _GROUP * values[first], side="right")))
+            undamped += [Root(1j * np.sqrt(values[k]), complete @ vectors[:, k]) for k in group]
+            # Damping mixes a mode with its neighbours.
+            near = vectors[:, (values > values[first] / 3) & (values < 3 * _GROUP * values[first])]
+            damped, mixes = scipy.linalg.eig(near.T @ stiffness @ near, near.T @ self._mass @ near)
+            distance = np.abs(np.log(np.abs(damped.real + damped.imag) / values[first] / _GROUP**0.5))
+            for k in np.flatnonzero(distance <= max(2 * np.log(_GROUP), distance.min())):
+                starts.append(Root(1j * np.sqrt(damped[k]), complete @ near @ mixes[:, k]))
+        return undamped, starts
+
+    def refine(self, starts: list[Root]) -> list[Root]:
+        """The distinct roots that oscillate, by |s|."""
+        roots: list[Root] = []
+        for root in filter(None, map(self._newton, starts)):
+            twins = [x.amplitudes[self._moved] for x in roots if abs(x.s - root.s) < 1e-5 * abs(root.s)]
+            shapes = np.array([*twins, root.amplitudes[self._moved]])
+            if root.s.imag > abs(root.s.real) and np.linalg.svd(shapes, compute_uv=False)[-1] > 0.02:
+                roots.append(root)
+        return sorted(roots, key=lambda root: abs(root.s))
+
+    def _condensed(self, s: complex) -> tuple[Array, Array]:
+        """K(s) without the pressures, and the map from the displacements' amplitudes to all."""
+        whole = np.tensordot(self._factors(s)[:-1], self._subspace.terms[:-1], axes=1)
+        moved, pressed = self._moved, self._pressed
+        complete = np.eye(len(whole), dtype=complex)[:, moved]
+        complete[pressed] = -np.linalg.solve(whole[np.ix_(pressed, pressed)], whole[np.ix_(pressed, moved)])
+        return whole[moved] @ complete, complete
+
+    def _real_modes(self, stiffness: Array, omega: float) -> tuple[Array, Array]:
+        """ω² and the shapes of the stand-in, without the rigid motions. Inverted, the lowest come out accurately."""
+        shifted = stiffness.real + stiffness.imag + omega**2 * self._mass
+        scale = np.abs(np.diag(shifted)) ** -0.5
+        sizes, axes = np.linalg.eigh(scale[:, None] * (shifted + shifted.T) / 2 * scale)
+        axes = scale[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-15))
+        inverses, vectors = np.linalg.eigh(axes.T @ self._mass @ axes)
+        values = np.maximum(1 / np.maximum(inverses[::-1], 1e-14 / omega**2) - omega**2, 1e-6 * omega**2)
+        return values[self._rigid :], (axes @ vectors[:, ::-1])[:, self._rigid :]
+
+    def _newton(self, start: Root) -> Root | None:
+        """Nonlinear inverse iteration (Ruhe, SIAM J. Numer. Anal. 10 (1973) 674-689); None if it finds no root."""
+        (s, shape), moved, change = start, self._moved, np.inf
+        for _ in range(30):
+            shape = shape / np.linalg.norm(shape[moved])
+            if change < 1e-10:
+                break
+            slopes = (self._factors(s * (1 + 1e-5)) - self._factors(s * (1 - 1e-5))) / (2e-5 * s)
+            try:
+                new = self._subspace.solve(self._factors(s), slopes @ (self._subspace.terms @ shape))
+            except np.linalg.LinAlgError:  # s is a root to the last digit
+                return Root(s, shape)
+            step = 1 / np.vdot(shape[moved], new[moved])
+            shape, earlier, change = new * step, change, abs(step / s)
+            s -= step * min(1.0, 0.5 / change)
+            change = 0.0 if earlier / 2 < change < 1e-6 else change  # rounding
+        return Root(complex(s), shape) if change < 1e-10 else None

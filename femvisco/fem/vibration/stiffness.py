@@ -1,0 +1,181 @@
+"""The dynamic stiffness Z(s) = K(s) + s² M of a linear structure, in real PETSc matrices.
+
+A vector holds this rank's nodal displacements, and then its pressures if there are any. Displacements are along x, y
+and z, and include those on the supports.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from femvisco.arrays import Array
+from femvisco.fem.analyses.momentum import MomentumBalance
+from femvisco.fem.assembly import as_petsc
+from femvisco.fem.solvers import Options, create_solver, solve
+from femvisco.fem.vibration.moduli import ComplexModuli, Interpolation
+
+type Inverse = Callable[[Array], Array]
+"""From forces to the motion that they cause, with the supports held."""
+
+_FACTOR: Options = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+
+
+class DynamicStiffness:
+    """Z(s) as a sum of terms, each a fixed matrix times a factor. The last term is the mass.
+
+    Attributes:
+        parts: Of a vector: the displacements, and any pressures.
+        size: Of a vector.
+        count: Of the terms.
+        symmetric: Whether they all are.
+    """
+
+    def __init__(self, balance: MomentumBalance, moduli: ComplexModuli, samples: Sequence[complex] | Array) -> None:
+        """`samples` are values of s that span those to come."""
+        self.balance, self.moduli, self.comm = balance, moduli, balance.comm
+        self._interpolation, pressure = Interpolation(moduli, samples), balance.pressure
+        self.size = balance.owned + (pressure.owned if pressure else 0)
+        self.parts = [slice(balance.owned), *[slice(balance.owned, None)] * bool(pressure)]
+        self._matrices = [self._assemble(term) for term in self._interpolation.terms]
+        self._vectors, self.count = self._matrices[0].createVecs(), len(self._matrices) + 1
+        self.symmetric = all(_is_symmetric(moduli, term) for term in self._interpolation.terms)
+        self._factor: Any = None
+
+    def factors(self, s: complex) -> Array:
+        return np.append(self._interpolation.factors(s), s * s)
+
+    def products(self, vector: Array, *, transposed: bool = False) -> Array:
+        """Each term times a real vector, (terms, size)."""
+        (given, result), products, owned = self._vectors, np.zeros((self.count, self.size)), self.balance.owned
+        given.array[:] = vector
+        for matrix, product in zip(self._matrices, products, strict=False):
+            (matrix.multTranspose if transposed else matrix.mult)(given, result)
+            product[:] = result.array_r
+        products[-1, :owned] = self.balance.mass_times(vector[:owned])
+        return products
+
+    def diagonals(self) -> Array:
+        """Of each term, on the displacements: (terms, displacements)."""
+        assert self.balance.mass is not None
+        diagonals = [matrix.getDiagonal() for matrix in (*self._matrices, self.balance.mass)]
+        values = np.array([diagonal.array_r[: self.balance.owned] for diagonal in diagonals])
+        for diagonal in diagonals:
+            diagonal.destroy()
+        return values
+
+    def times(self, factors: Array, vector: Array) -> Array:
+        """The sum of the terms with these `factors`, times a complex vector."""
+        real, imaginary = self.products(vector.real), self.products(vector.imag)
+        return factors.real @ real - factors.imag @ imaginary + 1j * (factors.imag @ real + factors.real @ imaginary)
+
+    def real_inverse(self, s: float) -> Inverse:
+        """Of Z at a positive s, which is the matrix of a time step of 1 / s. It is valid until the next is made."""
+        self.balance.factorize(1 / s)
+
+        def inverse(forces: Array) -> Array:
+            return self.balance.jacobian.invert(forces.real) + (
+                1j * self.balance.jacobian.invert(forces.imag) if np.iscomplexobj(forces) else 0.0
+            )
+
+        return inverse
+
+    def complex_inverse(self, s: complex) -> Inverse:
+        """Of Z at any s, assembled from the laws and factorized. It is valid until the next is made.
+
+        PETSc is real here, so (K + iL)(x + iy) = f + ig is solved as [[K, −L], [−L, −K]] [x, y] = [f, −g].
+        """
+        self._release_factor()
+        rows, comm = self.moduli.rows(s), self.comm
+        scale, free = self._scaled_projector(rows)
+        held = as_petsc(self._in_columns(scipy.sparse.eye_array(self.size) - free), self.size, comm)
+        basis = as_petsc(self._in_columns(free @ scipy.sparse.diags_array(scale)), self.size, comm)
+        whole = self._assemble(rows.real, (s * s).real), self._assemble(-rows.imag, -(s * s).imag)
+        storage, loss = (matrix.ptap(basis) for matrix in whole)
+        storage.axpy(1.0, held, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        mirrored = storage.copy()
+        mirrored.scale(-1.0)
+        nest = PETSc.Mat().createNest([[storage, loss], [loss, mirrored]], comm=comm)
+        matrix = nest.convert("aij", PETSc.Mat())
+        self._factor = solver = create_solver(comm, {**_FACTOR, "pc_type": "cholesky" if self.symmetric else "lu"})
+        solver.setOperators(matrix)
+        load, solution = matrix.createVecs()
+        for made in (held, basis, *whole, storage, loss, mirrored, nest, matrix):
+            made.destroy()  # the solver keeps its own reference to the matrix
+
+        def inverse(forces: Array) -> Array:
+            forces = scale * (free @ forces)
+            load.array[:] = np.append(forces.real, -forces.imag)
+            solve(solver, load, solution)
+            return free @ (scale * (solution.array_r[: self.size] + 1j * solution.array_r[self.size :]))
+
+        return inverse
+
+    def release(self) -> None:
+        self._release_factor()
+        for made in (*self._matrices, *self._vectors):
+            made.destroy()
+
+    def _release_factor(self) -> None:
+        if self._factor is not None:
+            self._factor.destroy()
+            self._factor = None
+
+    def _scaled_projector(self, rows: Array) -> tuple[Array, Any]:
+        """Units in which Z is of order 1, and the sparse projector on the motions that the supports allow."""
+        sizes, mesh = self.moduli.sizes(rows)[:, 0], self.balance.space.mesh
+        modulus, dimension = np.exp(np.log(sizes).mean()), mesh.topology.dim
+        volume, cells = self.comm.allreduce(
+            np.array([self.balance.material.quadrature.volumes.sum(), len(mesh.geometry.dofmaps[0])])
+        )
+        h = (volume / cells) ** (1 / dimension)
+        scale = np.full(self.size, (modulus * volume / cells / h**2) ** -0.5)
+        scale[self.balance.owned :] *= modulus / h
+        fixed = self.balance.dirichlet.fixed_axes(self.size)
+        return scale, scipy.sparse.eye_array(self.size, format="csr") - fixed @ fixed.T
+
+    def _in_columns(self, local: Any) -> Any:
+        """This rank's diagonal block, with the column numbers of all ranks."""
+        local, first = scipy.sparse.csr_array(local), self.comm.exscan(self.size) or 0
+        return scipy.sparse.csr_array(
+            (local.data, local.indices + first, local.indptr), shape=(self.size, self.comm.allreduce(self.size))
+        )
+
+    def _assemble(self, rows: Array, mass: float = 0.0) -> Any:
+        """A new matrix, from a real row of coefficients for each region."""
+        balance, pressure, tangent = self.balance, self.balance.pressure, self.balance.material.tangent_field
+        coupling, transposed = np.zeros((2, *tangent.values.shape[:2]))
+        bulk, shear = np.zeros(len(coupling)), np.zeros(tangent.cells)
+        for region, (row, (_, cells)) in enumerate(zip(rows, balance.material.regions, strict=True)):
+            own, places = (
+                self.moduli.coefficients(region, row),
+                cells if tangent.by_cell else self.moduli.regions[region][1],
+            )
+            tangent.values[places], coupling[places], transposed[places], bulk[places], shear[cells] = own
+        stiffness = balance.assembler.stiffness()
+        if mass:
+            stiffness.axpy(mass, balance.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if not pressure:
+            return stiffness
+        upper, lower = pressure.coupling_matrix(coupling), pressure.coupling_matrix(transposed)
+        blocks = [stiffness, upper, lower.transpose(PETSc.Mat()), pressure.compliance_matrix(-bulk, -shear)]
+        nest = PETSc.Mat().createNest([blocks[:2], blocks[2:]], comm=self.comm)
+        whole = nest.convert("aij", PETSc.Mat())
+        for made in (nest, lower, *blocks):
+            made.destroy()
+        return whole
+
+
+def _is_symmetric(moduli: ComplexModuli, rows: Array) -> bool:
+    for row, sizes in zip(rows, moduli.sizes(rows), strict=True):
+        tangent, coupling, transposed, *_ = moduli.split(row)
+        if (
+            np.abs(tangent - tangent.T).max() > 1e-9 * sizes[0]
+            or np.abs(coupling - transposed).max() > 1e-9 * sizes[tangent.size]
+        ):
+            return False
+    return True

@@ -1,0 +1,109 @@
+"""A linear structure that moves as exp(st)."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.console import warn
+from femvisco.errors import InputError, located
+from femvisco.fem.analyses.structure import Structure
+from femvisco.fem.domain import Domain
+from femvisco.fem.problem import Problem, Region
+from femvisco.fem.vibration.moduli import ComplexModuli
+from femvisco.fem.vibration.stiffness import DynamicStiffness
+from femvisco.laws.heated import Conditions, shift_in, under
+from femvisco.laws.nested import unwrapped
+
+_SAMPLES = 6  # of the moduli in each decade of frequency
+
+
+class Shape(NamedTuple):
+    """Complex amplitudes on this rank: at the nodes and ghosts, (nodes, dimension), and at the points."""
+
+    displacement: Array
+    strain: Array
+    stress: Array
+
+
+class VibratingStructure(Structure):
+    """What `femvisco.fem.analyses.harmonic` and `femvisco.fem.analyses.modal` start from."""
+
+    def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
+        for region in regions:
+            with located(region.name):
+                if not region.law.linear:
+                    raise InputError(
+                        "this law is not linear, so it has no steady response and no modes of its own. Give a linear "
+                        "law, such as its viscoelastic part, or follow the vibration in [time]."
+                    )
+        if not any(region.density for region in regions):
+            raise InputError("density is missing or 0, and a vibration needs mass. Give a density above 0.")
+        super().__init__(domain, regions, problem)
+
+    @property
+    @abstractmethod
+    def angular_frequencies(self) -> tuple[float, float]:
+        """The lowest and the highest that may matter."""
+
+    @property
+    def time_scales(self) -> tuple[float, float]:
+        return 1 / self.angular_frequencies[1], 1 / self.angular_frequencies[0]
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        """Of the temperature, which is the same everywhere and at all times."""
+        heating = self.heating
+        return Conditions(0.0, heating.paces.at(heating.load(0.0, np.zeros(3)))) if heating else Conditions()
+
+    @cached_property
+    def stiffness(self) -> DynamicStiffness:
+        balance, (low, high) = self.balance, self.angular_frequencies
+        regions = [(under(law, self.conditions), points) for law, points in self.points.regions]
+        moduli = ComplexModuli(regions, balance.kinematics, mixed=self.mixed, stabilized=bool(balance.stabilization))
+        samples = 1j * np.geomspace(low / 30, 30 * high, int(_SAMPLES * (3 + np.log10(high / low))))
+        return DynamicStiffness(balance, moduli, samples)
+
+    def sample(self, vector: Array) -> tuple[Array, Array, Array]:
+        """A vector's displacement at the nodes and ghosts, and its driven strain and its pressure at the points."""
+        if np.iscomplexobj(vector):
+            real, imaginary = self.sample(vector.real), self.sample(vector.imag)
+            return real[0] + 1j * imaginary[0], real[1] + 1j * imaginary[1], real[2] + 1j * imaginary[2]
+        balance = self.balance
+        strain = balance.strain_of(vector[: balance.owned]).copy()
+        pressure = balance.pressure.at_points(vector[balance.owned :]) if balance.pressure else np.zeros(len(strain))
+        return balance.increment.reshape(-1, self.domain.dimension).copy(), strain, pressure
+
+    def displacement(self, vector: Array) -> Array:
+        """The first of `sample`, for a complex vector."""
+        real, imaginary = (self.balance.with_ghosts(part[: self.balance.owned]) for part in (vector.real, vector.imag))
+        return (real + 1j * imaginary).reshape(-1, self.domain.dimension)
+
+    def shape(self, vector: Array, s: complex) -> Shape:
+        displacement, strain, pressure = self.sample(vector)
+        return Shape(
+            displacement, *self.stiffness.moduli.strain_and_stress(s, np.arange(len(strain)), strain, pressure)
+        )
+
+    def warn_if_untrained(self, frequencies: Array) -> None:
+        """A learned law knows only the times that its data showed."""
+        for region in self.regions:
+            trained, shift = unwrapped(region.law).training_range, shift_in(region.law)
+            if trained and trained.times and len(frequencies):
+                pace = float(self.conditions.paces[shift]) if shift else 1.0
+                highest, lowest = pace / (2 * np.pi * np.array(trained.times))
+                if frequencies.min() < lowest or frequencies.max() > highest:
+                    warn(
+                        f"{region.name}: the law was trained for frequencies from about {lowest:.2g} to {highest:.2g}, "
+                        f"and is used from {frequencies.min():.3g} to {frequencies.max():.3g}. Train it on histories "
+                        "that cover those."
+                    )
+
+    def release(self) -> None:
+        """Free the matrices. Shapes can still be drawn from the results."""
+        if "stiffness" in vars(self):
+            self.stiffness.release()
+        super().release()

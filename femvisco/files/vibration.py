@@ -1,0 +1,73 @@
+"""The tables ``[harmonic]`` and ``[modes]`` of a case."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from femvisco.errors import InputError, located
+from femvisco.fem.problem import Harmonic, Modes, Problem
+from femvisco.files.schema import Table, show
+
+_MOST_FREQUENCIES, _MOST_MODES = 100_000, 300
+_Frequency = Annotated[float, Field(gt=0, lt=1e100)]
+
+
+class _Harmonic(Table):
+    frequencies: Any
+    tolerance: float = Field(1e-6, ge=1e-10, le=0.1, description="a relative error from 1e-10 to 0.1")
+
+
+class _Listed(Table):
+    frequencies: list[_Frequency] = Field(
+        min_length=1, max_length=_MOST_FREQUENCIES, description="a list of numbers above 0, or { from, to, count }"
+    )
+
+
+class _Band(Table):
+    first: _Frequency = Field(alias="from", description="a number above 0")
+    to: _Frequency = Field(description="a number above 0")
+    count: int = Field(ge=1, le=_MOST_FREQUENCIES, description=f"a whole number from 1 to {_MOST_FREQUENCIES:,}")
+    spacing: Literal["linear", "log"] = "linear"
+
+
+class _Modes(Table):
+    count: int = Field(ge=1, le=_MOST_MODES, description=f"a whole number from 1 to {_MOST_MODES}")
+
+
+def read_vibration(harmonic: Any, modes: Any) -> Harmonic | Modes | None:
+    """Whichever of the two tables is given."""
+    if modes is not None:
+        with located("modes"):
+            return Modes(_Modes.check(modes).count)
+    if harmonic is None:
+        return None
+    with located("harmonic"):
+        typed = _Harmonic.check(harmonic)
+        return Harmonic(tuple(sorted(set(_frequencies(typed.frequencies)))), typed.tolerance)
+
+
+def require_amplitudes(problem: Problem) -> None:
+    """Refuse what has no meaning in a vibration."""
+    if problem.initial_displacement or problem.initial_velocity:
+        raise InputError("initial: a steady vibration or a mode has no initial state. Remove it, or use [time].")
+    if problem.temperature and (problem.temperature.varies or not problem.temperature.uniform):
+        raise InputError("temperature: a vibration is found at one temperature. Give a number.")
+    named = [("body_force", load) for load in problem.body_force.values()]
+    for number, boundary in enumerate(problem.boundaries, start=1):
+        vectors = (*boundary.displacement.values(), *boundary.traction.values(), *boundary.force.values())
+        named += [(f"boundary {number}", x) for x in (*vectors, boundary.pressure, boundary.normal_displacement) if x]
+    for name, load in named:
+        if load.varies:
+            raise InputError(f"{name}: in a vibration a load is an amplitude, and cannot depend on t. Give its size.")
+
+
+def _frequencies(entry: Any) -> list[float]:
+    if not isinstance(entry, dict):
+        listed = np.atleast_1d(entry).tolist() if isinstance(entry, np.ndarray | tuple | range | float) else entry
+        return _Listed.check({"frequencies": listed}).frequencies
+    with located("frequencies"):
+        band = _Band.check(entry)
+        if band.to < band.first or (band.to == band.first) != (band.count == 1):
+            raise InputError(f"{show(entry)} is no band. Give a to that is above from, and a count of 2 or more.")
+    return (np.geomspace if band.spacing == "log" else np.linspace)(band.first, band.to, band.count).tolist()

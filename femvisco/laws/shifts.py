@@ -1,0 +1,175 @@
+"""Shift functions: at the temperature T, all relaxation times of a law are multiplied by a(T).
+
+This is time-temperature superposition (Ferry, Viscoelastic Properties of Polymers, chapter 11). Temperatures are in °C.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femvisco.arrays import Array
+from femvisco.errors import InputError
+from femvisco.laws.interface import require_positive
+
+ABSOLUTE_ZERO = -273.15
+_GAS_CONSTANT = 8.314462618  # J / (mol K)
+_DECADES = 30.0  # by which a shift may move the times, at most
+
+
+def require_temperature(name: str, value: float) -> None:
+    """Refuse what is not a temperature in °C."""
+    if not math.isfinite(value):
+        raise InputError(f"{name} is not a finite number. Give a temperature in °C.")
+    if value <= ABSOLUTE_ZERO:
+        raise InputError(f"{name} = {value:g} is at or below absolute zero, {ABSOLUTE_ZERO} °C. Give it in °C.")
+
+
+@dataclass(frozen=True)
+class Shift(ABC):
+    """A law has its own relaxation times at the `reference_temperature`."""
+
+    reference_temperature: float
+
+    def __post_init__(self) -> None:
+        require_temperature("reference_temperature", self.reference_temperature)
+
+    def log_factor(self, temperature: ArrayLike) -> Array:
+        """log₁₀ a, held between −30 and 30."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.clip(self._log_factor(np.asarray(temperature, float)), -_DECADES, _DECADES)
+
+    def pace(self, temperature: ArrayLike) -> Array:
+        """1 / a: the rate at which the reduced time passes."""
+        return 10.0 ** -self.log_factor(temperature)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The lowest and highest temperature at which it is known."""
+        return ABSOLUTE_ZERO, math.inf
+
+    def require_known(self, low: float, high: float) -> None:
+        """Refuse temperatures from `low` to `high` if the shift is not known for all of them."""
+        first, last = self.span
+        for outside in (value for value in (low, high) if not first - 1e-6 <= value <= last + 1e-6):
+            if first == last:
+                raise InputError(
+                    f"the temperature is {outside:g} °C, and this law holds only at {first:g} °C. Homogenize its cell "
+                    "at that temperature, or use the cell itself."
+                )
+            raise InputError(
+                f"the temperature reaches {outside:g} °C, outside the shift table, which covers {first:g} to "
+                f"{last:g} °C. Extend the table, or use a WLF or Arrhenius shift."
+            )
+
+    def referred_to(self, temperature: float) -> "Shift":
+        """The shift of the same material, when its times are given at `temperature`."""
+        if abs(self.log_factor(temperature)) == _DECADES:
+            return ShiftTable.only_at(temperature)
+        return self._referred_to(temperature)
+
+    @abstractmethod
+    def _log_factor(self, temperature: Array) -> Array: ...
+
+    @abstractmethod
+    def _referred_to(self, temperature: float) -> "Shift": ...
+
+
+@dataclass(frozen=True)
+class WLF(Shift):
+    """log₁₀ a = −c1 (T − T_ref) / (c2 + T − T_ref). Below T_ref − c2, nothing relaxes.
+
+    Williams, Landel and Ferry, J. Am. Chem. Soc. 77 (1955) 3701-3707.
+    """
+
+    c1: float
+    c2: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive("c1", self.c1)
+        require_positive("c2", self.c2)
+
+    def _log_factor(self, temperature: Array) -> Array:
+        above = temperature - self.reference_temperature
+        return -self.c1 * above / np.maximum(self.c2 + above, 0.0)
+
+    def _referred_to(self, temperature: float) -> Shift:
+        c2 = self.c2 + temperature - self.reference_temperature
+        return WLF(temperature, self.c1 * self.c2 / c2, c2)
+
+
+@dataclass(frozen=True)
+class Arrhenius(Shift):
+    """ln a = (E / R) (1 / T − 1 / T_ref), with T in kelvin and the `activation_energy` E in J/mol."""
+
+    activation_energy: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive("activation_energy", self.activation_energy)
+        if self.activation_energy < 2000:
+            raise InputError(
+                f"activation_energy = {self.activation_energy:g} looks like kJ/mol. Give it in J/mol: "
+                f"{1000 * self.activation_energy:g}."
+            )
+
+    def _log_factor(self, temperature: Array) -> Array:
+        coldness = 1 / (temperature - ABSOLUTE_ZERO) - 1 / (self.reference_temperature - ABSOLUTE_ZERO)
+        return self.activation_energy / (_GAS_CONSTANT * math.log(10)) * coldness
+
+    def _referred_to(self, temperature: float) -> Shift:
+        return Arrhenius(temperature, self.activation_energy)
+
+
+@dataclass(frozen=True)
+class ShiftTable(Shift):
+    """log₁₀ a at some temperatures, with straight lines between them. It is not extrapolated."""
+
+    temperatures: Sequence[float]
+    log_factors: Sequence[float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < len(self.temperatures) == len(self.log_factors):
+            raise InputError(
+                f"temperatures has {len(self.temperatures)} entries and log_factors has {len(self.log_factors)}. "
+                "Give one for each."
+            )
+        rows = sorted(zip(map(float, self.temperatures), map(float, self.log_factors), strict=True))
+        for name, column in zip(("temperatures", "log_factors"), zip(*rows, strict=True), strict=True):
+            object.__setattr__(self, name, column)
+        for temperature in self.temperatures:
+            require_temperature("temperatures", temperature)
+        if len(set(self.temperatures)) < len(rows):
+            raise InputError("temperatures has one value twice. Keep one of the two rows.")
+        if not np.abs(self.log_factors).max() <= _DECADES:
+            raise InputError("log_factors must lie between -30 and 30. Give log₁₀ of the factors, not the factors.")
+        known = self.span[0] <= self.reference_temperature <= self.span[1]
+        if known and abs(own := float(self.log_factor(self.reference_temperature))) > 0.1:
+            raise InputError(
+                f"log_factors is {own:g} at the reference temperature, where it must be 0. Give log₁₀ of the factors, "
+                "and as reference_temperature the one at which the law's times hold."
+            )
+
+    @classmethod
+    def only_at(cls, temperature: float) -> "ShiftTable":
+        """The shift of a law that holds at one temperature and no other."""
+        return cls(temperature, [temperature], [0.0])
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.temperatures[0], self.temperatures[-1]
+
+    def _log_factor(self, temperature: Array) -> Array:
+        return np.interp(temperature, self.temperatures, self.log_factors)
+
+    def _referred_to(self, temperature: float) -> Shift:
+        factors = (self.log_factors - self.log_factor(temperature)).clip(-_DECADES, _DECADES)
+        return ShiftTable(temperature, self.temperatures, factors.tolist())
+
+
+MODELS: dict[str, type[Shift]] = {"wlf": WLF, "arrhenius": Arrhenius, "table": ShiftTable}

@@ -1,0 +1,202 @@
+"""What a material does when its temperature changes: its times shift, and it expands.
+
+Any law can carry a `Thermal`. Its own `update` takes no notice of that, and is the step at the reference temperature.
+`femvisco.laws.heated` turns the two into a law that follows a temperature.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femvisco.arrays import Array
+from femvisco.errors import InputError, located
+from femvisco.laws import mandel
+from femvisco.laws.interface import Law, require_positive
+from femvisco.laws.shifts import MODELS, Shift
+
+_ATTRIBUTE = "_femvisco_thermal"  # a name that no user's own law has
+_LARGEST = 0.01  # thermal strain for each degree
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The strain without stress, a reduced time t after a sudden warming by one degree:
+
+        instantaneous + Σ strains (1 − exp(−rates t)).
+
+    A composite has the sum, its memory, even if no phase has: the stress between its phases relaxes.
+
+    Attributes:
+        instantaneous: (components,), in Mandel form.
+        rates: (terms,).
+        strains: (terms, components).
+    """
+
+    instantaneous: Array
+    rates: Array
+    strains: Array
+
+    @classmethod
+    def constant(cls, coefficients: Array) -> Self:
+        """An expansion without memory."""
+        return cls(coefficients, np.zeros(0), np.zeros((0, len(coefficients))))
+
+    def __call__(self, s: ArrayLike) -> Array:
+        """Strain over temperature in the Laplace domain, (*s.shape, components)."""
+        return self.instantaneous + self.rates / (np.asarray(s)[..., None] + self.rates) @ self.strains
+
+    @cached_property
+    def matrix(self) -> Array:
+        """From the state to the thermal strain. The state is the warming, and then its delayed copy for each rate."""
+        return np.vstack([self.instantaneous, self.strains])
+
+    def advance(self, state: Array, warming: Array | float, dt: Array | float) -> Array:
+        """The state, (points, 1 + terms), after a backward Euler step of the reduced length `dt` to `warming`."""
+        warming, gain = np.reshape(warming, (-1, 1)), np.reshape(dt, (-1, 1)) * self.rates
+        delayed = (state[:, 1:] + gain * warming) / (1 + gain)
+        return np.hstack([np.broadcast_to(warming, (len(state), 1)), delayed])
+
+    def transformed(self, matrix: Array) -> "Expansion":
+        """With the strain `matrix` @ strain."""
+        return Expansion(matrix @ self.instantaneous, self.rates, self.strains @ matrix.T)
+
+    def equals(self, other: "Expansion | None") -> bool:
+        if other is None or not np.array_equal(self.rates, other.rates):
+            return False
+        return bool(np.abs(self.matrix - other.matrix).max() <= 1e-12 * np.abs(self.matrix).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Thermal:
+    """The thermal properties of a law.
+
+    Attributes:
+        no_shift: Why a law made from a cell cannot follow the cell to any temperature, if it cannot.
+        no_expansion: Why it cannot follow the cell away from the stress-free temperature, if it cannot.
+    """
+
+    shift: Shift | None = None
+    expansion: Expansion | None = None
+    no_shift: str = ""
+    no_expansion: str = ""
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    def transformed(self, matrix: Array) -> "Thermal":
+        """With the thermal strain `matrix` @ strain."""
+        return dataclasses.replace(self, expansion=self.expansion and self.expansion.transformed(matrix))
+
+    def updated(self, other: "Thermal") -> "Thermal":
+        """With the properties that `other` has in place of its own."""
+        return Thermal(
+            other.shift or self.shift,
+            other.expansion or self.expansion,
+            other.no_shift or ("" if other.shift else self.no_shift),
+            other.no_expansion or ("" if other.expansion else self.no_expansion),
+        )
+
+    def to_table(self) -> dict[str, Any]:
+        """As the keys of a card."""
+        table: dict[str, Any] = {name: text for name in ("no_shift", "no_expansion") if (text := getattr(self, name))}
+        if expansion := self.expansion:
+            plain = mandel.to_plain(expansion.matrix) + 0.0
+            first, *rest = (plain[:, 0] if plain.shape[1] == 1 else plain).tolist()
+            table["expansion"] = first
+            if rest:
+                table["expansion_memory"] = {"times": (1 / expansion.rates).tolist(), "strains": rest}
+        if self.shift:
+            model = next(name for name, kind in MODELS.items() if isinstance(self.shift, kind))
+            table["shift"] = {"model": model} | {k: np.asarray(x, float).tolist() for k, x in vars(self.shift).items()}
+        return table
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any], components: int) -> Self:
+        """From the keys of a card, whose types have been checked, for a law with so many `components`."""
+        shift, expansion, memory = table.get("shift"), None, table.get("expansion_memory")
+        if isinstance(shift, Mapping):
+            with located("shift"):
+                shift = MODELS[shift["model"]](**{key: value for key, value in shift.items() if key != "model"})
+        if table.get("expansion") is not None:
+            expansion = Expansion.constant(_strain("expansion", table["expansion"], components))
+            if np.abs(expansion.instantaneous).max() > _LARGEST:
+                raise InputError(
+                    f"expansion reaches {np.abs(table['expansion']).max():g} for each degree, which no solid does. "
+                    "Give it as a strain: 60 ppm/K is 6e-5."
+                )
+        if memory:
+            with located("expansion_memory"):
+                expansion = _with_memory(expansion, **memory)
+        return cls(shift, expansion, table.get("no_shift", ""), table.get("no_expansion", ""))
+
+
+def with_thermal[L: Law](law: L, *, expansion: ArrayLike | None = None, shift: Shift | None = None) -> L:
+    """A copy of any law that responds to temperature.
+
+    Args:
+        law: Its relaxation times are those at the reference temperature of the `shift`.
+        expansion: The thermal strain for each degree: one number, three for the law's x, y and z, or the six tensor
+            components xx, yy, zz, yz, xz, xy.
+        shift: A `WLF`, `Arrhenius` or `ShiftTable`.
+    """
+    if not isinstance(law, Law):
+        raise InputError("expansion and shift belong to a law. In a microstructure, give them to each phase.")
+    if shift is not None and not isinstance(shift, Shift):
+        raise InputError("shift must be a WLF, an Arrhenius or a ShiftTable.")
+    given = Thermal.from_table({"expansion": expansion, "shift": shift}, law.components)
+    return carrying(law, thermal_of(law).updated(given))
+
+
+def thermal_of(law: Law) -> Thermal:
+    """The thermal properties that a law carries. It is false if there are none."""
+    return getattr(law, _ATTRIBUTE, None) or Thermal()
+
+
+def carrying[L: Law](law: L, thermal: Thermal) -> L:
+    """The law, or a copy of it, with these thermal properties in place of its own."""
+    if thermal or thermal_of(law):
+        attach(law := copy.copy(law), thermal)
+    return law
+
+
+def attach(law: Law, thermal: Thermal) -> None:
+    """Give thermal properties to a law that is still being made."""
+    if thermal or thermal_of(law):
+        object.__setattr__(law, _ATTRIBUTE, thermal)
+
+
+def relaxes(law: Law) -> bool:
+    """Whether the law may depend on time, so that a shift would matter to it."""
+    expansion, system = thermal_of(law).expansion, law.system
+    return system is None or bool(len(system.rates) or system.viscosity.any() or (expansion and len(expansion.rates)))
+
+
+def shifts_of(laws: Iterable[Law]) -> set[Shift | None]:
+    """The distinct shifts of those laws that relax; None stands for laws without one."""
+    return {thermal_of(law).shift for law in laws if relaxes(law)}
+
+
+def _strain(name: str, value: ArrayLike, components: int) -> Array:
+    plain = np.atleast_1d(np.asarray(value, float))
+    if plain.shape not in ([(1,)] if components == 1 else [(1,), (3,), (6,)]) or not np.isfinite(plain).all():
+        allowed = "one finite number, for a bar" if components == 1 else "one, three or six finite numbers"
+        raise InputError(f"{name} does not fit this law. Give {allowed}.")
+    if components == 1 or len(plain) == 6:
+        return mandel.from_plain(plain)
+    return np.append(np.broadcast_to(plain, 3), np.zeros(3))
+
+
+def _with_memory(expansion: Expansion | None, times: list[float], strains: list[Any]) -> Expansion:
+    if expansion is None or len(times) != len(strains):
+        raise InputError("it needs an expansion, and one entry of strains for each of times.")
+    for time in times:
+        require_positive("times", time)
+    components = len(expansion.instantaneous)
+    rows = np.reshape([_strain("strains", strain, components) for strain in strains], (-1, components))
+    return Expansion(expansion.instantaneous, 1 / np.array(times, float), rows)
