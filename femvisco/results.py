@@ -65,6 +65,7 @@ class Result:
         frame: The file of the written fields with the largest displacement, if any were written.
         stressed_frame: That with the largest stress.
         stress_noise: The stress in it that is only rounding.
+        reaction_noise: The same for a reaction.
         shapes: The files of a vibration's shapes, by title.
     """
 
@@ -74,6 +75,7 @@ class Result:
     energy_series: Series = field(default=Series(["t"], []), repr=False)
     stressed_frame: Path | None = field(default=None, repr=False)
     stress_noise: float = field(default=0.0, repr=False)
+    reaction_noise: float = field(default=0.0, repr=False)
     shapes: Mapping[str, Path] = field(default_factory=dict, repr=False)
 
     @property

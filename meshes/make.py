@@ -67,8 +67,8 @@ def random_fibres() -> None:
 
 
 def two_plies() -> None:
-    """The side of a strip, 50 long, of two plies that are each 0.25 thick: half of a strip of 100."""
-    stack(50.0, 25, [("lower", 0.25, 2), ("upper", 0.25, 2)])
+    """The side of a strip, 20 long, of two plies that are each 0.25 thick: half of a strip of 40."""
+    stack(20.0, 20, [("lower", 0.25, 2), ("upper", 0.25, 2)])
     gmsh.model.addPhysicalGroup(0, [1], name="centre")
     gmsh.model.mesh.generate(2)
 

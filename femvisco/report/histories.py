@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from femvisco.arrays import Array
 from femvisco.report.comparison import time_scale
 from femvisco.report.figures import literal
-from femvisco.results import Series
+from femvisco.results import Result, Series
 
 _PANELS = {"u": "Displacement", "stress": "Stress", "reaction": "Reaction"}
 _MOST_LINES = 8
@@ -24,9 +24,9 @@ def column_groups(columns: Mapping[str, Array], most: int) -> dict[str, list[str
     return groups
 
 
-def histories(figure: Figure, series: Series) -> None:
+def histories(figure: Figure, result: Result) -> None:
     """A panel for each kind of column, with its largest columns."""
-    columns = series.outline()
+    columns, noise = result.series.outline(), {"Stress": result.stress_noise, "Reaction": result.reaction_noise}
     t, groups = columns["t"], column_groups(columns, _MOST_LINES)
     figure.set_size_inches(9, 0.5 + 2.2 * len(groups))
     panels = figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0]
@@ -34,6 +34,8 @@ def histories(figure: Figure, series: Series) -> None:
         for name in names:
             axes.plot(t, columns[name], label=literal(name))
         axes.axhline(0, color="0.4", linewidth=0.6)  # also keeps rounding on a constant from filling the panel
+        if max(map(abs, axes.get_ylim())) < (floor := noise.get(title, 0.0)):
+            axes.set_ylim(-100 * floor, 100 * floor)
         axes.set(ylabel=title, xscale=time_scale(t))
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     panels[-1].set_xlabel("t")

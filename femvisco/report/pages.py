@@ -51,7 +51,7 @@ def run_page(result: Result) -> str:
         sections.append(Section("Probes and reactions", text, table=(["", ""], rows)))
     elif len(result.series.names) > 1:
         text = "The largest columns of probes.csv. A reaction is the force of the support on the structure."
-        sections.append(Section("Probes and reactions", text, png(lambda figure: histories(figure, result.series))))
+        sections.append(Section("Probes and reactions", text, png(lambda figure: histories(figure, result))))
     figure = None if static else png(lambda figure: energies(figure, result.energy_series))
     sections.append(Section("Energy", describe_energy(summary), figure))
     sections.append(_cost(summary))

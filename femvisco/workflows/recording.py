@@ -164,7 +164,10 @@ class Recording:
         if self.folder:
             write_summary(self.folder, summary)
         self.simulation.release()
-        return Result(summary, self._probes.finished(), energy_series=energies, **self._frames.shown())
+        domain, peak = self.simulation.domain, summary["peak_stress"].get("von_mises", 0.0)
+        noise = (1e-9 * peak + self._peak.noise()) * np.ptp(domain.bounds(), axis=0).max() ** (domain.dimension - 1)
+        shown = {"energy_series": energies, "reaction_noise": float(noise), **self._frames.shown()}
+        return Result(summary, self._probes.finished(), **shown)
 
     def summary(self, status: str) -> dict[str, Any]:
         """What was run, how large it is and how long it took."""
