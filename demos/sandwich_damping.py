@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import femvisco as fv
 
 out = Path(sys.argv[1] if len(sys.argv) > 1 else "out/sandwich-damping")
-case, temperatures = fv.read_case(Path(__file__).with_name("sandwich.toml")), np.arange(-30.0, 81.0, 5.0)
+case, temperatures = fv.read_case(Path(__file__).with_name("sandwich.toml")), np.arange(-20.0, 81.0, 5.0)
 
 fv.run(case, out / "modes", overwrite=True)  # at 20 °C, with a report and the shapes
 modes = [fv.run(fv.read_case(case, temperature=temperature)).modes for temperature in temperatures]

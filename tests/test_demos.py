@@ -67,3 +67,24 @@ def test_the_beam_rings_down_to_its_static_deflection():
     case = fv.read_case(DEMOS / "beam.toml")
     tip, static = (fv.run(fv.read_case(case, density=density)).probes["tip.uy"] for density in (1.0, 0.0))
     assert np.abs(tip).max() > 1.3 * abs(static[-1]) and tip[-1] == pytest.approx(static[-1], rel=0.01)
+
+
+def test_a_cross_ply_curls_as_a_bimetal_once_it_is_glassy(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["curling_strip.py", str(tmp_path)])
+    found = runpy.run_path(str(DEMOS / "curling_strip.py"))
+    lift, elastic = (np.interp([-80, -20], -found["temperature"], found[name]) for name in ("lift", "elastic"))
+    assert np.diff(lift) == pytest.approx(np.diff(elastic), rel=0.01) and lift[1] < 0.85 * elastic[1]
+    assert (tmp_path / "curl.png").exists()
+
+
+def test_a_sandwich_beam_goes_from_one_thick_beam_to_two_thin_ones(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["sandwich_damping.py", str(tmp_path)])
+    found = runpy.run_path(str(DEMOS / "sandwich_damping.py"))
+    bonded = (
+        1.875104**2
+        / (2 * np.pi * 177.8**2)
+        * np.sqrt(69000 * (3.175**3 - 0.127**3) / 12 / (3.048 * 2.766e-9 + 0.127 * 0.968e-9))
+    )
+    frequency, loss = found["frequency"][:, 0], found["loss"][:, 0]
+    assert frequency[0] == pytest.approx(bonded, rel=0.005) and 0.48 < frequency[-1] / bonded < 0.6
+    assert loss.max() > 20 * loss[[0, -1]].max() and (tmp_path / "damping.png").exists()

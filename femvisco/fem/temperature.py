@@ -71,7 +71,7 @@ class Heating:
             spans += span
         laws = [region.law for region in self.regions]
         self.paces, self.expands = (
-            Paces(laws, 1e30 if problem.vibration else problem.duration),
+            Paces(laws, 1e40 if problem.vibration else problem.duration),
             any(part.expansion for part in heated_within(laws)),
         )
         self.starts_strained = sudden and self.expands

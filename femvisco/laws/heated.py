@@ -19,7 +19,7 @@ from femvisco.laws.shifts import Shift, require_temperature
 from femvisco.laws.thermal import Expansion, relaxes, thermal_of
 
 _SPACING = 0.125  # in ln dt, of the steps between which a law is interpolated; its error is then below 1e-5
-_FROZEN = 1e-12  # no law relaxes less in a whole history, or a dashpot's stress would be all rounding
+_FROZEN = 1e-8  # no law relaxes less in a whole history, or a dashpot's stress would be all rounding
 _SLUGGISH = 1e-3  # a law that relaxes less than this in a whole history does not limit the steps
 
 
@@ -168,7 +168,7 @@ class Paces:
         self.shifts = list(self._unit)
 
     def at(self, temperature: Array | float) -> dict[Shift, Array]:
-        return {shift: np.maximum(shift.pace(temperature), _FROZEN * unit) for shift, unit in self._unit.items()}
+        return {x: np.hypot(x.pace(temperature), _FROZEN * min(unit, 1.0)) for x, unit in self._unit.items()}
 
     def change(self, temperatures: Array) -> float:
         """The largest change of ln a that matters, as any point goes through these `temperatures`."""

@@ -42,7 +42,8 @@ def bar_shapes(figure: Figure, shapes: Mapping[str, Path]) -> None:
         x = np.concatenate([part.points[:, 0] for part in parts])
         u = np.concatenate([p.point_data["displacement"] + 1j * p.point_data["displacement_imag"] for p in parts])
         swing = at_largest_swing(u)[np.argsort(x), 0]
-        axes.plot(np.sort(x), swing / (np.abs(swing).max() or 1.0), label=title)
+        first = swing[np.argmax(np.abs(swing) >= np.abs(swing).max() / 2)]  # which way it swings is a matter of phase
+        axes.plot(np.sort(x), np.sign(first) * swing / (np.abs(swing).max() or 1.0), label=title)
     axes.set(xlabel="x", ylabel="u over its largest value")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 

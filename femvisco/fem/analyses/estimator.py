@@ -40,7 +40,9 @@ class ErrorEstimator:
         self._shares = quadrature.volumes / self._comm.allreduce(quadrature.volumes.sum())
         self._conversion = balance.stress_per_displacement(timeline.end) ** np.array([-1.0, 1.0])
         laws = [region.law for region in balance.regions]
-        self._share = 0.3 if balance.heating and balance.heating.varies and balance.heating.paces.shifts else 2.0
+        heating = balance.heating
+        self._share = 0.3 if heating and heating.varies and heating.fastest > 3 * heating.slowest else 2.0
+        self._viscosity = balance.stress_per_displacement(short := 1e-30 * timeline.end) * short if heating else 0.0
         self._rounding = 100 * max(1e-11, *(law.precision for law in laws))
 
     @property
@@ -83,6 +85,11 @@ class ErrorEstimator:
             shares[0] = min(shares[0], max(length / self._timeline.end / 2, 1 / _MOST_STEPS))
             scale[0] = max(scale[0], peak[0])
         allowed = np.maximum(tolerance * shares, self._rounding) * scale
+        if (clock := self._motion.balance.clock) and clock.conditions.paces:
+            # A cold dashpot magnifies the rounding of the strain rate less the thermal one.
+            pace = min(np.min(pace, initial=np.inf) for pace in clock.conditions.paces.values())
+            speed = np.abs(self._motion.history.trial[1]).max(initial=0.0)
+            allowed[1] += 1e-13 * self._viscosity * max(self._comm.allgather(speed / pace))
         # The steps are not to chase the rounded digits of a table.
         noise = self._loads.noise(times, weights[0, [*self._rows, row]]) if len(times) > 2 else 0.0
         return float(np.max((errors - noise * expected).clip(0) / (allowed + 1e-300)))

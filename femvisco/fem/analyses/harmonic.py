@@ -31,6 +31,7 @@ from femvisco.fem.vibration.subspace import Subspace
 _MARGIN = 0.03  # of the estimate against the tolerance, since a resonance magnifies the error
 _REACH, _CONTRAST = 100.0, 10.0  # how far frequency and the ratios of the moduli may move from those of a real P
 _LARGE, _LARGEST = 150, 800  # vectors in each part of a subspace: with a direct solver at hand, and without
+_DOUBTFUL = 1e-4  # the rounding error that draws a warning
 _SUMS = 6  # random ones, for each part of a vector
 
 
@@ -84,7 +85,13 @@ class HarmonicResponse(VibratingStructure):
             self._solutions.append((projected.subspace, amplitudes))
             done(number + 1)
         self.error = self._checked_error() if direct else float(self._estimates.max() / _MARGIN)
-        if not self.error <= self._tolerance:
+        if (rounding := self.rounding_error(self.solution(0), self.s[0])) > max(self._tolerance, _DOUBTFUL):
+            warn(
+                f"rounding may change the response at the frequency {self.frequencies[0]:g} by {min(rounding, 1):.2%} "
+                "or more. The part is very slender, or it is free and moves rigidly there. Use fewer cells, or start "
+                "at a higher frequency."
+            )
+        elif not self.error <= self._tolerance:
             warn(
                 f"the response is {self.error:.2g} from a direct solve, which misses the tolerance of "
                 f"{self._tolerance:g}. In a very slender part, or at an undamped resonance, rounding sets this limit."

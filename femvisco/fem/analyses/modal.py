@@ -21,8 +21,9 @@ from femvisco.fem.vibration.structure import VibratingStructure
 from femvisco.fem.vibration.subspace import Subspace
 from femvisco.laws.heated import under
 
-_ROUGH, _FINE = 1e-3, 1e-7  # the corrections at which a shape is done; a frequency errs by about their square
+_ROUGH, _FINE = 3e-3, 1e-6  # the corrections at which a shape is done; a frequency errs by about their square
 _ITERATIONS = 200
+_DOUBTFUL = 1e-3
 
 
 class DampedModes(VibratingStructure):
@@ -90,6 +91,11 @@ class DampedModes(VibratingStructure):
         self.s, self.vectors = np.array([root.s for root in roots]), len(self._subspace)
         self._shapes = [self._normalized(self._subspace.expand(root.amplitudes)) for root in roots]
         self.warn_if_untrained(self.frequencies)
+        if (rounding := self.rounding_error(self._shapes[0], self.s[0]) / 2) > _DOUBTFUL:
+            warn(
+                f"rounding may change the lowest frequency by {min(rounding, 1):.1%} or more, since the part is too "
+                "slender for solid elements. Use fewer cells, or model a shorter or thicker part."
+            )
 
     def solution(self, number: int) -> Array:
         """The vector of one mode. Its largest displacement is 1, and has the phase 0."""

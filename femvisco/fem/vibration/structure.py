@@ -88,6 +88,22 @@ class VibratingStructure(Structure):
             displacement, *self.stiffness.moduli.strain_and_stress(s, np.arange(len(strain)), strain, pressure)
         )
 
+    def rounding_error(self, vector: Array, s: complex) -> float:
+        """About the share of a motion's energy that comes from the rounding of the stiffness matrix.
+
+        A translation should meet no force. What it does meet acts on each node as a spring to the ground.
+        """
+        stiffness, owned, dimension = self.stiffness, self.balance.owned, self.domain.dimension
+        factors, motion, spurious = stiffness.factors(s), vector[:owned], 0.0
+        for shift in self.balance.kinematics.rigid_motions(np.zeros((1, 3)))[:, 0, :dimension]:
+            translation = np.tile(shift, owned // dimension)
+            forces = factors[:-1] @ stiffness.products(np.pad(translation, (0, stiffness.size - owned)))[:-1, :owned]
+            spurious += forces @ (translation * np.abs(motion) ** 2)
+        kinetic = abs(s) ** 2 * sum(part @ self.balance.mass_times(part) for part in (motion.real, motion.imag))
+        strain = np.vdot(motion, stiffness.times(np.append(factors[:-1], 0.0), vector)[:owned])
+        spurious, kinetic, strain = self.balance.total(np.array([spurious, kinetic, strain]))
+        return abs(spurious) / (max(abs(kinetic), abs(strain - spurious)) or 1.0)
+
     def warn_if_untrained(self, frequencies: Array) -> None:
         """A learned law knows only the times that its data showed."""
         for region in self.regions:
