@@ -23,6 +23,8 @@ PAGES = [
     "docs/scripts.md",
     "docs/tutorial.md",
     "docs/tables.md",
+    "docs/temperature.md",
+    "docs/vibration.md",
     "docs/fit.md",
     "docs/export.md",
 ]
