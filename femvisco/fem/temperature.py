@@ -7,6 +7,7 @@ scheme integrates ξ itself without error. Steps are kept so short that a(T) cha
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -30,6 +31,18 @@ from femvisco.parallel import on_all
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _SAMPLED = np.array([1e-6, 0.25, 0.5, 0.75, 1 - 1e-6])  # shares of a step; a jump at either end is not inside it
+
+
+class Interval(NamedTuple):
+    """The times from and to which a step goes. For an instant of a jump, both are the time of the jump.
+
+    Attributes:
+        to_come: How many instants of the jump follow this one. They give the temperature its rate after the jump.
+    """
+
+    start: float
+    end: float
+    to_come: int = 0
 
 
 class Heating:
@@ -135,12 +148,15 @@ class ReducedTime:
         """The conditions at t = 0, but for the thermal strain."""
         return Conditions(0.0 * self._first.warming, self._first.paces)
 
-    def begin(self, step: Step, start: float, end: float) -> Conditions:
-        """The conditions of `step`, which goes from the time `start` to `end`."""
-        heating, history = self._heating, self._history
+    def begin(self, step: Step, interval: Interval) -> Conditions:
+        """The conditions of `step`."""
+        heating, history, (start, end, to_come) = self._heating, self._history, interval
         if heating.varies:
             on_all(lambda: self._check(end))
-            self.conditions = self._at(heating.load(end, self._x))
+            self.conditions = self._at(temperature := heating.load(end, self._x))
+            if to_come and (later := end + step.dt) > end:
+                rise = (heating.load(later, self._x) - temperature) * step.dt / (later - end)
+                self.conditions = Conditions(self.conditions.warming - to_come * rise, self.conditions.paces)
         if not self._shifts:
             return self.conditions
         base, last = history.base(step), self._table(self.conditions)

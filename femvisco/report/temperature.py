@@ -7,29 +7,21 @@ from matplotlib.figure import Figure
 from femvisco.arrays import Array
 from femvisco.laws import mandel
 from femvisco.laws.linear import LinearLaw
-from femvisco.laws.shifts import Shift
-from femvisco.laws.thermal import Expansion, thermal_of
+from femvisco.laws.thermal import thermal_of
 
-_OMEGA = 2 * np.pi  # 1 Hz
-_REACH = 200.0  # degrees on either side of the reference temperature
 _NAMES = ("E_x", "E_y", "E_z", "G_yz", "G_xz", "G_xy")
 
 
-def has_picture(law: LinearLaw) -> bool:
-    """Whether the law has a shift over some range, or an expansion with memory."""
-    shift, expansion = _drawable(law)
-    return bool(shift or expansion)
-
-
-def draw_temperature(figure: Figure, law: LinearLaw) -> None:
-    """Storage modulus and tan δ at 1 Hz against temperature, and the thermal expansion against time."""
-    shift, expansion = _drawable(law)
-    count = 2 * bool(shift) + bool(expansion)
+def draw_temperature(figure: Figure, law: LinearLaw, sweep: tuple[Array, Array] | None) -> None:
+    """Storage modulus and tan δ from any `sweep` of temperatures and moduli, and any memory of the expansion."""
+    expansion = thermal_of(law).expansion
+    remembers = expansion is not None and len(expansion.rates) > 0
+    count = 2 * bool(sweep) + remembers
     figure.set_size_inches(1.5 + 3.5 * count, 3.8)
     panels = figure.subplots(1, count, squeeze=False)[0]
-    if shift:
-        _sweep(panels[0], panels[1], law, shift)
-    if expansion:
+    if sweep:
+        _draw_sweep(panels[0], panels[1], *sweep)
+    if expansion and remembers:
         t = np.geomspace(0.01 / expansion.rates.max(), 100 / expansion.rates.min(), 300)
         strains = mandel.to_plain(expansion.instantaneous - np.expm1(-np.outer(t, expansion.rates)) @ expansion.strains)
         for k in np.flatnonzero(np.abs(strains).max(axis=0) > 1e-3 * np.abs(strains).max()).tolist():
@@ -40,19 +32,8 @@ def draw_temperature(figure: Figure, law: LinearLaw) -> None:
         axes.legend()
 
 
-def _drawable(law: LinearLaw) -> tuple[Shift | None, Expansion | None]:
-    shift, expansion = thermal_of(law).shift, thermal_of(law).expansion
-    return shift if shift and np.ptp(shift.span) else None, expansion if expansion and len(expansion.rates) else None
-
-
-def _sweep(storage: Axes, loss: Axes, law: LinearLaw, shift: Shift) -> None:
-    middle, (slowest, fastest) = shift.reference_temperature, law.relaxation.rate_range()
-    temperature = np.linspace(max(shift.span[0], middle - _REACH, -200), min(shift.span[1], middle + _REACH), 2001)
-    omega = _OMEGA / shift.pace(temperature)
-    if (active := (omega > slowest / 300) & (omega < 300 * fastest)).sum() > 10:
-        temperature, omega = temperature[active], omega[active]
-    moduli = _engineering_moduli(law.relaxation(1j * omega))
-    for k, modulus in enumerate(moduli.T):
+def _draw_sweep(storage: Axes, loss: Axes, temperature: Array, stiffness: Array) -> None:
+    for k, modulus in enumerate(_engineering_moduli(stiffness).T):
         if modulus.real.min() > 0:
             storage.plot(temperature, modulus.real, label=_NAMES[k], **_style(k))
             loss.plot(temperature, modulus.imag / modulus.real, label=_NAMES[k], **_style(k))

@@ -29,7 +29,8 @@ from femvisco.results import ComparisonResult
 from femvisco.workflows.compare_vibration import compare_vibrations
 from femvisco.workflows.interrupts import deferred_signals
 from femvisco.workflows.lockstep import Lockstep
-from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model, resolved_model, tiling_of, with_law
+from femvisco.workflows.materials import with_law
+from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model, resolved_model, tiling_of
 from femvisco.workflows.recording import Recording
 from femvisco.workflows.verify import require_history
 from femvisco.workflows.vibration import VibrationRecording

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from femvisco.arrays import Array
 from femvisco.console import format_table, say, warn
 from femvisco.errors import InputError, located
 from femvisco.files.cards import CardReader, write_material
@@ -16,6 +17,7 @@ from femvisco.laws.thermal import thermal_of
 from femvisco.micro.describe.structures import Graded, Laminate, Material
 from femvisco.micro.describe.temperature import shared_shift
 from femvisco.micro.reduce.homogenization import Homogenized, exact_law, has_exact_law
+from femvisco.micro.reduce.sweep import temperature_sweep
 from femvisco.parallel import collective, on_root
 
 _LISTED_POLES = 12
@@ -68,7 +70,8 @@ def homogenize(
         size = f"{_counted(len(law.alpha), 'pole')}, {_counted(law.state_size, 'internal variable')}"
         say(f"\nWrote {card}: {size}.{reached}")
         if plot:
-            on_root(lambda: _draw(result, material, card))
+            sweep = temperature_sweep(material, result)
+            on_root(lambda: _draw(result, material, sweep, card))
     return result.law
 
 
@@ -122,10 +125,10 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
-def _draw(result: Homogenized, material: Material, card: Path) -> None:
+def _draw(result: Homogenized, material: Material, sweep: tuple[Array, Array] | None, card: Path) -> None:
     from femvisco.report.figures import png
     from femvisco.report.moduli import CellPicture, draw_law
-    from femvisco.report.temperature import draw_temperature, has_picture
+    from femvisco.report.temperature import draw_temperature
 
     picture = None
     if cell := result.cell:
@@ -135,8 +138,8 @@ def _draw(result: Homogenized, material: Material, card: Path) -> None:
     elif isinstance(material, Laminate):
         picture = CellPicture.of_layers(material.fractions)
     drawings = {"moduli": lambda figure: draw_law(figure, result.law.relaxation, picture)}
-    if has_picture(result.law):
-        drawings["temperature"] = lambda figure: draw_temperature(figure, result.law)
+    if sweep or ((expansion := thermal_of(result.law).expansion) and len(expansion.rates)):
+        drawings["temperature"] = lambda figure: draw_temperature(figure, result.law, sweep)
     for name, drawing in drawings.items():
         write_file(path := card.with_name(f"{card.stem}-{name}.png"), png(drawing))
         say(f"Wrote {path}")

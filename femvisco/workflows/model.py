@@ -19,28 +19,21 @@ from femvisco.fem.grids import Box
 from femvisco.fem.monitors.probes import Probes
 from femvisco.fem.orientation import Orientation
 from femvisco.fem.problem import Harmonic, Modes, Problem, Region
-from femvisco.files.cards import CardReader, read_material, write_material
+from femvisco.files.cards import write_material
 from femvisco.files.cases import WHOLE, Case, require_components
-from femvisco.files.storage import PathLike
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import Elastic
 from femvisco.laws.rotated import rotate
-from femvisco.laws.thermal import thermal_of
 from femvisco.micro.describe.pores import on_solid
 from femvisco.micro.describe.structures import (
     Cell,
     Fibres,
-    Graded,
-    Laminate,
-    Material,
     Microstructure,
-    laws_in,
-    with_displacement_elements,
 )
-from femvisco.micro.describe.temperature import responds_to_temperature, shared_shift
 from femvisco.micro.describe.tiling import Tiling, tile
-from femvisco.micro.reduce.homogenization import cell_law, effective_law, exact_law, has_exact_law, phase_laws
+from femvisco.micro.reduce.homogenization import phase_laws
 from femvisco.parallel import world
+from femvisco.workflows.materials import laws_of, warn_of_references
 
 _BYTES_PER_CELL = {1: 300, 2: 700, 3: 1200}  # lower bounds for linear elements, with no internal variables
 
@@ -110,40 +103,6 @@ class Model:
             write_material(law, folder / name, comment=f"The homogenized law of a run of {Path(self.case.name).name}")
 
 
-def with_law(case: Case, law: Material | PathLike) -> Case:
-    """The case with `law` in place of its one material, or of its one microstructure."""
-    cards = CardReader(Path())
-    material = cards.material(dict(law) if isinstance(law, Mapping) else law)
-    with located("" if material is law else law):
-        require_components(material, case.dimension)
-    composites = [name for name, part in case.parts.items() if isinstance(part.material, Microstructure)]
-    replaced = composites or list(case.parts)
-    if len({id(case.parts[name].material) for name in replaced}) > 1:
-        raise InputError(
-            f"{case.name}: regions: {', '.join(replaced)} have different materials, so it is unclear which the law "
-            "replaces. Name the law in [regions] instead."
-        )
-    felt = case.problem.temperature and responds_to_temperature(case.parts[replaced[0]].material)
-    if felt and not responds_to_temperature(material):
-        raise InputError(
-            f"{case.name}: the case has a temperature and its material responds to it, but the law in its place does "
-            "not. Make the law with femvisco homogenize or train from the material's card, or give it an expansion and "
-            "a [shift] in a card."
-        )
-    parts = {name: dataclasses.replace(case.parts[name], material=material) for name in replaced}
-    return dataclasses.replace(case, parts={**case.parts, **parts}, cards=(*case.cards, *cards.opened))
-
-
-def with_elements(case: Case, formulation: str, *, mixed_cells: bool) -> Case:
-    """The case with the elements that a checkpoint was written with. The first release had no mixed ones."""
-    changed = {id(part.material): part.material for part in case.parts.values()}
-    if not mixed_cells:
-        changed = {key: with_displacement_elements(material) for key, material in changed.items()}
-    parts = {name: dataclasses.replace(part, material=changed[id(part.material)]) for name, part in case.parts.items()}
-    problem = dataclasses.replace(case.problem, formulation="mixed" if formulation == "mixed" else "displacement")
-    return dataclasses.replace(case, parts=parts, problem=problem)
-
-
 def coarse_domain(case: Case) -> Domain:
     """The case's own mesh."""
     with located(case.name), located("mesh"):
@@ -168,37 +127,13 @@ def coarse_model(case: Case, domain: Domain, seconds: Stopwatch, stored: Path | 
             _model(case, domain, stand_ins, seconds, plain).structure.release()
 
         with seconds("homogenize"):
-            laws, homogenized = _laws(case, stored)
+            laws, homogenized = laws_of(case, stored)
         regions = []
         for name, (part, members) in zip(case.parts, parts, strict=True):
             law, varying = laws[id(part.material)], part.axes if isinstance(part.axes, Orientation) else None
             law = rotate(law, part.axes) if isinstance(part.axes, np.ndarray) else law
             regions.append(Region(law, members, part.density, name or "material", varying))
         return dataclasses.replace(_model(case, domain, regions, seconds), homogenized=homogenized)
-
-
-def _laws(case: Case, stored: Path | None) -> tuple[dict[int, Law], dict[str, Law]]:
-    """The law of each distinct material by its `id`, and the exact ones by file name."""
-    materials = [case.parts[name].material for name in sorted(case.parts, key=str.casefold)]
-    laws, homogenized = {}, {}
-    for number, (key, material) in enumerate({id(material): material for material in materials}.items(), start=1):
-        name, temperature = f"homogenized-{number}.toml", case.problem.temperature
-        if not (isinstance(material, Microstructure) and has_exact_law(material)):
-            laws[key] = effective_law(material)
-        elif not (temperature and (reason := shared_shift(material).no_shift)):
-            laws[key] = homogenized[name] = effective_law(read_material(stored / name) if stored else material)
-        elif temperature.uniform and not temperature.varies:
-            only = float(temperature(0.0, np.zeros(3)))
-            law = effective_law(read_material(stored / name)) if stored else exact_law(material, temperature=only).law
-            laws[key] = homogenized[name] = law
-        elif isinstance(material, Laminate | Graded):  # layers are cheap enough to be solved at each point
-            laws[key] = cell_law(material)
-        else:
-            raise InputError(
-                f"material: no one law follows this temperature. {reason} Give a constant temperature or one shift, "
-                "or run with --resolved."
-            )
-    return laws, homogenized
 
 
 def tiling_of(case: Case) -> Tiling:
@@ -262,7 +197,7 @@ def _model(
 ) -> Model:
     problem = problem or case.problem
     if not case.problem.temperature:
-        _warn_of_references(case)
+        warn_of_references(case)
     with seconds("setup"):
         structure = _analysis(problem)(domain, regions, problem)
         return Model(case, structure, Probes(structure, case.output.probes), seconds)
@@ -278,12 +213,3 @@ def _analysis(problem: Problem) -> type[Structure]:
 
         return DampedModes
     return Simulation
-
-
-def _warn_of_references(case: Case) -> None:
-    shifts = (thermal_of(law).shift for part in case.parts.values() for law in laws_in(part.material))
-    if len(references := sorted({shift.reference_temperature for shift in shifts if shift})) > 1:
-        warn(
-            f"the case has no temperature, so each material is at its own reference temperature, from "
-            f"{references[0]:g} to {references[-1]:g} °C. Give a temperature."
-        )

@@ -27,6 +27,7 @@ from femvisco.micro.describe.structures import Material
 from femvisco.parallel import collective, on_root
 from femvisco.results import Result, describe_energy, describe_peak, describe_vibration
 from femvisco.workflows.interrupts import deferred_signals
+from femvisco.workflows.materials import with_elements, with_law
 from femvisco.workflows.model import (
     Model,
     Stopwatch,
@@ -34,8 +35,6 @@ from femvisco.workflows.model import (
     coarse_model,
     resolved_model,
     tiling_of,
-    with_elements,
-    with_law,
 )
 from femvisco.workflows.recording import Recording
 from femvisco.workflows.verify import require_history

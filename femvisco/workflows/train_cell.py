@@ -34,7 +34,8 @@ from femvisco.micro.reduce.expansion import alike
 from femvisco.micro.reduce.homogenization import has_exact_law
 from femvisco.parallel import on_root
 from femvisco.workflows.cell_trainers import CellTrainer, trainer_for
-from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model, with_law
+from femvisco.workflows.materials import with_law
+from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model
 from femvisco.workflows.solves import Solves, draw_tests, reference_law, scales_of
 
 _CHECKPOINT_SECONDS = 5.0

@@ -253,3 +253,10 @@ def test_bad_temperatures_are_refused(changes, words):
 def test_a_temperature_that_changes_nothing_draws_a_warning(law, words):
     with pytest.warns(fv.FemviscoWarning, match=words):
         fv.run(held(law, 50))
+
+
+def test_a_dashpot_feels_the_rate_of_cooling_from_the_start_and_after_a_corner():
+    law = fv.with_thermal(fv.KelvinVoigt(2.0, 50.0), expansion=1e-4)
+    probes = fv.run(held(law, "20 + abs(t - 400)/10")).probes
+    t, true = probes["t"], -1e-4 * (2 * (np.abs(probes["t"] - 400) / 10 - 40) + 5 * np.where(probes["t"] > 400, 1, -1))
+    assert probes["right.reaction"] == pytest.approx(true, abs=1e-8) and len(t) < 70

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.signal import find_peaks
 
 import femvisco as fv
 from femvisco.laws.thermal import thermal_of
 from femvisco.micro.describe.voxels import voxel_cell
+from femvisco.micro.reduce.homogenization import exact_law
+from femvisco.micro.reduce.sweep import temperature_sweep
 
 from models import WLF, warm_glass, warm_polymer
 
@@ -108,3 +111,23 @@ def test_what_a_trained_law_inherits():
         fv.respond(law, history)
     with pytest.raises(fv.InputError, match="others have none"):
         fv.respond(fv.train(fv.Laminate([(0.6, flowing), (0.4, fv.KelvinVoigt(9e3, 9e3))])), steady)
+
+
+def test_the_sweep_of_a_blend_has_a_peak_for_each_phase():
+    laws = [fv.with_thermal(fv.Prony(10.0, [300.0], [0.16], 0.3), shift=fv.WLF(at, 17.0, 50.0)) for at in (20.0, 100.0)]
+    for cell in (fv.Laminate([(0.5, law) for law in laws]), layers_as_voxels(laws)):
+        temperatures, moduli = temperature_sweep(cell, exact_law(cell, temperature=50.0))
+        loss = moduli[:, 1, 1].imag
+        assert temperatures[find_peaks(loss, prominence=10)[0]] == pytest.approx([20, 100], abs=1.5)
+
+
+def test_elastic_phases_pores_and_zero_expansions():
+    steel, inert = (
+        fv.with_thermal(fv.Elastic(2e5, 0.3), expansion=1e-5),
+        fv.with_thermal(fv.Elastic(1e3, 0.2), expansion=0),
+    )
+    law = fv.homogenize(cube([steel, inert]))
+    assert law.thermal_expansion(S)[:, :3] == pytest.approx(levin(law, [steel, inert])[:, :3], rel=1e-6)
+    assert fv.homogenize(cube([warm_polymer(0.3), None])).thermal_expansion(1j) == pytest.approx(6e-5 * IDENTITY)
+    assert not fv.homogenize(cube([fv.KelvinVoigt(1.0, 1.0, 0.3), inert])).thermal_expansion(1j).any()
+    assert not fv.homogenize(fv.Laminate([(0.5, fv.Elastic(1.0, 0.3)), (0.5, inert)])).thermal_expansion(1j).any()

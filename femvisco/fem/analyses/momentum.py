@@ -36,7 +36,7 @@ from femvisco.fem.schemes import Step
 from femvisco.fem.solvers import create_solver, rigid_body_modes, split_at_shared_nodes, structure_options
 from femvisco.fem.stabilization import Stabilization
 from femvisco.fem.systems import ConstrainedSystem
-from femvisco.fem.temperature import Heating, ReducedTime
+from femvisco.fem.temperature import Heating, Interval, ReducedTime
 from femvisco.laws.heated import Conditions
 from femvisco.laws.interface import Law
 from femvisco.laws.rotated import is_tilted, rotate
@@ -99,16 +99,16 @@ class MomentumBalance:
         self._reuse = FactorReuse(domain.dimension, self.unknowns, inertial=self.inertial)
         self._tangents: list[Array] = []  # of the regions, in the present matrix
         self.clock = heating and ReducedTime(heating, material.quadrature.coordinates, material.points.regions)
-        self.interval: tuple[float, float] | None = None
+        self.interval: Interval | None = None
         self._conditions, self._shifted = Conditions(), False
         if self.clock:
             self._take(self.clock.at_rest())
 
-    def heat(self, step: Step, start: float, end: float) -> None:
-        """Take the temperature of `step`, which goes from the time `start` to `end`, before it is solved."""
-        self.interval = start, end
+    def heat(self, step: Step, interval: Interval) -> None:
+        """Take the temperature of `step`, before it is solved."""
+        self.interval = interval
         if self.clock:
-            self._take(self.clock.begin(step, start, end))
+            self._take(self.clock.begin(step, interval))
 
     def solve(self, step: Step, t: float, given: Array, base_velocity: Array, guess: Array | float) -> None:
         """Find `increment`, and leave the material at its trial. Nothing is committed.

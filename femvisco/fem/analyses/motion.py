@@ -13,6 +13,7 @@ from femvisco.fem.analyses.energy import EnergyBalance
 from femvisco.fem.analyses.momentum import MomentumBalance
 from femvisco.fem.problem import Problem, Vector
 from femvisco.fem.schemes import History, Step
+from femvisco.fem.temperature import Interval
 
 
 class Motion:
@@ -34,16 +35,9 @@ class Motion:
         self.energy = EnergyBalance(balance, self.history)
         self.followers: list[Callable[[Step], None]] = []
 
-    def attempt(self, step: Step, t: float, given: Array | None = None) -> None:
-        """Solve a step that ends with the loads of time t, or with the `given` prescribed displacements."""
-        balance, owned = self.balance, self.balance.owned
-        displacement, velocity = self.history.base(step, out=self.history.trial)
-        balance.heat(step, self.t if given is None else t, t)
-        given = (balance.dirichlet.at(t) if given is None else given) - balance.dirichlet.of(displacement)
-        guess = 0.0 if step.restarts else self.history.now[1, :owned]  # that of a sudden step is no guide to the next
-        balance.solve(step, t, given, velocity[:owned], guess)
-        displacement += balance.increment
-        np.divide(balance.increment, step.dt, out=velocity)
+    def attempt(self, step: Step, t: float) -> None:
+        """Solve a step that ends with the loads of time t."""
+        self._solve(step, Interval(self.t, t), self.balance.dirichlet.at(t))
 
     def commit(self, step: Step, t: float, length: float) -> None:
         """Accept the last attempt, which has reached t in a step of `length`."""
@@ -91,7 +85,7 @@ class Motion:
         self.energy.before_jump()
         try:
             for to_come in range(1 + self.balance.inertial, -1, -1):
-                self.attempt(step, t, given - to_come * move)
+                self._solve(step, Interval(t, t, to_come * moving), given - to_come * move)
                 self._commit(step)
         except ConvergenceError as error:
             raise self._sudden_failure(error) from None
@@ -108,6 +102,17 @@ class Motion:
         return ComputationError(
             f"the run failed at t = {t:.8g}, in a step of {length:.3g}: {error}. Check the loads and supports{law}."
         )
+
+    def _solve(self, step: Step, interval: Interval, given: Array) -> None:
+        """`given` are the prescribed displacements."""
+        balance, owned = self.balance, self.balance.owned
+        displacement, velocity = self.history.base(step, out=self.history.trial)
+        balance.heat(step, interval)
+        given = given - balance.dirichlet.of(displacement)
+        guess = 0.0 if step.restarts else self.history.now[1, :owned]  # that of a sudden step is no guide to the next
+        balance.solve(step, interval.end, given, velocity[:owned], guess)
+        displacement += balance.increment
+        np.divide(balance.increment, step.dt, out=velocity)
 
     def _sudden_failure(self, error: ConvergenceError) -> ComputationError:
         return ComputationError(f"the run failed at t = {self.t:.8g}: {error}. Check the loads, or ramp them.")

@@ -66,7 +66,7 @@ class Corrector:
         change = step.dt * self._coarse.points.strain_rate()
         if interval := self._coarse.balance.interval:  # the instants of an initial displacement have none
             for store, clock in self._clocks:
-                store.heat(clock.begin(step, *interval))
+                store.heat(clock.begin(step, interval))
                 clock.commit(step)
         if self._own is not None:
             self._own.take(step, change)

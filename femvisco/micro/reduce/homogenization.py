@@ -73,7 +73,7 @@ def _homogenized(material: Material, tolerance: float | None, check: bool) -> Ho
     if isinstance(material, Laminate):
         law, expansion, error = _layered_law(material.fractions, phases, tolerance, check, strains)
     else:
-        from femvisco.micro.reduce.projection import meshed_law
+        from femvisco.micro.reduce.meshed import meshed_law
         from femvisco.micro.reduce.refinement import converged_cell
 
         cell = converged_cell(material, phases) if isinstance(material, Fibres) else cast(Cell, material)

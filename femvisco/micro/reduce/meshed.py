@@ -1,0 +1,63 @@
+"""The pole-residue law of a meshed cell: its projection, shortened, and checked against direct solves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.console import progress, warn
+from femvisco.errors import ComputationError
+from femvisco.laws.relaxation import Relaxation
+from femvisco.laws.thermal import Expansion
+from femvisco.micro.describe.structures import Cell
+from femvisco.micro.reduce.condense import condense
+from femvisco.micro.reduce.expansion import ThermalStrains, composite_expansion
+from femvisco.micro.reduce.projection import Projection, cell_frequencies, periodic_cell
+from femvisco.micro.reduce.truncation import fewest_poles, relative_error, whitening
+from femvisco.micro.solve.direct import direct_modulus, is_small
+from femvisco.micro.solve.periodic import PeriodicCell
+from femvisco.parallel import on_root, world
+
+
+def meshed_law(
+    cell: Cell, phases: Sequence[Relaxation], tolerance: float, *, check: bool, strains: ThermalStrains | None = None
+) -> tuple[Relaxation, Expansion | None, float | None]:
+    """The law within `tolerance`. All ranks take part.
+
+    Returns:
+        The law; its expansion, if the phases have thermal `strains`; and if `check`, its error against direct solves.
+    """
+    s = cell_frequencies(phases)
+    periodic = periodic_cell(cell, phases, world())
+    projection = Projection(periodic, phases, 0.2 * tolerance, strains)
+    law, unused = on_root(lambda: _reduced(condense(*projection.roots(), 6), 0.8 * tolerance, s))
+    expansion = strains and on_root(lambda: composite_expansion(law, strains, projection.clamped, 0.5 * tolerance))
+    return law, expansion, _checked(periodic, phases, law, unused, tolerance) if check else None
+
+
+def _checked(
+    periodic: PeriodicCell, phases: Sequence[Relaxation], law: Relaxation, unused: Array, tolerance: float
+) -> float:
+    """The largest error of `law` against direct solves, at the `unused` frequencies."""
+    errors = []
+    with progress("Checking against direct solves", len(unused)) as update:
+        for at in unused if len(law.rates) or law.viscosity.any() else unused[1:2]:
+            # A large cell is solved for one strain that mixes all six, each weighted for its stiffness.
+            strains = whitening(law(at)).T @ (np.eye(6) if is_small(periodic) else np.full((6, 1), 6**-0.5))
+            direct = direct_modulus(periodic, np.array([phase(at) for phase in phases]), strains, tolerance)
+            errors.append(float(np.linalg.norm(direct - strains.T @ law(at) @ strains, 2)))
+            update(len(errors))
+    if not max(errors) < max(0.5, tolerance):
+        raise ComputationError("the law is nothing like a direct solve. Check that no part of the cell hangs loose.")
+    if max(errors) > tolerance:
+        warn(f"the law is {max(errors):.2g} from a direct solve, which misses the tolerance of {tolerance:g}.")
+    return max(errors)
+
+
+def _reduced(full: Relaxation, tolerance: float, s: Array) -> tuple[Relaxation, Array]:
+    """The law with fewest poles; and its worst frequency in each third of the range, between those of `s`."""
+    law, _ = fewest_poles(full, tolerance)
+    between = 1j * np.sqrt(s.imag[1:] * s.imag[:-1])
+    errors = relative_error(law(between), full(between))
+    thirds = zip(np.array_split(between, 3), np.array_split(errors, 3), strict=True)
+    return law, np.array([at[error.argmax()] for at, error in thirds])

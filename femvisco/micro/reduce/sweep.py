@@ -1,0 +1,64 @@
+"""A linear composite's modulus against temperature, as a dynamic mechanical analyser (DMA) would measure it."""
+
+import numpy as np
+
+from femvisco.arrays import Array
+from femvisco.laws.linear import LinearLaw
+from femvisco.laws.thermal import relaxes, thermal_of
+from femvisco.micro.describe.structures import Graded, Laminate, Material, Microstructure
+from femvisco.micro.describe.temperature import shared_shift
+from femvisco.micro.reduce.homogenization import Homogenized, laminate_modulus, linear_phases
+from femvisco.parallel import world
+
+_S = 2j * np.pi  # 1 Hz
+_REACH = 200.0  # degrees beyond the reference temperatures
+_DIRECT_SOLVES, _MOST_CELLS = 60, 2000
+
+
+def temperature_sweep(material: Material, found: Homogenized) -> tuple[Array, Array] | None:
+    """Temperatures, and the complex modulus at 1 Hz at each; None if it is constant, or would take long to find.
+
+    Where the phases' shifts differ, the law holds at one temperature only, so the cell is solved at each.
+    """
+    material = material.pieces(64) if isinstance(material, Graded) else material
+    differ = isinstance(material, Microstructure) and shared_shift(material).no_shift
+    laws = linear_phases(material) if isinstance(material, Microstructure) and differ else [found.law]
+    if any(thermal_of(law).no_shift for law in laws) or (temperatures := _temperatures(laws)) is None:
+        return None
+    if not differ:
+        return temperatures, _moduli(laws, temperatures)[0]
+    if isinstance(material, Laminate):
+        return temperatures, laminate_modulus(material.fractions, _moduli(laws, temperatures))
+    if found.cell is None or len(found.cell.mesh.cells) > _MOST_CELLS:
+        return None
+    from femvisco.micro.reduce.projection import periodic_cell
+    from femvisco.micro.solve.direct import direct_modulus
+
+    temperatures = np.linspace(temperatures[0], temperatures[-1], _DIRECT_SOLVES)
+    cell = periodic_cell(found.cell, [law.relaxation for law in laws], world())
+    each = _moduli(laws, temperatures).swapaxes(0, 1)
+    return temperatures, np.array([direct_modulus(cell, moduli, np.eye(6), 1e-3) for moduli in each])
+
+
+def _moduli(laws: list[LinearLaw], temperatures: Array) -> Array:
+    """(laws, temperatures, components, components)."""
+    paces = (shift.pace(temperatures) if (shift := thermal_of(law).shift) else 0 * temperatures + 1 for law in laws)
+    return np.array([law.relaxation(_S / pace) for law, pace in zip(laws, paces, strict=True)])
+
+
+def _temperatures(laws: list[LinearLaw]) -> Array | None:
+    """Those at which all shifts are known, from the first to the last at which any law changes at 1 Hz."""
+    shifted = [(law, shift) for law in laws if relaxes(law) and (shift := thermal_of(law).shift)]
+    references = [shift.reference_temperature for _, shift in shifted]
+    if not shifted:
+        return None
+    low = max(min(references) - _REACH, -200.0, *(shift.span[0] for _, shift in shifted))
+    high = min(max(references) + _REACH, *(shift.span[1] for _, shift in shifted))
+    if low >= high:
+        return None
+    temperatures, changing = np.linspace(low, high, 2001), np.zeros(2001, bool)
+    for law, shift in shifted:
+        (slowest, fastest), omega = law.relaxation.rate_range(), abs(_S) / shift.pace(temperatures)
+        changing |= (omega > slowest / 300) & (omega < 300 * fastest)
+    active = temperatures[changing]
+    return np.linspace(active[0], active[-1], 500) if len(active) > 10 else temperatures
