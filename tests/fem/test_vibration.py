@@ -10,8 +10,9 @@ from scipy.optimize import newton
 
 import femvisco as fv
 from femvisco.micro.describe.voxels import voxel_cell
+from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model
 
-from models import WLF, orders, spelled_out, warm_polymer
+from models import WLF, orders, spelled_out, two_blocks, warm_polymer
 from support import DEMOS
 
 pytestmark = pytest.mark.filterwarnings("error::femvisco.FemviscoWarning")
@@ -290,3 +291,28 @@ def test_rounding_is_reported_where_it_spoils_a_result():
         fv.run(foil | {"modes": {"count": 1}})
     with pytest.warns(fv.FemviscoWarning, match="moves rigidly"):
         fv.run(rod(harmonic={"frequencies": [1e-2, 1e3]}, boundary=[{"where": "right", "traction": 1e3}]))
+
+
+@pytest.mark.parametrize(
+    ("modulus", "viscosity", "count"), [(0.4477469774423626, 0.4406131985256233, 11), (0.5966036067478121, 0.24664373486094954, 6)]
+)
+def test_no_mode_is_missed_under_heavy_and_uneven_damping(tmp_path, modulus, viscosity, count):
+    regions = {"A": fv.KelvinVoigt(modulus, viscosity, 0.3), "B": fv.KelvinVoigt(1.0, 1e-4, 0.2)}
+    case = fv.read_case(
+        {
+            "regions": regions,
+            "density": 1.0,
+            "mesh": {"file": str(two_blocks(tmp_path / "a.msh"))},
+            "modes": {"count": count},
+        }
+    )
+    whole = coarse_model(case, coarse_domain(case), Stopwatch()).structure.stiffness
+    terms = np.array([whole.products(unit) for unit in np.eye(whole.size)]).swapaxes(0, 1)
+    spring, both = (
+        np.linalg.solve(terms[-1], np.tensordot(whole.factors(s).real[:-1], terms[:-1], 1)) for s in (0.0, 1.0)
+    )
+    s = np.linalg.eigvals(np.block([[0 * spring, np.eye(whole.size)], [-spring, spring - both]]))
+    lowest = np.array(sorted(s[(s.imag > abs(s.real)) & (abs(s) > 1e-4)], key=abs)[:count])
+    assert fv.run(case).modes["frequency"] == pytest.approx(
+        np.sort(np.sqrt((-(lowest**2)).real)) / (2 * np.pi), rel=1e-7
+    )

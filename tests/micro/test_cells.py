@@ -153,10 +153,10 @@ def test_a_cell_that_holds_together_along_one_axis_only(dimension):
 
 
 def test_the_check_notices_a_wrong_law(monkeypatch):
-    from femvisco.micro.reduce import projection
+    from femvisco.micro.reduce import meshed
 
-    reduce = projection.fewest_poles
-    monkeypatch.setattr(projection, "fewest_poles", lambda law, tolerance: reduce(law, 0.05))
+    reduce = meshed.fewest_poles
+    monkeypatch.setattr(meshed, "fewest_poles", lambda law, tolerance: reduce(law, 0.05))
     with pytest.warns(fv.FemviscoWarning, match="misses the tolerance"):
         fv.homogenize(MATERIALS / "inclusion.toml")
 

@@ -5,6 +5,7 @@ gives a correction, through the dynamic stiffness at a real s, and that joins th
 Arnoldi method (Voss, BIT Numer. Math. 44 (2004) 387-401), in blocks and with a real basis.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -16,10 +17,12 @@ from femvisco.errors import ComputationError
 from femvisco.fem.domain import Domain
 from femvisco.fem.problem import Modes, Problem, Region
 from femvisco.fem.rigid import loose_motions
+from femvisco.fem.vibration.counting import missed_roots
 from femvisco.fem.vibration.roots import Projected, Root
 from femvisco.fem.vibration.structure import VibratingStructure
 from femvisco.fem.vibration.subspace import Subspace
 from femvisco.laws.heated import under
+from femvisco.parallel import on_root
 
 _ROUGH, _FINE = 3e-3, 1e-6  # the corrections at which a shape is done; a frequency errs by about their square
 _ITERATIONS = 200
@@ -41,7 +44,7 @@ class DampedModes(VibratingStructure):
         super().__init__(domain, regions, problem)
         self.s, self.rigid, self.vectors = np.zeros(0, complex), 0, 0
         self._shapes: list[Array] = []
-        self._centre = 0.0
+        self._centre, self._lost = 0.0, 0
 
     @property
     def frequencies(self) -> Array:
@@ -85,6 +88,8 @@ class DampedModes(VibratingStructure):
                 f"none of the lowest {wanted} modes oscillates: the material is too viscous. Check its units and the "
                 "density. [harmonic] gives the response all the same."
             )
+        if self._lost:
+            warn(f"{self._lost} heavily damped modes below the highest one were not found. [harmonic] includes them.")
         if len(roots) < self.count:
             warn(f"only {len(roots)} modes were found. The others are damped too heavily, or the mesh has no more.")
         roots = sorted(roots, key=lambda root: (-(root.s**2)).real)
@@ -105,38 +110,59 @@ class DampedModes(VibratingStructure):
         """The lowest roots among so many undamped modes. Those are made roughly right first."""
         stiffness, comm, omega = self.stiffness, self.domain.comm, self._centre or self.angular_frequencies[0]
         self._precondition(omega)
-        random, moved = np.random.default_rng([wanted, comm.rank]), stiffness.parts[0]
-        self._subspace.extend(
-            self._inverse(stiffness.products(x)[-1]) for x in random.standard_normal((wanted, stiffness.size))
-        )
-        rough = False
+        noise = np.random.default_rng([wanted, comm.rank]).standard_normal((wanted, stiffness.size))
+        self._subspace.extend(self._inverse(stiffness.products(x)[-1]) for x in noise)
+        damped = False
+        leads: list[complex] = []  # near the roots, once the undamped modes have failed to lead to them all
         for _ in range(_ITERATIONS):
-            subspace, projected = self._subspace, Projected(self._subspace, self.rigid)
-            undamped, starts = comm.bcast(projected.search(wanted, omega) if comm.rank == 0 else None)
-            roots = comm.bcast(projected.refine(starts)[: self.count] if rough and comm.rank == 0 else [])
-            corrections, unsettled = [], []
-            for root in roots if rough else undamped:
-                shape, factors = subspace.expand(root.amplitudes), stiffness.factors(root.s)
-                residual = stiffness.times(factors, shape)
-                correction = subspace.remainder(self._inverse(residual if rough else residual.real + residual.imag))
-                if subspace.norm(correction[moved]) > (_FINE if rough else _ROUGH) * subspace.norm(shape[moved]):
-                    corrections.append(correction)
-                    unsettled.append(abs(root.s))
-            done(len(roots) - len(corrections) * rough)
-            if not corrections and rough:
-                return roots
-            rough, omega = rough or not corrections, abs(undamped[0].s) if undamped else omega
-            if len(subspace) > len(stiffness.parts) * (8 * wanted + 40) + self.rigid:
-                self._subspace = Subspace(stiffness)
-                self._subspace.extend(
-                    [*self._loose, *(subspace.expand(root.amplitudes) for root in (*roots, *undamped))]
-                )
-            self._subspace.extend(corrections)
-            if unsettled and not min(unsettled) / 10 < self._centre < 1.5 * min(unsettled):
-                self._precondition(min(unsettled) / 2)
+            undamped, roots = on_root(functools.partial(self._solve_projected, wanted, omega, damped, leads))
+            omega, leads = abs(undamped[0].s) if undamped else omega, [root.s for root in roots] if leads else []
+            lowest = roots[: self.count]
+            unsettled = self._correct(lowest if damped else undamped, [*lowest, *undamped], damped)
+            done(len(lowest) - unsettled * damped)
+            if not undamped:  # the mesh has only rigid motions
+                return []
+            if damped and not unsettled:
+                high = 0.999 * abs((lowest if len(lowest) == self.count else undamped)[-1].s)
+                known = [root.s for root in roots]
+                missed, self._lost = on_root(functools.partial(missed_roots, self._subspace, known, omega / 20, high))
+                if not missed:
+                    return lowest
+                leads = [*known, *missed]
+            damped = damped or not unsettled
         raise ComputationError(
             "the modes do not converge. Check that no part of the mesh hangs on a single node or edge."
         )
+
+    def _solve_projected(self, wanted: int, omega: float, damped: bool, leads: list[complex]) -> tuple[list[Root], ...]:
+        """The undamped modes of the subspace, and if `damped` the roots."""
+        projected = Projected(self._subspace, self.rigid)
+        undamped, starts = projected.search(wanted, omega)
+        return undamped, projected.refine([*starts, *map(projected.start_near, leads)]) if damped else []
+
+    def _correct(self, roots: list[Root], kept: list[Root], damped: bool) -> int:
+        """Add the corrections of those `roots` that are not done, and return their number.
+
+        A subspace that has grown large is first cut back to the shapes that are `kept`.
+        """
+        stiffness, subspace, moved = self.stiffness, self._subspace, self.stiffness.parts[0]
+        corrections, unsettled = [], []
+        for root in roots:
+            shape = subspace.expand(root.amplitudes)
+            residual = stiffness.times(stiffness.factors(root.s), shape)
+            correction = subspace.remainder(self._inverse(residual if damped else residual.real + residual.imag))
+            if subspace.norm(correction[moved]) > (_FINE if damped else _ROUGH) * subspace.norm(shape[moved]):
+                corrections.append(correction)
+                unsettled.append(abs(root.s))
+        if not unsettled:
+            return 0
+        if len(subspace) > len(stiffness.parts) * (5 * len(kept) + 40) + self.rigid:
+            self._subspace = Subspace(stiffness)
+            self._subspace.extend([*self._loose, *(subspace.expand(root.amplitudes) for root in kept)])
+        self._subspace.extend(corrections)
+        if not min(unsettled) / 10 < self._centre < 1.5 * min(unsettled):
+            self._precondition(min(unsettled) / 2)
+        return len(unsettled)
 
     def _precondition(self, omega: float) -> None:
         if omega != self._centre:

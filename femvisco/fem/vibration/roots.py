@@ -30,7 +30,7 @@ class Projected:
         """The lowest `count` modes of an undamped stand-in, and starts from which `refine` finds the true roots.
 
         The stand-in has storage plus loss modulus as its modulus, taken at each mode's own frequency, and its roots
-        are s = iω. They can be counted, so none is missed. `omega` is a guess of the lowest.
+        are s = iω. `omega` is a guess of the lowest.
         """
         undamped: list[Root] = []
         starts: list[Root] = []
@@ -51,6 +51,14 @@ class Projected:
             for k in np.flatnonzero(distance <= max(2 * np.log(_GROUP), distance.min())):
                 starts.append(Root(1j * np.sqrt(damped[k]), complete @ near @ mixes[:, k]))
         return undamped, starts
+
+    def start_near(self, s: complex) -> Root:
+        """A start for `refine` that leads to the root nearest to s."""
+        shape, near = np.cos(np.arange(len(self._subspace)) * abs(s)) + 0j, s * (1 + 1e-7)
+        for _ in range(3):
+            shape = self._subspace.solve(self._factors(near), self._subspace.terms[-1] @ shape)
+            shape /= np.linalg.norm(shape)
+        return Root(near, shape)
 
     def refine(self, starts: list[Root]) -> list[Root]:
         """The distinct roots that oscillate, by |s|."""
@@ -87,7 +95,7 @@ class Projected:
             shape = shape / np.linalg.norm(shape[moved])
             if change < 1e-10:
                 break
-            slopes = (self._factors(s * (1 + 1e-5)) - self._factors(s * (1 - 1e-5))) / (2e-5 * s)
+            slopes = self._subspace.stiffness.slopes(s)
             try:
                 new = self._subspace.solve(self._factors(s), slopes @ (self._subspace.terms @ shape))
             except np.linalg.LinAlgError:  # s is a root to the last digit

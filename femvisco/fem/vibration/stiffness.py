@@ -49,6 +49,10 @@ class DynamicStiffness:
     def factors(self, s: complex) -> Array:
         return np.append(self._interpolation.factors(s), s * s)
 
+    def slopes(self, s: complex) -> Array:
+        """The derivatives of the `factors`, by central differences."""
+        return (self.factors(s * (1 + 1e-5)) - self.factors(s * (1 - 1e-5))) / (2e-5 * s)
+
     def products(self, vector: Array, *, transposed: bool = False) -> Array:
         """Each term times a real vector, (terms, size)."""
         (given, result), products, owned = self._vectors, np.zeros((self.count, self.size)), self.balance.owned

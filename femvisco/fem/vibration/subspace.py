@@ -67,10 +67,18 @@ class Subspace:
 
     def solve(self, factors: Array, forces: Array, first: int = 0) -> Array:
         """The amplitudes of the vectors from the `first` on, under projected `forces`."""
-        terms = self.terms[:, first:, first:]
-        scale = (np.abs(factors) @ np.abs(np.einsum("tii->ti", terms)) + 1e-300) ** -0.5  # pressures have other units
-        matrix = np.tensordot(factors.real, terms, axes=1) + 1j * np.tensordot(factors.imag, terms, axes=1)
-        return scale * np.linalg.solve(scale[:, None] * matrix * scale, scale * forces)
+        scale = self.scale(factors)
+        matrix, scale = self.scaled(factors, scale)[first:, first:], scale[first:]
+        return scale * np.linalg.solve(matrix, scale * forces)
+
+    def scale(self, factors: Array) -> Array:
+        """Units for the amplitudes in which the matrix of these `factors` has a diagonal of about 1."""
+        return (np.abs(factors) @ np.abs(np.einsum("tii->ti", self.terms)) + 1e-300) ** -0.5
+
+    def scaled(self, factors: Array, scale: Array) -> Array:
+        """The sum of the terms with these `factors`, in those units."""
+        real, imaginary = np.tensordot([factors.real, factors.imag], self.terms, axes=1)
+        return scale[:, None] * (real + 1j * imaginary) * scale
 
     def _append(self, vector: Array, part: int) -> None:
         if len(self) == len(self._store):

@@ -1,5 +1,7 @@
 """A linear composite's modulus against temperature, as a dynamic mechanical analyser (DMA) would measure it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from femvisco.arrays import Array
@@ -40,13 +42,13 @@ def temperature_sweep(material: Material, found: Homogenized) -> tuple[Array, Ar
     return temperatures, np.array([direct_modulus(cell, moduli, np.eye(6), 1e-3) for moduli in each])
 
 
-def _moduli(laws: list[LinearLaw], temperatures: Array) -> Array:
+def _moduli(laws: Sequence[LinearLaw], temperatures: Array) -> Array:
     """(laws, temperatures, components, components)."""
     paces = (shift.pace(temperatures) if (shift := thermal_of(law).shift) else 0 * temperatures + 1 for law in laws)
     return np.array([law.relaxation(_S / pace) for law, pace in zip(laws, paces, strict=True)])
 
 
-def _temperatures(laws: list[LinearLaw]) -> Array | None:
+def _temperatures(laws: Sequence[LinearLaw]) -> Array | None:
     """Those at which all shifts are known, from the first to the last at which any law changes at 1 Hz."""
     shifted = [(law, shift) for law in laws if relaxes(law) and (shift := thermal_of(law).shift)]
     references = [shift.reference_temperature for _, shift in shifted]
