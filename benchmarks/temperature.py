@@ -1,6 +1,7 @@
 """The time of a step of the 80,802-unknown Prony plate with a temperature, against one without.
 
-The runs are made in turn, several times, and the quickest of each counts.
+Two equal runs may differ by a sixth on a shared machine. So each run is made three
+times. All take their steps in turn, and the quickest of each kind counts.
 """
 
 import time
@@ -22,7 +23,7 @@ KINDS: dict[str, tuple[dict[str, Any], float | None]] = {
     "constant, with a gradient": ({"temperature": "70 + 10*x"}, None),
     "uniform and falling": ({"temperature": "80 - t"}, None),
 }
-ROUNDS, STEPS = 12, 10
+COPIES, ROUNDS, STEPS = 3, 12, 5
 
 
 def started(keys: dict[str, Any]) -> Any:
@@ -48,8 +49,10 @@ def step_time(simulation: Any) -> float:
 
 
 def main() -> None:
-    simulations = [started(keys) for keys, _ in KINDS.values()]
-    plain, *others = np.min([[step_time(each) for each in simulations] for _ in range(ROUNDS + 1)][1:], axis=0)
+    simulations = [[started(keys) for keys, _ in KINDS.values()] for _ in range(COPIES)]
+    times = [[list(map(step_time, copies)) for copies in simulations] for _ in range(ROUNDS + 1)]
+    plain, *others = np.min(times[1:], axis=(0, 1))
+    print(f"without a temperature, the copies take {np.round(1e3 * np.min(times[1:], axis=0)[:, 0], 1)} ms")
     for (name, (_, target)), seconds in zip(list(KINDS.items())[1:], others, strict=True):
         detail = f"{1e3 * seconds:.1f} ms and {1e3 * plain:.1f} ms"
         report(

@@ -31,11 +31,11 @@ class ExpandingPoints(FusedPoints):
         wider = copy.copy(kinematics)
         wider.driven = (*kinematics.driven, *sorted(strained - {*kinematics.driven}))
         super().__init__(regions, wider)
-        self.kinematics, self._own = kinematics, slice(len(kinematics.driven))
+        self.kinematics = kinematics
         self._conditions, self._moving = Conditions(), False
         # While the warming is uniform, one row stands for all points of a region.
         self._states = [History(1, len(expansion.matrix)) for _, expansion, _ in self._expanding]
-        self._change, self._thermal_change, self._wide_stress = np.zeros((3, self.count, len(wider.driven)))
+        self._thermal_change = np.zeros((self.count, len(wider.driven)))
         self._thermal_rates = self._trial_rates = [np.zeros((1, kinematics.components)) for _ in self._expanding]
 
     def heat(self, conditions: Conditions) -> None:
@@ -51,12 +51,11 @@ class ExpandingPoints(FusedPoints):
             local, base = self._conditions.at(points), state.base(step)
             state.trial[:] = expansion.advance(base, local.warming, step.dt * law.pace(local))
             changes.append((state.trial - base) @ expansion.matrix)
-        was_moving, self._moving = self._moving, any(change.any() for change in changes)
+        self._moving = any(change.any() for change in changes)
         self._trial_rates = [change / step.dt for change in changes]
-        if self._moving or was_moving:
+        if self._moving:
             for (_, _, points), change in zip(self._expanding, changes, strict=True):
                 self._thermal_change[points] = change[:, self._driven]
-            np.negative(self._thermal_change, out=self._change)
 
     def commit(self) -> None:
         super().commit()
@@ -68,16 +67,14 @@ class ExpandingPoints(FusedPoints):
         if self._moving:
             self.trial(np.zeros_like(stress), stress, tangent)
         else:
-            self._predict(self._wide_stress)
-            stress[:] = self._wide_stress[:, self._own]
-            self._write_tangent(tangent)
+            super().predict(stress, tangent)
 
     def impose(self, change: Array) -> None:
         if self._moving:
-            np.subtract(change, self._thermal_change[:, self._own], out=self._change[:, self._own])
-        else:
-            self._change[:, self._own] = change
-        self._finish(self._change)
+            felt = -self._thermal_change
+            felt[:, : change.shape[1]] += change
+            change = felt
+        super().impose(change)
 
     def thermal_strain(self) -> Array:
         pairs = zip(self._states, self._expanding, strict=True)

@@ -154,8 +154,11 @@ def _predict(
     blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
     now: Array, weight: float, other: Array, dt: float, paces: Array, trial: Array, stress: Array,
 ) -> None:  # fmt: skip
-    """Write the end of a step at zero strain rate, from the base now + weight (now − other), and its stress."""
-    size = len(driven)
+    """Write the end of a step at zero strain rate, from the base now + weight (now − other), and its stress.
+
+    `stress` may leave out the last of the driven components.
+    """
+    size, wanted = len(driven), stress.shape[1]
     total = np.empty((size, _BLOCK))
     for block in range(len(blocks)):
         region, filled, row, first_mode, states = blocks[block]
@@ -165,7 +168,7 @@ def _predict(
         for j in range(size):
             for p in range(_BLOCK):
                 new[j, p] = old[j, p] + weight * (old[j, p] - older[j, p])
-            for i in range(size):
+            for i in range(wanted):
                 modulus = moduli[region, driven[i], j]
                 for p in range(_BLOCK):
                     total[i, p] += modulus * new[j, p]
@@ -180,13 +183,13 @@ def _predict(
                 if drive != 0:
                     for p in range(_BLOCK):
                         state[p] += entry(gain, p) * drive * new[j, p]
-            for i in range(size):
+            for i in range(wanted):
                 output = mode[1 + size + driven[i]]
                 if output != 0:
                     for p in range(_BLOCK):
                         total[i, p] -= output * state[p]
         for p in range(filled):
-            for i in range(size):
+            for i in range(wanted):
                 stress[members[block, p], i] = total[i, p]
 
 
@@ -195,8 +198,11 @@ def _finish(
     blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
     dt: float, paces: Array, changes: Array, trial: Array, rate: Array, stress: Array,
 ) -> None:  # fmt: skip
-    """Add to a prediction what the `changes` of strain bring, and write the strain rate and the whole stress."""
-    size, components, per_time = len(driven), stress.shape[1], 1 / dt
+    """Add to a prediction what the `changes` of strain bring, and write the strain rate and the whole stress.
+
+    `changes` may leave out the last of the driven components, which then stay as they are.
+    """
+    size, given, components, per_time = len(driven), changes.shape[1], stress.shape[1], 1 / dt
     change, total = np.zeros((size, _BLOCK)), np.empty((components, _BLOCK))
     for block in range(len(blocks)):
         region, filled, row, first_mode, states = blocks[block]
@@ -205,8 +211,9 @@ def _finish(
         change[:, filled:] = 0.0
         for p in range(filled):
             point = members[block, p]
-            for j in range(size):
+            for j in range(given):
                 change[j, p] = changes[point, j]
+            for j in range(size):
                 rate[point, j] = change[j, p] * per_time
         total[:] = 0.0
         for j in range(size):
@@ -220,7 +227,7 @@ def _finish(
         for k in range(states):
             mode, state = modes[first_mode + k], new[size + k]
             gain = step / (1 + step * mode[0])
-            for j in range(size):
+            for j in range(given):
                 drive = mode[1 + j]
                 if drive != 0:
                     for p in range(_BLOCK):

@@ -4,7 +4,7 @@ That is a thermorheologically simple material (Morland and Lee, Trans. Soc. Rheo
 length dt becomes a step of length dt / a of the plain law, so any law will do.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from femvisco.laws.rotated import Rotated
 from femvisco.laws.shifts import Shift, require_temperature
 from femvisco.laws.thermal import Expansion, relaxes, thermal_of
 
-_SPACING = 0.125  # in ln dt, of the steps between which a law is interpolated; its error is then below 1e-5
+_SPACING = 0.125  # in ln dt, of the steps between which a law is interpolated; its error is then about 1e-5
 _FROZEN = 1e-8  # no law relaxes less in a whole history, or a dashpot's stress would be all rounding
 _SLUGGISH = 1e-3  # a law that relaxes less than this in a whole history does not limit the steps
 
@@ -179,29 +179,33 @@ class Paces:
 def _step(
     law: Law, guess: Guess, strain: Array, change: Array, state: Array, dt: Array | float, tangent: bool
 ) -> Update:
-    """`law.update_near` with the `change` of strain in place of its rate, and perhaps a `dt` for each point.
-
-    A law takes one dt for all its points. So it is called once for each distinct dt. If those are many, it is called
-    at fixed values of ln dt, and each point gets the cubic through the four nearest.
-    """
+    """`law.update_near` with the `change` of strain in place of its rate, and perhaps a `dt` for each point."""
     if not np.ndim(dt):
         return law.update_near(guess, strain, change / dt, state, float(dt), tangent)
     dt = np.asarray(dt)
     if law.system:
         return law.system.update(strain, change / dt[:, None], state, dt[:, None], tangent=tangent)
-    (steps, calls), weights = np.unique(dt[:, None], return_inverse=True), np.ones((len(dt), 1))
-    cell, x = np.divmod(np.log(dt)[:, None] / _SPACING, 1.0)
-    if len(steps) > len(nodes := np.unique(cell + np.arange(-1, 3))):
-        steps, calls = np.exp(_SPACING * nodes), np.searchsorted(nodes, cell + np.arange(-1, 3))
-        weights = np.hstack(
-            [x * (x - 1) * (2 - x) / 3, (x * x - 1) * (x - 2), x * (x + 1) * (2 - x), x * (x * x - 1) / 3]
-        )
-        weights /= 2
     total = [np.zeros_like(strain), np.zeros_like(state), *[np.zeros((*strain.shape, strain.shape[1]))] * tangent]
-    order = np.argsort(calls.ravel(), kind="stable")
-    for step, entries in zip(steps, np.split(order, np.cumsum(np.bincount(calls.ravel()))[:-1]), strict=False):
-        rows, near = entries // weights.shape[1], guess._replace(state=guess.state[entries // weights.shape[1]])
-        update = law.update_near(near, strain[rows], change[rows] / step, state[rows], float(step), tangent)
+    for step, rows, weights in _calls(dt):
+        near = guess._replace(state=guess.state[rows])
+        update = law.update_near(near, strain[rows], change[rows] / step, state[rows], step, tangent)
         for sums, values in zip(total, update, strict=False):
-            sums[rows] += (weights.ravel()[entries] * np.asarray(values).T).T
+            sums[rows] += (weights * np.asarray(values).T).T
     return Update(*total)
+
+
+def _calls(dt: Array) -> Iterator[tuple[float, Array, Array]]:
+    """How a law that takes one dt can serve points that each have their own: a dt, its points, and their weights.
+
+    There is a call for each distinct dt. If those are many, the calls are at fixed values of ln dt, and each point gets
+    Lagrange's cubic through the four nearest.
+    """
+    (steps, calls), weights = np.unique(dt, return_inverse=True), np.ones((len(dt), 1))
+    below, x = np.divmod(np.log(dt)[:, None] / _SPACING, 1.0)
+    if len(steps) > len(nodes := np.unique(nearest := below + np.arange(-1, 3))):
+        steps, calls = np.exp(_SPACING * nodes), np.searchsorted(nodes, nearest).ravel()
+        cubics = [x * (x - 1) * (2 - x), 3 * (x * x - 1) * (x - 2), 3 * x * (x + 1) * (2 - x), x * (x * x - 1)]
+        weights = np.hstack(cubics) / 6
+    groups = np.split(np.argsort(calls, kind="stable"), np.cumsum(np.bincount(calls))[:-1])
+    for step, entries in zip(steps.tolist(), groups, strict=False):
+        yield step, entries // weights.shape[1], weights.ravel()[entries]

@@ -50,7 +50,7 @@ def respond(
             stress ("free"). By default they are fixed if the history names only components of strain.
         tolerance: The relative error allowed in each of the steps that femvisco takes between rows.
         columns: The columns as arguments, in place of `history`. One of shape (times, 6) stands for the
-            tensor components xx, yy, zz, yz, xz, xy.
+            tensor components xx, yy, zz, yz, xz, xy. `temperature` may be one number.
 
     Returns:
         The columns ``t``, ``strain``, ``strain_rate`` and ``stress``, with a row for each row given. A solid
@@ -65,6 +65,8 @@ def respond(
         raise InputError(f"tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-13 to below 1.")
     if output is not None:
         require_writable(Path(output), inputs=[material, history])
+    if "temperature" in columns and "t" in columns and not np.ndim(columns["temperature"]):
+        columns["temperature"] = np.full(np.shape(columns["t"]), columns["temperature"])
     cell = read_material(material)
     given = read_history(columns if history is None else history, thermal=responds_to_temperature(cell))
     with located(given.source):

@@ -294,7 +294,8 @@ def test_rounding_is_reported_where_it_spoils_a_result():
 
 
 @pytest.mark.parametrize(
-    ("modulus", "viscosity", "count"), [(0.4477469774423626, 0.4406131985256233, 11), (0.5966036067478121, 0.24664373486094954, 6)]
+    ("modulus", "viscosity", "count"),
+    [(0.4477469774423626, 0.4406131985256233, 11), (0.5966036067478121, 0.24664373486094954, 6)],
 )
 def test_no_mode_is_missed_under_heavy_and_uneven_damping(tmp_path, modulus, viscosity, count):
     regions = {"A": fv.KelvinVoigt(modulus, viscosity, 0.3), "B": fv.KelvinVoigt(1.0, 1e-4, 0.2)}

@@ -59,7 +59,7 @@ def test_each_shift_against_its_formula():
     }
     for shift, factor in factors.items():
         warm = fv.with_thermal(law, shift=shift)
-        assert fv.respond(warm, t=[0, factor], strain=[1, 1], temperature=[40, 40])["stress"][1] == pytest.approx(
+        assert fv.respond(warm, t=[0, factor], strain=[1, 1], temperature=40)["stress"][1] == pytest.approx(
             1 / np.e, rel=1e-5
         )
         assert warm.at_temperature(40).relaxation_modulus(factor) == pytest.approx(1 / np.e)
@@ -182,4 +182,4 @@ def test_bad_temperatures_are_refused_and_idle_ones_reported():
     with pytest.raises(fv.InputError, match="give it to each phase"):
         fv.read_material({"material": LAYERS, "expansion": 1e-5})
     with pytest.warns(fv.FemviscoWarning, match="temperature is not used"):
-        fv.respond(fv.Elastic(1.0), t=[0, 1], strain=[0, 0], temperature=[20, np.nan])
+        fv.respond(fv.Elastic(1.0), t=[0, 1], strain=[0, 0], temperature=["warm", "cold"])

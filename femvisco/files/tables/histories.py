@@ -10,7 +10,7 @@ from femvisco.console import say, warn
 from femvisco.errors import InputError, located
 from femvisco.files.storage import PathLike
 from femvisco.files.tables import units
-from femvisco.files.tables.names import TEMPERATURE, TIME, Quantity
+from femvisco.files.tables.names import TEMPERATURE, TIME, Quantity, identify
 from femvisco.files.tables.table import Source, Table, name_of, read_table
 from femvisco.laws import mandel
 from femvisco.laws.interpolation import through_rows
@@ -45,6 +45,7 @@ def _endings(i: int, j: int) -> list[str]:
 
 
 _HISTORY = _vocabulary()
+_THERMAL = {"temperature": TEMPERATURE}
 _LOAD = {
     "t": TIME,
     "value": Quantity(
@@ -77,7 +78,7 @@ class History:
 def read_load(path: PathLike, *, celsius: bool = False) -> tuple[Array, Array]:
     """The increasing times and the values of a load. With `celsius` it is a temperature, and is given in °C."""
     with located(path):
-        table = read_table(path, _LOAD | {"temperature": TEMPERATURE} if celsius else _LOAD, [("t", "value")])
+        table = read_table(path, _LOAD | _THERMAL if celsius else _LOAD, [("t", "value")])
         t = _times(table)
         if celsius and "temperature" in table:
             return t, table.celsius(table["temperature"])
@@ -98,12 +99,12 @@ def read_load(path: PathLike, *, celsius: bool = False) -> tuple[Array, Array]:
 def read_history(source: Source, *, thermal: bool = False) -> History:
     """What a table prescribes. A stress beside its strain is not read, nor a temperature unless `thermal`."""
     with located(name_of(source)):
-        table = read_table(source, _HISTORY | {"temperature": TEMPERATURE}, [("t", "strain")])
+        table = read_table(source, _HISTORY | _THERMAL if thermal else _HISTORY, [("t", "strain")])
         history = _history(table, prescribed=True)
-        if "temperature" not in table:
-            return history
-        if not thermal:
+        named = "temperature" in table or any(identify(label, _THERMAL)[0] for label in history.ignored)
+        if named and not thermal:
             warn(f"{table.source}: the temperature is not used, since the material has no expansion and no [shift].")
+        if not (thermal and "temperature" in table):
             return history
         column = table["temperature"]
         ignored = [label for label in history.ignored if label != column.label]
