@@ -30,6 +30,7 @@ from femvisco.laws.thermal import thermal_of
 from femvisco.parallel import on_all
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_ENDLESS = 1e40  # the duration of a steady vibration
 _SAMPLED = np.array([1e-6, 0.25, 0.5, 0.75, 1 - 1e-6])  # shares of a step; a jump at either end is not inside it
 
 
@@ -64,39 +65,36 @@ class Heating:
         self.load, self._stress_free = problem.temperature, problem.stress_free_temperature or problem.temperature
         self.varies = self.load.varies and not problem.time.static
         self._comm, self.by_point = domain.comm, not (self.load.uniform and self._stress_free.uniform)
-        geometry = domain.mesh.geometry
-        self._x = some_places(self.load, geometry.x.T, domain.comm)
-        self._telling_times = self._extreme_times(problem)
-        sudden = bool(np.any(self.load(0.0, geometry.x.T) != self.stress_free(geometry.x.T)))
-        sudden = domain.comm.allreduce(sudden, MPI.LOR)
-        warmed = (sudden or self.varies) and not problem.vibration
-        with located("initial"):
-            for value in self._span(self._stress_free, geometry.x.T, [0.0]):
+        geometry, nodes = domain.mesh.geometry, domain.mesh.geometry.x.T
+        self._x = some_places(self.load, nodes, domain.comm)
+        with located("initial" if problem.stress_free_temperature else ""):
+            for value in self._span(self._stress_free, nodes, [0.0]):
                 require_temperature("temperature", value)
+        sudden = domain.comm.allreduce(bool(np.any(self.load(0.0, nodes) != self.stress_free(nodes))), MPI.LOR)
+        warmed, times = (sudden or self.varies) and not problem.vibration, self._extreme_times(problem)
 
         self.regions, spans = [], []
         for region in regions:
+            x = nodes[:, np.unique(geometry.dofmaps[0][region.cells]) if self.by_point else slice(1)]
+            spans += self._span(self.load, x, times)
             with located(region.name):
                 law = heated(region.law, expands=warmed, by_point=not self.load.uniform)
-                x = geometry.x[np.unique(geometry.dofmaps[0][region.cells])].T if self.by_point else geometry.x[:1].T
-                require_temperatures([law], *(span := self._span(self.load, x, self._telling_times)))
+                require_temperatures([law], *spans[-2:])
             self.regions.append(dataclasses.replace(region, law=law))
-            spans += span
+
         laws = [region.law for region in self.regions]
-        self.paces, self.expands = (
-            Paces(laws, 1e40 if problem.vibration else problem.duration),
-            any(part.expansion for part in heated_within(laws)),
-        )
-        self.starts_strained = sudden and self.expands
-        self.expands_once = not (
-            self.varies or any(x.expansion and len(x.expansion.rates) for x in heated_within(laws))
-        )
+        expansions = [part.expansion for part in heated_within(laws) if part.expansion]
+        self.expands, self.starts_strained = bool(expansions), bool(expansions) and sudden
+        self.expands_once = not (self.varies or any(len(expansion.rates) for expansion in expansions))
+        self.paces = Paces(laws, _ENDLESS if problem.vibration else problem.duration)
         paces = [*self.paces.at(np.linspace(min(spans), max(spans), 50)).values()] or [np.ones(1)]
         self.slowest, self.fastest = float(np.min(paces)), float(np.max(paces))
-        level = float(np.mean(self.stress_free(self._x) if self.expands else self.load(0.0, self._x)))
-        felt = self.expands or bool(self.paces.shifts)
-        self.loads = [AppliedLoad("temperature", less(self.load, level), geometry.x.T, drives=self.expands)] * felt
-        if not felt:
+
+        self.loads = []
+        if self.expands or self.paces.shifts:
+            level = float(np.mean(self.stress_free(self._x) if self.expands else self.load(0.0, self._x)))
+            self.loads.append(AppliedLoad("temperature", less(self.load, level), nodes, drives=self.expands))
+        else:
             warn(_why_unfelt([region.law for region in regions], bool(problem.vibration)))
 
     def stress_free(self, x: Array) -> Array | float:

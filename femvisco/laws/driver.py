@@ -12,6 +12,7 @@ from femvisco.laws.heated import Conditions, Paces, heated_within, under
 from femvisco.laws.interface import Law
 from femvisco.laws.interpolation import through_rows
 from femvisco.laws.mixed import mixed_update
+from femvisco.laws.moduli import largest_modulus
 
 # Two L-stable, stiffly accurate SDIRK methods. Each stage is one backward Euler step of the law.
 SDIRK_DIAGONAL = 1 - 0.5**0.5
@@ -204,7 +205,7 @@ class _Stepper:
         scale = np.maximum(self.peaks, _sizes(new.strain, new.stress))
         scale = np.maximum(scale, 1e-3 * scale.max(axis=1, keepdims=True)) + np.finfo(float).tiny
         if self.heating and self.heating.expands:  # a free expansion has no stress but rounding
-            scale[1] += 1e-13 / self.tolerance * np.abs(law.tangent_at_rest(dt)).max() * scale[0]
+            scale[1] += 1e-13 / self.tolerance * largest_modulus(law, dt) * scale[0]
         error = _sizes(other.strain - new.strain, other.stress - new.stress) / scale
         return new, float(error.max()) / self.tolerance
 

@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from femvisco.arrays import Array
+from femvisco.errors import ConvergenceError
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import LinearLaw, PoleResidue
@@ -63,6 +65,14 @@ def shear_law(law: Law) -> PoleResidue:
     long_term, viscosity, *branches = np.where(shares > (1e-6 if few else 1e-2), shares, 0.0) / peaks
     kept = np.flatnonzero(branches)
     return PoleResidue.from_relaxation(Relaxation.scalar(long_term, viscosity, rates[kept], np.take(branches, kept)))
+
+
+def largest_modulus(law: Law, dt: float) -> float:
+    """In a first step of `dt`, or in a shorter one if the law asks for that; 0 if it takes none."""
+    for step in dt / 10.0 ** np.arange(20):
+        with suppress(ConvergenceError):
+            return float(np.abs(law.tangent_at_rest(float(step))).max())
+    return 0.0
 
 
 def shortest_time(law: Law) -> float:

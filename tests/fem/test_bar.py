@@ -107,6 +107,12 @@ def test_a_step_that_fails_is_cut_and_retried():
     assert result.probes["tip.u"] == pytest.approx(1 - 2 / 3 * np.exp(-4 * result.probes["t"] / 3), abs=2e-4)
 
 
+def test_adaptive_steps_and_frames_take_a_law_that_refuses_long_steps(tmp_path):
+    case = pulled(Opaque(fv.StandardLinearSolid(1.0, 2.0, 0.5), longest=0.01), [1.0], [2])
+    probes = fv.run(case | {"time": {"end": 1.0}, "output": {"probes": {"tip": [1.0]}}}, tmp_path, report=False).probes
+    assert probes["tip.u"] == pytest.approx(1 - 2 / 3 * np.exp(-4 * probes["t"] / 3), abs=1e-3)
+
+
 def test_a_viscoplastic_bar_carries_the_cells_stress():
     ends = [{"where": "left", "displacement": 0}, {"where": "right", "displacement": "0.3*sin(2*pi*t)"}]
     case = bar(

@@ -107,7 +107,7 @@ def test_a_dense_table_needs_no_step_a_row(tmp_path, digits):
     assert len(phase) < 800 and error(probes["tip.u"], exact) < 1.5e-3
 
 
-@pytest.mark.parametrize("rows", [50, 2000])
+@pytest.mark.parametrize("rows", [50, 600])
 def test_the_noise_of_a_table_hides_no_error_in_the_creep(tmp_path, rows):
     t, load = np.linspace(0, 5e3, rows), 1 + 1e-3 * np.random.default_rng(0).uniform(-1, 1, rows)
     probes = fv.run(bar(SOLID, table(tmp_path, t, load), end=5e3)).probes

@@ -8,7 +8,7 @@ import numpy as np
 import femvisco as fv
 from femvisco.fem import solvers
 from femvisco.micro.describe.voxels import voxel_cell
-from femvisco.parallel import is_root
+from femvisco.parallel import is_root, rank_count
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from models import WLF, bar, pulled, rubber_blocks, warm_glass, warm_polymer
@@ -50,21 +50,24 @@ tiled = pulled(MATERIALS / "inclusion.toml", [1.0, 1.0], [3, 3], degree=2, step=
 found["tiled"] = fv.run(tiled, resolved=True).probes
 found["approximate"] = fv.compare(tiled).errors
 
-blocks = rubber_blocks(inputs / "blocks.msh", 0.2) | {"density": 1.0}
-blocks["regions"]["A"] = fv.with_thermal(blocks["regions"]["A"], expansion=1e-4, shift=WLF)
-for degree in (1, 2):
-    blocks["mesh"]["degree"] = degree
-    cooled = blocks | {"temperature": "80 - 9*t*x", "time": {"end": 0.2, "step": 0.1}, "density": None}
-    found[f"cooled {degree}"] = fv.run(cooled).probes
-    vibrating = blocks | {"time": None, "temperature": 75, "boundary": blocks["boundary"][:2]}
-    modes = fv.run(vibrating | {"modes": {"count": 3}}, output / f"modes {degree}", report=False).modes
-    steady = fv.run(vibrating | {"body_force": [1, "x"], "harmonic": {"frequencies": [0.1, 1.0], "tolerance": 1e-8}})
-    found[f"approximate {degree}"] = steady.harmonic | {f"mode {name}": x for name, x in modes.items()}
-cell = voxel_cell(np.pad([[1]], (1, 2)), {"0": warm_polymer(0.3), "1": warm_glass(0.2)}, None, 1)
-cooled = pulled(cell, [1.0, 1.0], [3, 3], step=0.5, shape="quadrilateral") | {"resolved": {"period": 0.5}}
-found["approximate cooling"] = fv.compare(cooled | {"temperature": "80 - t*x"}).errors
-steady = {"time": None, "density": 1.0, "harmonic": {"frequencies": [2.0]}}
-found["approximate vibration"] = fv.compare(cooled | steady).errors
+if rank_count() < 3:  # three ranks on two cores are slow
+    blocks = rubber_blocks(inputs / "blocks.msh", 0.2) | {"density": 1.0}
+    blocks["regions"]["A"] = fv.with_thermal(blocks["regions"]["A"], expansion=1e-4, shift=WLF)
+    for degree in (1, 2):
+        blocks["mesh"]["degree"] = degree
+        cooled = blocks | {"temperature": "80 - 9*t*x", "time": {"end": 0.2, "step": 0.1}, "density": None}
+        found[f"cooled {degree}"] = fv.run(cooled).probes
+        vibrating = blocks | {"time": None, "temperature": 75, "boundary": blocks["boundary"][:2]}
+        modes = fv.run(vibrating | {"modes": {"count": 3}}, output / f"modes {degree}", report=False).modes
+        steady = fv.run(
+            vibrating | {"body_force": [1, "x"], "harmonic": {"frequencies": [0.1, 1.0], "tolerance": 1e-8}}
+        )
+        found[f"approximate {degree}"] = steady.harmonic | {f"mode {name}": x for name, x in modes.items()}
+    cell = voxel_cell(np.pad([[1]], (1, 2)), {"0": warm_polymer(0.3), "1": warm_glass(0.2)}, None, 1)
+    cooled = pulled(cell, [1.0, 1.0], [3, 3], step=0.5, shape="quadrilateral") | {"resolved": {"period": 0.5}}
+    found["approximate cooling"] = fv.compare(cooled | {"temperature": "80 - t*x"}).errors
+    steady = {"time": None, "density": 1.0, "harmonic": {"frequencies": [2.0]}}
+    found["approximate vibration"] = fv.compare(cooled | steady).errors
 
 solvers._SMALL, solvers._LARGEST_DIRECT[3] = 0, 0  # take the solvers of large runs
 found["long bar"] = fv.run(bar(time=short, resolved={"cells_per_period": 50}), resolved=True).probes

@@ -26,7 +26,7 @@ from femvisco.parallel import on_root
 
 _ROUGH, _FINE = 3e-3, 1e-6  # the corrections at which a shape is done; a frequency errs by about their square
 _ITERATIONS = 200
-_DOUBTFUL = 1e-3
+_DOUBTFUL = 1e-3  # the rounding error of a frequency that draws a warning
 
 
 class DampedModes(VibratingStructure):

@@ -39,6 +39,7 @@ from femvisco.fem.systems import ConstrainedSystem
 from femvisco.fem.temperature import Heating, Interval, ReducedTime
 from femvisco.laws.heated import Conditions
 from femvisco.laws.interface import Law
+from femvisco.laws.moduli import largest_modulus
 from femvisco.laws.rotated import is_tilted, rotate
 from femvisco.parallel import on_all
 
@@ -164,7 +165,7 @@ class MomentumBalance:
     def stress_per_displacement(self, dt: float) -> float:
         """The largest modulus in a step of `dt` from rest, over the size of the mesh."""
         if dt not in self._stress_scales:
-            modulus = max(np.abs(region.law.tangent_at_rest(dt)).max() for region in self.regions)
+            modulus = max(largest_modulus(region.law, dt) for region in self.regions)
             self._stress_scales[dt] = modulus / np.ptp(bounds_of(self.space.mesh), axis=0).max()
         return self._stress_scales[dt]
 
