@@ -140,8 +140,8 @@ def _render_shapes(target: Path, frames: list[Path], titles: list[str]) -> None:
     skins = [_skin(frame) for frame in frames]
     extent = np.ptp(skins[0].points, axis=0)
     flat, long = extent[2] == 0, extent[0] > 2.5 * extent[1:].max()
-    columns = min(len(frames), 2 if long else 3)
-    rows, width = -(-len(frames) // columns), 1200 // max(columns, 2)
+    columns = 2 if long or len(frames) in (1, 2, 4) else 3
+    rows, width = -(-len(frames) // columns), 1200 // columns
     height = int(width * (0.36 if long and flat else 0.55 if long else 0.95))
     plotter = pyvista.Plotter(
         off_screen=True, border=False, shape=(rows, columns), window_size=(columns * width, rows * height)

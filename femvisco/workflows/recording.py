@@ -165,7 +165,9 @@ class Recording:
             write_summary(self.folder, summary)
         self.simulation.release()
         domain, peak = self.simulation.domain, summary["peak_stress"].get("von_mises", 0.0)
-        noise = (1e-9 * peak + self._peak.noise()) * np.ptp(domain.bounds(), axis=0).max() ** (domain.dimension - 1)
+        noise = (1e-9 * peak + 1e-3 * self._peak.noise()) * np.ptp(domain.bounds(), axis=0).max() ** (
+            domain.dimension - 1
+        )
         shown = {"energy_series": energies, "reaction_noise": float(noise), **self._frames.shown()}
         return Result(summary, self._probes.finished(), **shown)
 
