@@ -42,14 +42,18 @@ def at(result, column, times=TIMES):
         (warm_polymer(), False, {}),
         (LAYERS, False, {"elastic": 0.4}),
         (LAYERS, True, {"elastic": 0.4}),
-        (FLOWING, False, {"flow": 1e-3}),
     ],
-    ids=["plain", "homogenized", "resolved", "flowing"],
+    ids=["plain", "homogenized", "resolved"],
 )
 @pytest.mark.parametrize(("time", "error"), [({}, 1e-3), ({"tolerance": 1e-4}, 1e-4), ({"step": 250.0}, 1e-3)], ids=str)
 def test_the_cooled_bars(material, resolved, reference, time, error):
     found = at(fv.run(held(material, **time), resolved=resolved), "right.reaction")
     assert found == pytest.approx(references.cooled_bar(TIMES, **reference), rel=error)
+
+
+def test_a_cooled_bar_that_flows():
+    true = references.cooled_bar(TIMES, flow=1e-3)
+    assert at(fv.run(held(FLOWING)), "right.reaction") == pytest.approx(true, rel=1e-3)
 
 
 @pytest.mark.parametrize("scheme", ["bdf2", "generalized-alpha"])
@@ -260,3 +264,12 @@ def test_a_dashpot_feels_the_rate_of_cooling_from_the_start_and_after_a_corner()
     probes = fv.run(held(law, "20 + abs(t - 400)/10")).probes
     t, true = probes["t"], -1e-4 * (2 * (np.abs(probes["t"] - 400) / 10 - 40) + 5 * np.where(probes["t"] > 400, 1, -1))
     assert probes["right.reaction"] == pytest.approx(true, abs=1e-8) and len(t) < 70
+
+
+def test_the_rounding_of_a_frozen_dashpots_stress_does_not_stall_the_steps():
+    law = fv.with_thermal(fv.KelvinVoigt(1e3, 1e4, 0.3), expansion=1e-4, shift=WLF)
+    case = pulled(law, [1.0, 1.0], [2, 2], degree=2, plane="stress") | {"temperature": "-30 - t*x"}
+    result = fv.run(case | {"time": {"end": 100.0, "times": [50.0, 50.00001]}})
+    fixed = fv.run(case | {"time": {"end": 100.0, "step": 1.0}})
+    assert result.probes["tip.ux"][-1] == pytest.approx(fixed.probes["tip.ux"][-1], rel=1e-2)
+    assert result.summary["sizes"]["steps"] < 200

@@ -86,9 +86,10 @@ class ErrorEstimator:
             scale[0] = max(scale[0], peak[0])
         allowed = np.maximum(tolerance * shares, self._rounding) * scale
         if (clock := self._motion.balance.clock) and clock.conditions.paces:
-            # A cold dashpot magnifies the rounding of the strain rate less the thermal one.
+            # A cold dashpot magnifies the rounding of the strain rate less the thermal one. That of the temperature
+            # itself grows as the step shrinks.
             pace = min(np.min(pace, initial=np.inf) for pace in clock.conditions.paces.values())
-            speed = np.abs(self._motion.history.trial[1]).max(initial=0.0)
+            speed = np.abs(self._motion.history.trial[1]).max(initial=0.0) + 0.03 * self._sizes[0] / length
             allowed[1] += 1e-13 * self._viscosity * max(self._comm.allgather(speed / pace))
         # The steps are not to chase the rounded digits of a table.
         noise = self._loads.noise(times, weights[0, [*self._rows, row]]) if len(times) > 2 else 0.0
