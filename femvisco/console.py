@@ -12,7 +12,7 @@ _bar_is_showing = False
 _listeners: list[list[str]] = []
 
 
-def say(text: str = "") -> None:
+def echo(text: str = "") -> None:
     """Print a line of a command's result."""
     if is_root():
         print(text, flush=True)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError
 from femvisco.files.schema import Table, relative_path
 from femvisco.micro.describe.cell import Cell
@@ -62,7 +62,7 @@ def _fibres(table: dict[str, Any], read: Reader, folder: Path) -> UnitCell:
         card.packing, card.fraction, matrix, fibre, formulation=card.formulation, count=card.count, seed=card.seed
     )
     if fibres.random:
-        say(fibres.report())
+        echo(fibres.report())
     return fibres
 
 
@@ -75,7 +75,7 @@ def _particles(table: dict[str, Any], read: Reader, folder: Path) -> UnitCell:
         "particle": _solid_or_void(card.particle, "particle", read),
     }
     particles = Particles(**dict(card) | phases)
-    say(particles.report())
+    echo(particles.report())
     return particles
 
 
@@ -92,7 +92,7 @@ def _cell(table: dict[str, Any], read: Reader, folder: Path) -> UnitCell:
     fractions = cell.volume_fractions()
     shares = ", ".join(f'{100 * share:.4g} % of "{name}"' for name, share in fractions.items())
     porosity = max(0.0, round(1 - sum(fractions.values()), 6))
-    say(f"{path.name}: the cell has {shares}. Porosity: {100 * porosity:.4g} %.")
+    echo(f"{path.name}: the cell has {shares}. Porosity: {100 * porosity:.4g} %.")
     return cell
 
 
@@ -103,7 +103,7 @@ def _meshed(card: _Cell, read: Reader, path: Path) -> Cell:
     mesh, periods = read_mesh(path), None if card.periods is None else np.array(card.periods, object)
     cell = Cell(mesh, phases, card.degree or mesh.degree, None, card.formulation, periods)
     for note in cell.outline_notes():
-        say(f"{path.name}: {note}")
+        echo(f"{path.name}: {note}")
     return cell
 
 

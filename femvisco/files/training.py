@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from femvisco import __version__, limits
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError, located
 from femvisco.files.ledger import free_name
 from femvisco.files.schema import FORMAT, require_format
@@ -67,10 +67,10 @@ def open_checkpoint(output: Path, settings: Mapping[str, Any], resume: bool) -> 
     checkpoint = checkpoint_of(output)
     if resume and checkpoint.exists():
         found = read_checkpoint(checkpoint, settings)
-        say(f"Resuming from {checkpoint}.")
+        echo(f"Resuming from {checkpoint}.")
         return found
     if resume:  # so that a queued job can carry the flag from its first start
-        say(f"There is no checkpoint {checkpoint}, so training starts afresh.")
+        echo(f"There is no checkpoint {checkpoint}, so training starts afresh.")
     elif checkpoint.exists():  # a forgotten flag must not cost hours of work
         kept = free_name(checkpoint.parent, f"{checkpoint.name}.old")
         checkpoint.rename(kept)

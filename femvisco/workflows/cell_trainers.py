@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from femvisco.console import say
+from femvisco.console import echo
 from femvisco.laws.interface import Law, TrainingRange
 from femvisco.laws.learned.reduced import ReducedCell
 from femvisco.laws.learned.reduced_step import ReducedLaw
@@ -107,7 +107,7 @@ def _overlay_of(law: Law, scales: Scales, tolerance: float) -> ReducedCell | Non
     cell = overlay(law, scales, tolerance)
     tests = Validation(law.components, scales, lambda paths: [follow(law, path) for path in paths])
     error = worst_of(tests.judge(ReducedLaw(cell))).error
-    say(f"A phase is not one of the built-in laws. The nearest model of von Mises flow is {error:.2%} from it.")
+    echo(f"A phase is not one of the built-in laws. The nearest model of von Mises flow is {error:.2%} from it.")
     return cell if error <= max(_LOOSEST_OVERLAY, 2 * tolerance) else None
 
 
@@ -194,7 +194,7 @@ class _Network(CellTrainer):
     seconds = 300.0
 
     def train(self, validation: Validation, tolerance: float) -> Learned:
-        say("So the law is a network that learns from the cell's stress, which is slower and less accurate.")
+        echo("So the law is a network that learns from the cell's stress, which is slower and less accurate.")
         found: list[tuple[float, Learned]] = []
         for count in (20, 40, 80):
             scales = self.scales
@@ -213,7 +213,7 @@ class _Network(CellTrainer):
         learned = train_passive([*parts.training, *parts.test], parts.validation, Loop(self.seed), states=None)
         law = as_law(learned, range_of([data], linear=False))
         worst = worst_of(validation.judge(law))
-        say(f"{data.count:4d} histories, {law.state_size:2d} states: {worst.error:6.2%} in {worst.path.name}")
+        echo(f"{data.count:4d} histories, {law.state_size:2d} states: {worst.error:6.2%} in {worst.path.name}")
         return worst.error, learned
 
 

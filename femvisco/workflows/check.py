@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from femvisco.console import progress, say
+from femvisco.console import echo, progress
 from femvisco.errors import InputError, located
 from femvisco.files.cards import read_material
 from femvisco.files.storage import PathLike, require_writable
@@ -66,7 +66,7 @@ def check(
             raise InputError("the picture shows the law against a microstructure. Give one with --against.")
         require_writable(Path(output), inputs=[law, against])
     probe = Probe.of(effective_law(material), strain, rate)
-    say(f"Probing with strains up to {probe.strain:.3g} and strain rates up to {probe.rate:.3g}.")
+    echo(f"Probing with strains up to {probe.strain:.3g} and strain rates up to {probe.rate:.3g}.")
 
     def examine() -> dict[str, Finding]:
         findings = {}
@@ -84,12 +84,12 @@ def check(
         findings["against"] = Finding(
             "against", f"worst error in {len(outcomes)} tests", worst.error, tolerance, advice
         )
-        say(f"{outcome_table(outcomes)}\n")
+        echo(f"{outcome_table(outcomes)}\n")
     verdict = Verdict(findings, {outcome.path.name: outcome.error for outcome in outcomes}, outcomes)
-    say(str(verdict))
+    echo(str(verdict))
     if output is not None:
         on_root(lambda: draw_tests(outcomes, Path(output)))
-        say(f"Wrote {output}")
+        echo(f"Wrote {output}")
     return verdict
 
 
@@ -101,7 +101,7 @@ def _compare(law: Law, reference: Material, strain: float | None, rate: float | 
         scales = replace(scales, strain=strain / REACH)
     if rate is not None:
         scales = replace(scales, shortest=scales.strain / rate, longest=max(scales.longest, 100 * scales.strain / rate))
-    say(f"Comparing with the material at {scales}.")
+    echo(f"Comparing with the material at {scales}.")
     solves.planned = Validation.steps(law.components, scales)
     validation = Validation(law.components, scales, solves)
     return on_root(lambda: validation.judge(law))

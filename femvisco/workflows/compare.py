@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from femvisco.console import collected_warnings, progress, say
+from femvisco.console import collected_warnings, echo, progress
 from femvisco.errors import ComputationError, InputError
 from femvisco.files.cases import WHOLE, Case, read_case
 from femvisco.files.folders import (
@@ -143,7 +143,7 @@ def _compare(
             write_summary(folder, summary)
     if folder:
         on_root(lambda: _write_report(comparison, folder / REPORT))
-        say(f"{comparison}\n\nWrote {folder / REPORT}")
+        echo(f"{comparison}\n\nWrote {folder / REPORT}")
     if lockstep and lockstep.failures:
         raise ComputationError(" ".join(f"{name}: {reason}" for name, reason in lockstep.failures.items()))
     return comparison

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from femvisco import limits
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError
 from femvisco.files.cards import read_material
 from femvisco.files.datasets import write_dataset
@@ -92,7 +92,7 @@ def dataset(
     data = replace(data, origin=shlex.join(["femvisco", "dataset", *files, *words, *["--decades"] * decades]))
     if output is not None:
         write_dataset(data, Path(output))
-        say(
+        echo(
             f"Wrote {output}: {count} histories of {len(data.t)} rows, with strains to "
             f"{np.abs(data.strain).max():.3g} and rates to {np.abs(data.strain_rate).max():.3g}."
         )

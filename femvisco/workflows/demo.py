@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from femvisco.console import format_table, say
+from femvisco.console import echo, format_table
 from femvisco.errors import FemviscoWarning
 from femvisco.files.cases import WHOLE, Case, read_case
 from femvisco.files.folders import REPORT, require_available
@@ -49,29 +49,29 @@ def demo(output: PathLike = "femvisco-demo") -> Comparison:
     # An earlier demo may be replaced, whatever law it learned; the results of anything else may not.
     on_root(lambda: require_available(folder, identify(case, resolved=True), command="compare"))
 
-    say("1/5  Homogenize the paper's two Kelvin-Voigt layers exactly\n")
+    echo("1/5  Homogenize the paper's two Kelvin-Voigt layers exactly\n")
     homogenize(cell, folder / "exact.toml")
-    say("\n2/5  Learn a recurrent law from their stress under random strain histories\n")
+    echo("\n2/5  Learn a recurrent law from their stress under random strain histories\n")
     dataset(cell, folder / "data.npz", count=60)
     train(folder / "data.npz", folder / "learned.pt")
-    say("\n3/5  Run the resolved bar, and the coarse bar with each law\n")
+    echo("\n3/5  Run the resolved bar, and the coarse bar with each law\n")
     laws = [folder / "learned.pt", bundled("materials") / "rnn-c.pt"]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "rnn-c: the law's stress", FemviscoWarning)  # explained below
         comparison = compare(case, folder, laws=laws, overwrite=True, verify=True)
-    say(
+    echo(
         "\nrnn-c is the paper's free network. Its stress is off at the driven end, in the first steps, where\n"
         "the strain rate is five times any that it was trained on. The passive law has no such limit."
     )
 
-    say("\n4/5  Learn the law of glass fibres in a polymer that creeps and flows\n")
+    echo("\n4/5  Learn the law of glass fibres in a polymer that creeps and flows\n")
     beam = read_case(bundled("demos") / "fibre-beam.toml")
     train(bundled("materials") / "glass-polymer.toml", folder / "fibres.pt")
-    say("\n5/5  Bend a beam of 300 such fibres: resolved, homogenized, and with the learned law\n")
+    echo("\n5/5  Bend a beam of 300 such fibres: resolved, homogenized, and with the learned law\n")
     runs = _beam_runs(beam, folder)
-    say(f"\n{format_table(_HEADER, _rows(runs))}\n")
+    echo(f"\n{format_table(_HEADER, _rows(runs))}\n")
     on_root(lambda: _write_report(comparison, runs, folder / REPORT))
-    say(f"The demo took {time.perf_counter() - start:.0f} s. Open {folder / REPORT} in a browser.")
+    echo(f"The demo took {time.perf_counter() - start:.0f} s. Open {folder / REPORT} in a browser.")
     return comparison
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError
 from femvisco.files.storage import PathLike, bundled, require_writable, write_file
 from femvisco.parallel import collective, on_root
@@ -52,4 +52,4 @@ def _copy(folder: Path) -> None:
         write_file(target, sources[target].read_bytes(), result=True)  # an edited copy is the user's
     if changed := [str(target) for target, path in sources.items() if target.read_bytes() != path.read_bytes()]:
         warn(f"kept your own {', '.join(changed)}. Delete a file and run this again to get the original.")
-    say(f"Copied {len(missing)} file{'s' * (len(missing) != 1)} into {folder.absolute()}")
+    echo(f"Copied {len(missing)} file{'s' * (len(missing) != 1)} into {folder.absolute()}")

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from femvisco import __version__
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError, located, suggest
 from femvisco.files.cards import read_material
 from femvisco.files.decks import prony
@@ -102,7 +102,7 @@ def export(
         use = f"the material{'s' * (len(laws) > 1)} {', '.join(labels)}, for {command}"
     if output is not None:
         write_file(Path(output), text)
-        say(f"Wrote {output}: {use}.")
+        echo(f"Wrote {output}: {use}.")
         _say_temperature(entries, form, kelvin)
     return text
 
@@ -149,7 +149,7 @@ def _umat_use(entries: list[Entry], counts: list[int]) -> str:
 
 def _say_temperature(entries: list[Entry], form: str, kelvin: bool) -> None:
     if any(entry.thermal.shift for entry in entries):
-        say(
+        echo(
             f"The model must have temperatures, in {'kelvin' if kelvin else '°C (or export with --kelvin)'}. "
             "For a model without any, export with --temperature."
         )
@@ -159,7 +159,7 @@ def _say_temperature(entries: list[Entry], form: str, kelvin: bool) -> None:
             "ansys": "Give the stress-free temperature with TREF.",
             "umat": "The UMAT applies the thermal strain itself, so do not give *EXPANSION.",
         }
-        say(advice[form])
+        echo(advice[form])
 
 
 def _plain_text(text: str) -> str:

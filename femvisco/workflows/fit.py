@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError, suggest
 from femvisco.files.cards import write_material
 from femvisco.files.storage import PathLike, require_writable
@@ -111,7 +111,7 @@ def fit(
     options: dict[str, Any] = {"long_term": long_term, "model": model, "reference": reference_temperature}
     found = on_root(lambda: fit_curves(curves, terms=terms and int(terms), tolerance=tolerance, **options))
     lines = summary(found, symbol, unit)
-    say("\n".join([curve_table(found)] * (len(curves) > 1) + lines))
+    echo("\n".join([curve_table(found)] * (len(curves) > 1) + lines))
     for doubt in doubts(found, None if terms else tolerance, long_term_is_fixed=long_term is not None):
         warn(doubt)
     if reference_temperature is not None and not found.shifting:
@@ -125,7 +125,7 @@ def fit(
         write_material(law, card, comment="\n".join([f"Fitted to {names}.", *lines, meaning]))
         if plot:
             on_root(lambda: draw(found, symbol, unit, card.with_suffix(".png")))
-        say(f"Wrote {card}" + (f" and {card.with_suffix('.png')}." if plot else "."))
+        echo(f"Wrote {card}" + (f" and {card.with_suffix('.png')}." if plot else "."))
     return law
 
 
@@ -171,10 +171,10 @@ def _alike(measurements: Sequence[Measurement], poisson: float | None) -> tuple[
             warn(f"{m.name} states no unit of stress. It is taken to be in {unit}, as the other curves are.")
         factor = (units.factor(m.unit, unit) if m.unit else None) or 1.0
         if abs(factor - 1) > 1e-12:
-            say(f"{m.name} is converted from {m.unit} to {unit}.")
+            echo(f"{m.name} is converted from {m.unit} to {unit}.")
         if m.symbol == "G" and symbol == "E" and poisson is not None:
             factor *= 2 * (1 + poisson)
-            say(f"{m.name} is converted from G to E = 2 (1 + poisson) G.")
+            echo(f"{m.name} is converted from G to E = 2 (1 + poisson) G.")
         powers = {"creep": [-1], "test": [0, 1]}.get(m.kind, [1])
         alike.append(replace(m, values=m.values * factor ** np.array(powers, float)[:, None]))
     if not symbol:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.console import progress, say, warn
+from femvisco.console import echo, progress, warn
 from femvisco.display import counted
 from femvisco.errors import InputError, located
 from femvisco.files.cards import CardReader, write_material
@@ -90,12 +90,12 @@ def homogenize(
         law, source = result.law, Path(micro).name if isinstance(micro, str | Path) else "a microstructure"
         reached = "" if result.error is None else f" Largest error against direct solves: {result.error:.1e}."
         write_material(law, card, comment=f"The homogenized law of {source}.{reached}")
-        say(description(law) + thermal_description(law))
+        echo(description(law) + thermal_description(law))
         size = f"{counted(len(law.alpha), 'pole')}, {counted(law.state_size, 'internal variable')}"
-        say(f"\nWrote {card}: {size}.{reached}")
+        echo(f"\nWrote {card}: {size}.{reached}")
         for name, columns in tables(law).items():
             write_table(path := card.with_name(f"{card.stem}-{name}.csv"), columns)
-            say(f"Wrote {path}")
+            echo(f"Wrote {path}")
         if plot:
             sweep = temperature_sweep(material, result)
             on_root(lambda: _draw(result, material, sweep, card))
@@ -119,7 +119,7 @@ def _mean_of_seeds(
             found.append(dataclasses.replace(cell, cell=None) if found else cell)
             update(len(found))
     laws = [cell.law for cell in found]
-    say(f"{scatter(laws)}\n")
+    echo(f"{scatter(laws)}\n")
     law, error = on_root(lambda: mean_law(laws, half))
     checked = [cell.error for cell in found if cell.error is not None]
     return Homogenized(law, max(checked) + error if checked else None, found[0].cell)
@@ -152,4 +152,4 @@ def _draw(result: Homogenized, material: Material, sweep: tuple[Array, Array] | 
         drawings["temperature"] = lambda figure: draw_temperature(figure, result.law, sweep)
     for name, drawing in drawings.items():
         write_file(path := card.with_name(f"{card.stem}-{name}.png"), png(drawing))
-        say(f"Wrote {path}")
+        echo(f"Wrote {path}")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError
 from femvisco.fem.analyses import energy
 from femvisco.fem.monitors.deformation import DeformationWatch
@@ -96,7 +96,7 @@ class Recording:
             self._energies.log.resume(manifest["energy_bytes"])
             self._peak.restore(manifest["peak_stress"])
         else:
-            say(f"The checkpoint has no energies and no peak stress, so those count from t = {self.simulation.t:g}.")
+            echo(f"The checkpoint has no energies and no peak stress, so those count from t = {self.simulation.t:g}.")
             self._energies.begin()
             self._peak.observe()
         self._frames.resume(manifest)
@@ -152,7 +152,7 @@ class Recording:
                 summary |= self._verifier.replay()
             summary["seconds"], count = self._seconds(), len(summary["replayed_points"])
             if (error := summary["law_error"]) < UNMEASURED:
-                say(f"{prefix}Error against the true material, at the worst of {count} points: {error:.2%}")
+                echo(f"{prefix}Error against the true material, at the worst of {count} points: {error:.2%}")
         if message:
             summary["message"] = message
         if doubt := doubt_of_law(summary):

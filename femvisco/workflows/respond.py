@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femvisco.arrays import Array
-from femvisco.console import progress, say, warn
+from femvisco.console import echo, progress, warn
 from femvisco.errors import InputError, located
 from femvisco.files.cards import read_material
 from femvisco.files.storage import PathLike, require_writable
@@ -91,7 +91,7 @@ def respond(
     with located(given.source):
         values, rates, stressed = _controls(given, cell, others)
     if given.stress_unit:
-        say(f"{given.source}: stress is in {given.stress_unit} and stays so. The material must use that unit.")
+        echo(f"{given.source}: stress is in {given.stress_unit} and stays so. The material must use that unit.")
 
     def solve() -> Response:
         with located(given.source):
@@ -114,7 +114,7 @@ def respond(
     if output is not None:
         write_table(output, result)
         strain, stress = (np.abs(mandel.to_plain(part)).max() for part in (response.strain, response.stress))
-        say(f"Wrote {output}: {len(given.t)} rows, with strains to {strain:.4g} and stresses to {stress:.4g}.")
+        echo(f"Wrote {output}: {len(given.t)} rows, with strains to {strain:.4g} and stresses to {stress:.4g}.")
     return result
 
 
@@ -123,7 +123,7 @@ def _in_shear(history: History, components: int) -> History:
     if components == 1:
         warn(f"{history.source}: this is a test in shear, so the material's moduli are taken as shear moduli.")
         return history
-    say(f"{history.source}: this is a test in shear. It is applied as xy, where strain_xy is half the shear strain.")
+    echo(f"{history.source}: this is a test in shear. It is applied as xy, where strain_xy is half the shear strain.")
     columns = {f"{name}_xy": values if name == "stress" else values / 2 for name, values in history.columns.items()}
     return replace(history, columns=columns)
 
@@ -159,7 +159,7 @@ def _controls(history: History, material: Material, others: str | None) -> tuple
     if unnamed:
         are_free = others == "free" if others else is_tensile or bool(stressed)
         stressed = sorted(stressed + unnamed) if are_free else stressed
-        say(
+        echo(
             f"The history does not name {', '.join(mandel.NAMES[i] for i in unnamed)}, so their "
             + ("stress is zero (or: --others fixed)." if are_free else "strain is zero (or: --others free).")
             + (f" Columns not read: {', '.join(history.ignored)}." if history.ignored else "")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from femvisco.console import collected_warnings, progress, say, warn
+from femvisco.console import collected_warnings, echo, progress, warn
 from femvisco.errors import ComputationError, InputError, located
 from femvisco.files.cases import Case, read_case, require_components
 from femvisco.files.checkpoints import MANIFEST, checkpoint_files, read_manifest
@@ -121,7 +121,7 @@ def run(
         if folder:
             if report:
                 on_root(lambda: _write_report(result, folder / REPORT))
-            say(f"{describe_findings(result)}\nWrote {folder}: {describe_work(result)}.")
+            echo(f"{describe_findings(result)}\nWrote {folder}: {describe_work(result)}.")
     return result
 
 
@@ -165,9 +165,9 @@ def _inspect(folder: Path, case: Case, resolved: bool, resume: bool, overwrite: 
             f"{folder} has reached. Give a later end, or another folder."
         )
     if manifest:
-        say(f"Resuming from t = {manifest['clock']['t']:g}.")
+        echo(f"Resuming from t = {manifest['clock']['t']:g}.")
     elif resume and not case.problem.vibration:
-        say(f"There is no checkpoint in {folder}, so the run starts from t = 0.")
+        echo(f"There is no checkpoint in {folder}, so the run starts from t = 0.")
     return manifest
 
 

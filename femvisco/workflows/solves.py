@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from femvisco.console import progress, say
+from femvisco.console import echo, progress
 from femvisco.files.storage import write_file
 from femvisco.laws.interface import Law
 from femvisco.laws.paths import LoadPath, Trace
@@ -72,7 +72,7 @@ class Solves:
         self._steps, self._seconds = max(self._steps, 0) + steps, self._seconds + seconds
         if self.planned > self.steps and time.monotonic() > self._reported + _REPORT_SECONDS:
             left = (self.planned - self.steps) * self._seconds / self._steps + self.other_seconds
-            say(f"Solved {self.steps} of about {self.planned} steps of the cell. Expect about {_duration(left)} more.")
+            echo(f"Solved {self.steps} of about {self.planned} steps of the cell. Expect about {_duration(left)} more.")
             self._reported = time.monotonic()
 
 

@@ -12,7 +12,7 @@ import torch
 
 from femvisco import __version__
 from femvisco.arrays import Array
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import ComputationError, InputError, located
 from femvisco.files.datasets import read_dataset
 from femvisco.files.storage import PathLike, require_writable, write_file
@@ -163,7 +163,7 @@ def _train(
     except KeyboardInterrupt:
         if output is not None:
             loop.save(loop.stages)
-            say("Interrupted. Repeat the command with --resume to go on from here.")
+            echo("Interrupted. Repeat the command with --resume to go on from here.")
         raise
     error, baseline = (data_error(judged, stress, whitening(parts.training)) for stress in stresses)
     in_paper = [paper_error(judged, stress) for stress in stresses]
@@ -183,12 +183,12 @@ def _train(
     )
 
     for line in learned.remarks:
-        say(line)
+        echo(line)
     count = sum(data.count for data in judged)
     histories = f"{count} {'held-out' if parts.test else 'training'} {'history' if count == 1 else 'histories'}"
     heading = "Test error" if parts.test else "Too few to hold any out. Error"
-    say(f"{heading} on {histories}, at its worst: {100 * error:.3g} %. Memoryless fit: {100 * baseline:.3g} %.")
-    say(f"In the paper's measure, a mean over all: {100 * in_paper[0]:.3g} % and {100 * in_paper[1]:.3g} %.")
+    echo(f"{heading} on {histories}, at its worst: {100 * error:.3g} %. Memoryless fit: {100 * baseline:.3g} %.")
+    echo(f"In the paper's measure, a mean over all: {100 * in_paper[0]:.3g} % and {100 * in_paper[1]:.3g} %.")
     if loop.diverged:
         warn("the loss diverged, so training stopped early and kept its best state. Try another --seed.")
     if not law.metadata["passed"]:
@@ -196,7 +196,7 @@ def _train(
     if output is not None:
         write_file(output, law.to_bytes())
         checkpoint_of(output).unlink(missing_ok=True)
-        say(f"Wrote {output}: {settings.model} law, internal variables: {law.state_size}.")
+        echo(f"Wrote {output}: {settings.model} law, internal variables: {law.state_size}.")
     return law
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from femvisco import __version__
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError, located
 from femvisco.files.cards import CardReader
 from femvisco.files.cases import Case, read_case
@@ -75,7 +75,7 @@ def train_cell(
         scales = scales_of(material, solves.law)
         if part is not None:
             scales = _scales_in(part, _pilot(trainer_for(solves, scales, seed, tolerance), thermal))
-        say(f"The law is to hold for {scales}.")
+        echo(f"The law is to hold for {scales}.")
         trainer = trainer_for(solves, scales, seed, tolerance)
         solves.planned = (
             solves.steps * (part is not None) + Validation.steps(material.components, scales) + trainer.steps
@@ -86,7 +86,7 @@ def train_cell(
     except KeyboardInterrupt:
         if output is not None:
             checkpoint.save()
-            say("Interrupted. Repeat the command with --resume to go on from here.")
+            echo("Interrupted. Repeat the command with --resume to go on from here.")
         raise
 
     law = as_law(learned, trainer.training_range(_range_of(scales, material.components)))
@@ -110,12 +110,12 @@ def train_cell(
         cell_solves=solves.steps,
     )
 
-    say(f"\n{outcome_table(outcomes)}")
+    echo(f"\n{outcome_table(outcomes)}")
     inner = f", with {100 * inner_error:.2g} % for the inner cells" if inner_error else ""
-    say(f"The worst of {len(outcomes)} tests: {100 * error:.2g} %{inner}. The tolerance is {100 * tolerance:g} %.")
+    echo(f"The worst of {len(outcomes)} tests: {100 * error:.2g} %{inner}. The tolerance is {100 * tolerance:g} %.")
     if reason := thermal.no_shift or thermal.no_expansion:
         limit = "be given a temperature" if thermal.no_shift else "leave the stress-free temperature"
-        say(f"The law cannot {limit}. {reason}")
+        echo(f"The law cannot {limit}. {reason}")
     if output is not None:
         write_file(output, law.to_bytes())
         if law.metadata["passed"]:
@@ -125,7 +125,7 @@ def train_cell(
         picture = output.with_name(f"{output.stem}-tests.png")
         on_root(lambda: draw_tests(outcomes, picture))
         seconds = time.perf_counter() - start
-        say(f"Wrote {output} and {picture}: {law.state_size} internal variables, in {seconds:.0f} s.")
+        echo(f"Wrote {output} and {picture}: {law.state_size} internal variables, in {seconds:.0f} s.")
     if not law.metadata["passed"]:
         warn(
             f'the best law that was found misses the tolerance, with {100 * error:.2g} % in "{worst.path.name}". '
@@ -186,7 +186,7 @@ def _with_inner_laws(material: Material, tolerance: float, seed: int) -> tuple[M
             return part
         if part is material or not isinstance(part, UnitCell):
             return None
-        say("Training the law of a cell that lies inside this microstructure.")
+        echo("Training the law of a cell that lies inside this microstructure.")
         law = train_cell(part, None, tolerance, None, seed, False)
         errors.append(law.metadata["test_error"])
         return law
@@ -196,7 +196,7 @@ def _with_inner_laws(material: Material, tolerance: float, seed: int) -> tuple[M
 
 def _scales_in(case: Case, pilot: Law) -> Scales:
     """The strains and times that a run of `case` with a first, rough law brings about."""
-    say(f"Running {case.name or 'the case'} with a first law, to see its strains.")
+    echo(f"Running {case.name or 'the case'} with a first law, to see its strains.")
     from femvisco.fem.monitors.extrapolation import strain_peaks
 
     if case.problem.time.static:

@@ -11,7 +11,7 @@ import pyfive
 
 from femvisco import limits
 from femvisco.arrays import Array
-from femvisco.console import say
+from femvisco.console import echo
 from femvisco.errors import InputError
 from femvisco.files.images.scans import Scan, choose_dataset
 
@@ -42,7 +42,7 @@ def read_hdf5_image(path: Path, dataset: str | None) -> Scan:
     if sorted(order) not in (["x", "y"], ["x", "y", "z"]) or any(values.shape[number] > 1 for number in others):
         raise InputError(f'"{name}" has the axes {", ".join(axes)}. Save one channel at one time, along x, y and z.')
     reason = "as the file has it" if stated else "since the file does not name its axes"
-    say(f'{path.name}: the dataset "{name}" was taken as indexed [{", ".join(order)}], {reason}.')
+    echo(f'{path.name}: the dataset "{name}" was taken as indexed [{", ".join(order)}], {reason}.')
     return Scan(values.squeeze(others).transpose(np.argsort(order)), None if spacing is None else spacing[: len(order)])
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from femvisco import limits
-from femvisco.console import say
+from femvisco.console import echo
 from femvisco.errors import InputError, located
 from femvisco.fem.meshdata import SHAPES, MeshData
 from femvisco.files.meshes.abaqus import read_abaqus
@@ -123,7 +123,7 @@ def _unified(path: Path, source: BlockMesh) -> MeshData:
     notes = list(source.notes)
     mesh = unify(source, notes.append)
     for note in notes:
-        say(f"{path.name}: {note}")
+        echo(f"{path.name}: {note}")
     return mesh
 
 

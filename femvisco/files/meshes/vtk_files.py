@@ -12,7 +12,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from femvisco import limits
 from femvisco.arrays import Array
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError
 from femvisco.files.images.scans import Scan, choose_dataset
 from femvisco.files.meshes.blocks import BlockMesh, Group, listed, meshio_block, numbered_groups, unsupported
@@ -88,7 +88,7 @@ def read_vtk_image(path: Path, dataset: str | None) -> Scan:
     dimension, spacing = 3 if points[2] > 1 else 2, np.array(image.GetSpacing())
     if not image.GetDirectionMatrix().IsIdentity() or (spacing < 0).any():
         warn(f"{path.name}: the image is turned or mirrored in space. x, y and z are taken along its grid's indices.")
-    say(f'{path.name}: the array "{name}" was taken, with a voxel for each {kind}.')
+    echo(f'{path.name}: the array "{name}" was taken, with a voxel for each {kind}.')
     return Scan(arrays[chosen] if dimension == 3 else arrays[chosen][:, :, 0], np.abs(spacing[:dimension]))
 
 

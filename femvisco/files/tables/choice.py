@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from femvisco.console import say
+from femvisco.console import echo
 from femvisco.errors import InputError, located
 from femvisco.files.schema import show
 from femvisco.files.tables.roles import matches
@@ -136,10 +136,10 @@ def _report(tables: list[Table], chosen: list[Table], used: list[Table], outcome
     if len(tables) > 1:
         names = _some([table.name for table in chosen])
         how = ", joined into one history" if len(used) < len(chosen) else ""
-        say(f"{source}: of {len(tables)} tables, read {names}{how}.")
+        echo(f"{source}: of {len(tables)} tables, read {names}{how}.")
         for table in [table for table in outcomes if table not in chosen][:5]:
             why = str(outcomes[table]).split(". ")[0].rstrip(".") if table.has_names else "its columns have no names"
-            say(f"{source}: table {table.name} is not read: {why}.")
+            echo(f"{source}: table {table.name} is not read: {why}.")
     for table in used:
         numbers = {column.number for column in table.taken.values()}
         others = [
@@ -148,7 +148,7 @@ def _report(tables: list[Table], chosen: list[Table], used: list[Table], outcome
         renamed = any(column.rank for column in table.taken.values())
         if table.lines is not None and table.has_names and (others or renamed):
             taken = ", ".join(f"{key} from {show(column.label)}" for key, column in table.taken.items())
-            table.notes.insert(0, (say, f"read {taken}." + f" Not read: {_some(others)}." * bool(others)))
+            table.notes.insert(0, (echo, f"read {taken}." + f" Not read: {_some(others)}." * bool(others)))
     for report, text in dict.fromkeys(note for table in used for note in table.notes):
         report(f"{source}: {text}")
 

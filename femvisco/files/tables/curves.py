@@ -172,7 +172,7 @@ def _temperatures(table: Table, rows: int) -> Array | None:
             return None
     if table.temperature is None:
         return None
-    table.say(
+    table.echo(
         f"{f'table {table.name}' if table.name else 'it'} is at {table.temperature:g} °C, as stated above its data."
     )
     return np.full(rows, table.temperature)

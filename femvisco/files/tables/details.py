@@ -73,7 +73,7 @@ def _constant(table: Table, column: Column, layout: Layout) -> Column:
     if len(stated) != 1:
         return column
     value, unit = stated.pop()
-    table.say(f"{column.label} has no values, so it is {value:g} throughout, as stated above the table.")
+    table.echo(f"{column.label} has no values, so it is {value:g} throughout, as stated above the table.")
     return replace(column, values=np.full(len(column.values), value), unit=unit or column.unit, cells=None)
 
 

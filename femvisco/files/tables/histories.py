@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.console import say
+from femvisco.console import echo
 from femvisco.errors import InputError, located
 from femvisco.files.storage import PathLike
 from femvisco.files.tables import units
@@ -71,7 +71,7 @@ def read_load(path: PathLike, selection: Selection = _NOTHING, *, celsius: bool 
         if celsius:
             return t, table.celsius(column)
         if column.unit not in ("", "%", units.RATIO):
-            table.say(f"the load is in {column.unit} and stays so. The case must use the same unit.")
+            table.echo(f"the load is in {column.unit} and stays so. The case must use the same unit.")
         return t, table.numbers(column, units.RATIO if column.unit == "%" else "")
 
     with located(path):
@@ -117,9 +117,9 @@ def read_tests(paths: Sequence[PathLike], selection: Selection = _NOTHING) -> li
             for history, data in read_chosen(read_tables(path, HISTORY, [("t", "strain", "stress")], own), read):
                 if history.stress_unit and not unit:
                     unit = history.stress_unit
-                    say(f"{path}: stress is in {unit}, and so will that of a law learned from it be.")
+                    echo(f"{path}: stress is in {unit}, and so will that of a law learned from it be.")
                 if history.symbol == "G" and "G" not in symbols:
-                    say(f"{path}: this is a test in shear, so the law will give shear stress from shear strain.")
+                    echo(f"{path}: this is a test in shear, so the law will give shear stress from shear strain.")
                 symbols.setdefault(history.symbol, path)
                 if {"E", "G"} <= symbols.keys():
                     raise InputError(f"{symbols['G']} is in shear and {symbols['E']} is not. Train on one kind.")

@@ -74,7 +74,7 @@ def _filled(table: Table, sheet: Sheet, layout: Layout, vocabulary: Vocabulary, 
     if not layout.header and not absent:
         columns, assumed = roles.by_place(columns, orders)
         if assumed and not all(column.role for column in columns if column.key):
-            (table.warn if "others" in assumed else table.say)(f"the columns have no names, so {assumed}.")
+            (table.warn if "others" in assumed else table.echo)(f"the columns have no names, so {assumed}.")
         elif not any(column.key for column in columns):
             example = table.selection.namings({key: i for i, key in enumerate(orders[0], 1) if key != "..."})
             absent = f"it has {len(columns)} columns and no header. Say which hold what, as in {example}."
@@ -89,7 +89,7 @@ def _filled(table: Table, sheet: Sheet, layout: Layout, vocabulary: Vocabulary, 
         mark, fault = ".", fault or str(error)
     if left_out := [row.line for row in layout.left_out]:
         listed = ", ".join(map(str, left_out[:5])) + ", ..." * (len(left_out) > 5)
-        report = table.warn if any(re.search(r"\d", row.text) for row in layout.left_out) else table.say
+        report = table.warn if any(re.search(r"\d", row.text) for row in layout.left_out) else table.echo
         report(f"these lines stand above or below the data, and are not read: {listed}.")
     if not any(column.unit for column in known):
         _report_lack_of_units(table, layout)

@@ -66,14 +66,14 @@ def _stress(table: Table, force: Column, area: float, unit: str) -> Column:
         return replace(force, values=force.values / area)
     result = "psi" if force.unit.casefold() in ("lbf", "kip") else "MPa"
     megapascals = table.scale(force, units.FORCE) / (area * (units.factor(unit, "mm^2") or math.nan))
-    table.say(f"the stress is {show(force.label)} in {force.unit} over {area:g} {unit}, and is in {result}.")
+    table.echo(f"the stress is {show(force.label)} in {force.unit} over {area:g} {unit}, and is in {result}.")
     return replace(force, values=force.values * megapascals * (units.factor("MPa", result) or math.nan), unit=result)
 
 
 def _strain(table: Table, extension: Column, length: float, unit: str) -> Column:
     values = extension.values * (table.scale(extension, unit) if extension.unit else 1) / length
     given = f"{length:g} {unit}" if extension.unit else f"{length:g}, which must be in the same unit"
-    table.say(f"the strain is {show(extension.label)}{f' in {extension.unit}' * bool(extension.unit)} over {given}.")
+    table.echo(f"the strain is {show(extension.label)}{f' in {extension.unit}' * bool(extension.unit)} over {given}.")
     finite = values[np.isfinite(values)]
     if len(finite) and abs(finite[0]) > 0.05 * np.abs(finite).max():
         table.warn(f"the strain starts at {finite[0]:.3g}. Check that the extension is zero in the unloaded specimen.")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from femvisco.arrays import Array
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError
 from femvisco.files.schema import show
 from femvisco.files.storage import PathLike
@@ -116,7 +116,7 @@ class Table:
                         f"the columns {names} both mean {key}, and they differ. "
                         f"Give {self.naming(key, best)} or {choice}."
                     )
-                self.say(f"the columns {names} differ, and the first is taken. For the second, give {choice}.")
+                self.echo(f"the columns {names} differ, and the first is taken. For the second, give {choice}.")
         return best
 
     def lacks(self, what: str, *roles: str) -> UnsuitableError:
@@ -133,8 +133,8 @@ class Table:
         is_typed = is_unique and column.label and column.label.isprintable() and not column.label.startswith("column ")
         return self.selection.naming(role, column.label if is_typed else column.number)
 
-    def say(self, text: str) -> None:
-        self.notes.append((say, text))
+    def echo(self, text: str) -> None:
+        self.notes.append((echo, text))
 
     def warn(self, text: str) -> None:
         self.notes.append((warn, text))

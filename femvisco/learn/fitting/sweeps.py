@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError, located
 from femvisco.learn.fitting.curves import Curve, bin_means
 from femvisco.learn.fitting.loadings import curve_of_test
@@ -63,7 +63,7 @@ def curves_of(measurement: Measurement, *, unshifted: bool = False) -> list[Curv
                         "were measured at steady temperatures."
                     )
                 remedy = " If they are not shifted yet, give --shift." if len(sweeps) > 1 else ""
-                say(f"{m.name}: the rows have several temperatures, and are taken as one master curve.{remedy}")
+                echo(f"{m.name}: the rows have several temperatures, and are taken as one master curve.{remedy}")
                 return [_curve(m, m.x, m.values, None)]
         if not _overlay(m):
             raise InputError(
@@ -102,7 +102,7 @@ def _curve(m: Measurement, x: Array, values: Array, temperature: float | None, i
 
 def _reported(curve: Curve, rows: int) -> Curve:
     if len(curve.x) < 0.9 * rows and rows > 100:
-        say(f"{curve.name}: its {rows:,} rows are averaged to {len(curve.x):,} points, and the errors are of those.")
+        echo(f"{curve.name}: its {rows:,} rows are averaged to {len(curve.x):,} points, and the errors are of those.")
     return curve
 
 
@@ -169,6 +169,8 @@ def _across_ramp(m: Measurement, temperatures: Array) -> list[Curve]:
         bins = np.floor(temperatures[own] * 4 * count / (high - low))
         for part, logs in enumerate(bin_means(bins, np.log(m.values[:, own]))):
             values[part, k] = np.exp(np.interp(levels, bin_means(bins, temperatures[own]), logs))
-    say(f"{m.name}: this is a temperature ramp. It is interpolated to {count} sweeps, from {low:.1f} to {high:.1f} °C.")
+    echo(
+        f"{m.name}: this is a temperature ramp. It is interpolated to {count} sweeps, from {low:.1f} to {high:.1f} °C."
+    )
     x = np.array([m.x[own[0]] for own in rows])
     return [_curve(m, x, values[..., k], float(level), True) for k, level in enumerate(levels)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from femvisco.arrays import Array
-from femvisco.console import say
+from femvisco.console import echo
 from femvisco.errors import ComputationError
 from femvisco.laws.learned.reduced import ReducedCell
 from femvisco.laws.learned.reduced_step import ReducedLaw
@@ -104,7 +104,7 @@ class Growth:
         if self.best is None or worst.error < self._least or passed:
             self.best, self._least = cell, worst.error
         self.history.append({"paths": paths, "modes": cell.modes, "points": cell.points, "error": worst.error})
-        say(
+        echo(
             f"{paths:4d} paths, {cell.modes:3d} modes, {cell.points:3d} points: {worst.error:6.2%} in {worst.path.name}"
         )
         return worst.error

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.ndimage
 
 from femvisco.arrays import Array
-from femvisco.console import say, warn
+from femvisco.console import echo, warn
 from femvisco.errors import InputError, show_point
 
 _NOTABLE = 0.05  # the share of the solid beyond which dropped pieces are more than specks
@@ -35,7 +35,7 @@ def without_islands(solid: Array, size: Array, *, drop: bool) -> Array:
             f"{show_point(place)}. Loose pieces carry no load: add drop_islands = true to treat them as pores."
         )
     share = voxels[loose].sum() / voxels[1:].sum()
-    say(
+    echo(
         f"Loose islands dropped: {len(loose):,}. They held {voxels[loose].sum():,} voxels, or {share:.2%} of the solid."
     )
     if share > _NOTABLE:
