@@ -9,7 +9,7 @@ from femvisco.errors import FemviscoWarning
 from femvisco.parallel import is_root
 
 _bar_is_showing = False
-_listeners: list[list[str]] = []
+_collectors: list[list[str]] = []
 
 
 def echo(text: str = "") -> None:
@@ -19,22 +19,22 @@ def echo(text: str = "") -> None:
 
 
 def warn(text: str) -> None:
-    """Tell the user of a reason to doubt a result."""
-    for heard in _listeners:
-        if text not in heard:
-            heard.append(text)
+    """Warn the user that a result may be wrong."""
+    for collected in _collectors:
+        if text not in collected:
+            collected.append(text)
     if is_root():
         warnings.warn(text, FemviscoWarning, stacklevel=2)
 
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Yield a list that gets the text of every warning inside the block, also of those that Python hides."""
-    _listeners.append([])
+    """Yield a list that collects the text of every warning inside the block, even if Python's filters hide it."""
+    _collectors.append([])
     try:
-        yield _listeners[-1]
+        yield _collectors[-1]
     finally:
-        _listeners.pop()
+        _collectors.pop()
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -55,7 +55,7 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str
 
 @contextmanager
 def progress(description: str, total: float | None) -> Iterator[Callable[..., None]]:
-    """Show a bar while a terminal is watching; yields ``update(completed, note="")``.
+    """Show a progress bar if the output is a terminal, and yield ``update(completed, note="")``.
 
     Only the outermost bar shows.
     """

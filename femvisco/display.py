@@ -62,5 +62,5 @@ def shortened(items: Iterable[str], most: int = 8) -> list[str]:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as ``1 pole`` or ``1,200 steps``."""
+    """A number with its noun, such as ``1 pole`` or ``1,200 steps``."""
     return f"{count:,} {noun}{'s' * (count != 1)}"

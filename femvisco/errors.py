@@ -1,4 +1,4 @@
-"""What can go wrong, and how it is said."""
+"""The errors and warnings of femvisco, and helpers for their messages."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -106,5 +106,5 @@ def suggest(word: str, choices: Iterable[str], label: str, most: int | None = No
 
 
 def show_point(x: Iterable[float]) -> str:
-    """Coordinates for a message."""
+    """Format coordinates for a message."""
     return f"({', '.join(f'{value:.6g}' for value in x)})"

@@ -30,7 +30,7 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
 
 
 def entry(values: Any, index: int) -> float:
-    """An entry of an array, or a number that stands for all of them. In a kernel, the choice costs nothing."""
+    """``values[index]`` for an array, or `values` itself for a number. In a kernel, the compiler chooses."""
     return values[index] if np.ndim(values) else values
 
 
@@ -41,7 +41,7 @@ def _compiled_entry(values: Any, index: Any) -> Callable[[Any, int], float]:
 
 @inlined
 def exp(x: float) -> float:
-    """eˣ, for x held to ±700. A loop that calls the C library's function instead cannot be vectorized."""
+    """eˣ, with x limited to ±700. It replaces the C library's function, which keeps a loop from being vectorized."""
     x = min(max(x, -700.0), 700.0)
     power = np.floor(x * (1 / _LN2) + 0.5)
     rest, total = x - power * _LN2, 0.0

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused. All lie well above real use; docs/reference/limits.md lists them."""
+"""The largest inputs that are accepted. All are far above practical sizes. docs/reference/limits.md lists them."""
 
 import os
 from contextlib import suppress
@@ -20,7 +20,7 @@ LEARNED_STATES = 1000
 
 
 def memory() -> int:
-    """The bytes that this machine has."""
+    """The memory of this machine, in bytes."""
     available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with suppress(OSError, ValueError):  # a container may be allowed less than its host has
         available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
@@ -28,7 +28,7 @@ def memory() -> int:
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse work that needs more bytes on this machine than it has."""
+    """Raise an `InputError` if `what` needs `size` bytes, and this machine has less memory."""
     if size > (available := memory()):
         raise InputError(
             f"{what} needs at least {size / 2**30:,.0f} GiB, and this machine has {available / 2**30:,.0f}. {remedy}"

@@ -1,4 +1,8 @@
-"""Running under mpirun: one writer, shared cores, and no rank left waiting for one that failed."""
+"""Support for running under mpirun.
+
+Only the first rank writes and prints. The cores of a node are divided among its ranks. An error on one rank stops all
+of them, so that none waits forever.
+"""
 
 import functools
 import os
@@ -16,7 +20,7 @@ if TYPE_CHECKING:
 
 _LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_PATIENCE = 5.0  # seconds that a failed rank waits to see whether the others fail too
+_WAIT_SECONDS = 5.0  # how long a failed rank waits to see whether the others fail too
 
 _guarded = False
 _alone = False
@@ -78,7 +82,7 @@ def on_root[T](work: Callable[[], T], *, share: bool = True) -> T:
 
 
 def on_all[T](work: Callable[[], T]) -> T:
-    """Do `work` on every rank, and raise on all of them the first error that any met."""
+    """Do `work` on every rank, and raise the first error of any rank on all of them."""
     if not is_parallel():
         return work()
     failure = None
@@ -94,10 +98,10 @@ def on_all[T](work: Callable[[], T]) -> T:
 def shared_map[S, T](
     work: Callable[[S, Callable[[float], None]], T], items: Sequence[S], report: Callable[[float], None]
 ) -> list[T]:
-    """Deal `items` out among the ranks, and give every rank all results in order.
+    """Divide `items` among the ranks, apply `work` to each, and give every rank all results in order.
 
-    `work` gets an item, and a function to which it tells the share that is done. `report` hears this
-    rank's overall share.
+    `work` gets an item and a function, which it calls with the fraction of that item that is done. `report` is called
+    with the fraction of this rank's items that is done.
     """
     rank, size = (world().rank, world().size) if is_parallel() else (0, 1)
     mine = items[rank::size]
@@ -107,15 +111,15 @@ def shared_map[S, T](
 
     with alone():
         results = [work(item, functools.partial(advance, i)) for i, item in enumerate(mine)]
-    dealt = world().allgather(results) if size > 1 else [results]
-    return [dealt[i % size][i // size] for i in range(len(items))]
+    by_rank = world().allgather(results) if size > 1 else [results]
+    return [by_rank[i % size][i // size] for i in range(len(items))]
 
 
 def collective[**P, T](command: Callable[P, T]) -> Callable[P, T]:
     """Mark a function that all ranks call together.
 
-    An error that every rank meets is raised as usual. One that only some meet aborts the job, since the
-    others would wait for them forever.
+    An error that occurs on every rank is raised as usual. An error that occurs on only some ranks aborts the job,
+    since the others would wait for them forever.
     """
 
     @functools.wraps(command)
@@ -128,7 +132,8 @@ def collective[**P, T](command: Callable[P, T]) -> Callable[P, T]:
         _guarded = True
         try:
             result = command(*args, **kwargs)
-            if petsc := sys.modules.get("petsc4py.PETSc"):  # it only lists the parallel objects that Python drops
+            # PETSc cannot destroy a parallel object when Python drops it. All ranks must do that together.
+            if petsc := sys.modules.get("petsc4py.PETSc"):
                 petsc.garbage_cleanup(world())
             return result
         except Exception as error:
@@ -142,7 +147,7 @@ def collective[**P, T](command: Callable[P, T]) -> Callable[P, T]:
 
 
 def _abort_unless_shared(comm: "MPI.Intracomm", error: Exception) -> None:
-    everyone, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    everyone, deadline = comm.Ibarrier(), time.monotonic() + _WAIT_SECONDS
     while not everyone.Test():
         if time.monotonic() > deadline:
             known = isinstance(error, FemviscoError)
@@ -166,7 +171,7 @@ def _divide_cores() -> None:
     node.Free()
     if any(name in os.environ for name in _THREAD_VARIABLES):
         return
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))  # for libraries still to load
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))  # for libraries that are not loaded yet
     threadpool_limits(threads)
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(threads)

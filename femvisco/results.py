@@ -11,20 +11,17 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.console import format_table
-from femvisco.display import Plottable, counted, outline, shortened
-from femvisco.errors import InputError, show_point
-from femvisco.laws.ranges import describe_extrapolation
-
-UNMEASURED = 1e30  # the error of a point whose replay failed; JSON has no infinity
-_TOLERABLE = 0.05  # a law's error in a replay
+from femvisco.display import Plottable, outline, shortened
+from femvisco.errors import InputError
+from femvisco.findings import describe_findings, describe_work
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Named columns with a row a step: in memory, or in a long CSV file that is read when first needed.
+    """Named columns with one row for each step. They are in memory, or in a long CSV file that is read on demand.
 
     Attributes:
-        written: When that file was last written, in nanoseconds, if it must not have changed since.
+        written: The modification time of that file, in nanoseconds. If it is given, a changed file is refused.
     """
 
     names: list[str]
@@ -39,7 +36,7 @@ class Series:
                 self.source.exists() and self.source.stat().st_mtime_ns == self.written
             ):
                 raise InputError(f"{self.source} has changed since this run. Give each long run a folder of its own.")
-            with warnings.catch_warnings(action="ignore"):  # a run that failed at once has no rows
+            with warnings.catch_warnings(action="ignore"):  # a run that failed in its first step has no rows
                 rows = np.loadtxt(self.source, delimiter=",", skiprows=1, ndmin=2, encoding="utf-8")
         else:
             rows = np.concatenate([[], *(part.ravel() for part in self.source)])
@@ -47,7 +44,7 @@ class Series:
         return dict(zip(self.names, rows.T, strict=True))
 
     def outline(self, most: int = 4000) -> dict[str, Array]:
-        """At most about `most` rows, for a figure, without holding a long file in memory."""
+        """Evenly spaced rows for a figure, fewer than twice `most`. A long file is not read into memory."""
         if not isinstance(self.source, Path):
             return {name: values[:: max(1, len(values) // most)] for name, values in self.columns.items()}
         with self.source.open(encoding="utf-8") as file:
@@ -108,15 +105,16 @@ class Result(Plottable):
         summary, columns = self.summary, ", ".join(shortened(self.series.names))
         if summary["status"] != "complete":
             return f"Result: a run that {'failed' if summary['status'] == 'failed' else 'did not finish'}"
-        lines = describe_findings(self).splitlines()
+        findings, work = describe(self)
+        lines = findings.splitlines()
         lines += [f"{summary.get('analysis', 'probes')}: {columns}"] * (summary.get("analysis") != "modes")
         warned = (f"Warning: {text}" for text in summary["warnings"])
-        return outline(f"Result: {describe_work(self)}", [*shortened(lines, 14), *shortened(warned, 3)])
+        return outline(f"Result: {work}", [*shortened(lines, 14), *shortened(warned, 3)])
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The displacement along a line through the structure, by run and as ``corrected``: each (points, dimension)."""
+    """The displacement along a line through the structure at one time. Each run has an array (points, dimension)."""
 
     t: float
     x: Array
@@ -130,7 +128,7 @@ class Comparison(Plottable):
     Attributes:
         runs: ``resolved``, ``homogenized`` and each given law.
         summary: The contents of ``summary.json``, with ``errors`` and ``peak_stress``.
-        relative: Like `errors`, but over the largest norm that the resolved displacement has had so far.
+        relative: Like `errors`, but divided by the largest norm of the resolved displacement up to that time.
     """
 
     runs: Mapping[str, Result]
@@ -165,79 +163,7 @@ class Comparison(Plottable):
         return outline("Comparison: the error of each run against the resolved one", str(self).splitlines())
 
 
-def describe_work(result: Result) -> str:
-    """How large a run was, and how long it took."""
-    summary, sizes = result.summary, result.summary["sizes"]
-    if analysis := summary.get("analysis"):
-        rows = len(result.series.columns["frequency"])
-        work = f"{rows:,} {'modes' if analysis == 'modes' else 'frequencies'}"
-    else:
-        work = counted(sizes["steps"], "step") if sizes["steps"] else "the response just after loading,"
-    return f"{work} with {sizes['unknowns']:,} unknowns, solved in {summary['seconds']['solve']:.3g} s"
-
-
-def describe_findings(result: Result) -> str:
-    """What a run found, in a few lines."""
-    if "analysis" in result.summary:
-        return describe_vibration(result)
-    return f"{describe_peak(result.summary)}\n{describe_energy(result.summary)}"
-
-
-def describe_peak(summary: Mapping[str, Any]) -> str:
-    """A sentence on a run's largest stress."""
-    peak, kind = summary["peak_stress"], "von Mises stress" if summary["sizes"]["dimension"] > 1 else "absolute stress"
-    region = f", in {peak['region']}" if len(peak["regions"]) > 1 else ""
-    return f"Peak {kind}: {peak['von_mises']:.4g} at {show_point(peak['where'])} and t = {peak['time']:.4g}{region}."
-
-
-def describe_energy(summary: Mapping[str, Any]) -> str:
-    """A sentence on where a run's energy came from and where it went."""
-    energy = summary["energy"]
-    small = 1e-10 * max(abs(value or 0.0) for value in energy.values())
-    shown = {name: f"{value if abs(value) > small else 0:.4g}" for name, value in energy.items() if value is not None}
-    given = f"external work {shown['external_work']}"
-    given += f" and initial energy {shown['initial']}" if energy["initial"] else ""
-    if "material_dissipation" in shown:
-        material = f"stored {shown['stored']}, dissipated by the material {shown['material_dissipation']}"
-    else:
-        material = f"stored or dissipated by the material {shown['internal_work']}"
-    moving = energy["kinetic"] or energy["scheme_dissipation"]
-    motion = f", kinetic {shown['kinetic']}, dissipated by the scheme {shown['scheme_dissipation']}" if moving else ""
-    return f"Energy: {given}; {material}{motion}."
-
-
-def describe_vibration(result: Result) -> str:
-    """The table of a run's modes; or a sentence on its peaks, and one on its error."""
-    summary = result.summary
-    if summary["analysis"] == "modes":
-        rigid = f"\n{describe_rigid_motions(summary)}" if summary["rigid_motions"] else ""
-        return format_table(*mode_table(result)) + rigid
-    peaks = ", ".join(f"{frequency:.5g}" for frequency in summary["peaks"])
-    found = f"The motion has peaks at {peaks} Hz." if peaks else "The motion has no peak between these frequencies."
-    error = "Error against a direct solve" if summary["checked"] else "Estimated error"
-    return f"{found} {error}: {summary['error']:.1e}."
-
-
-def describe_rigid_motions(summary: Mapping[str, Any]) -> str:
-    count = summary["rigid_motions"]
-    return f"The supports leave {count} rigid motion{'s' * (count > 1)} free. Such motions are not listed."
-
-
-def mode_table(result: Result) -> tuple[list[str], list[list[object]]]:
-    rows = zip(*(column.tolist() for column in result.modes.values()), strict=True)
-    return ["mode", "frequency, Hz", "loss factor"], [[int(n), hz, round(loss, 12)] for n, hz, loss in rows]
-
-
-def doubt_of_law(summary: Mapping[str, Any]) -> str:
-    """Why a run's learned law may be wrong, if it may. An error that was measured outweighs the training range."""
-    if "law_error" not in summary:
-        return describe_extrapolation(summary["extrapolation"]) if summary["extrapolation"] else ""
-    if summary["law_error"] <= _TOLERABLE:
-        return ""
-    worst = max(summary["replayed_points"], key=lambda point: point["error"])
-    if worst["error"] == UNMEASURED:
-        return f"the law is not verified: the history at x = {show_point(worst['where'])} could not be replayed."
-    return (
-        f"the law's stress is {100 * worst['error']:.3g} % off that of the true material at x = "
-        f"{show_point(worst['where'])}. Train a law for this case: femvisco train CELL.toml --case CASE.toml"
-    )
+def describe(result: Result) -> tuple[str, str]:
+    """Two texts about a complete run: what it found, and how much work it took."""
+    columns = result.series.columns if "analysis" in result.summary else {}  # a long probes.csv is not read
+    return describe_findings(result.summary, columns), describe_work(result.summary, columns)

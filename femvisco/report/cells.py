@@ -25,7 +25,7 @@ _FACES: dict[str, list[tuple[int, ...]]] = {
 }
 _MOST_PROFILES = 6
 _KEPT = 0.3  # the share of the height up to which the main phase is shown
-_MOST_VOXELS = {2: 300, 3: 128}  # along a side; a larger image is sampled
+_MOST_VOXELS = {2: 300, 3: 128}  # along a side, by dimension; a larger image is subsampled
 # The rows point to the right, upwards and to the viewer, who sees the faces x = 1, y = 0 and z = 1.
 _VIEW = np.array([[0.866, 0.5, 0.0], [-0.211, 0.366, 0.906], [0.453, -0.785, 0.423]])
 _LIGHT = np.array([0.2, -0.55, 0.81])
@@ -33,12 +33,12 @@ _LIGHT = np.array([0.2, -0.55, 0.81])
 
 @dataclass(frozen=True)
 class CellPicture:
-    """Polygons in the order in which they are painted.
+    """The polygons of a cell's picture, in the order in which they are painted.
 
     Attributes:
-        polygons: (count, corners, 2).
-        phases: The number of each polygon's phase, of which `names` has the legend's entries.
-        brightness: Of each polygon, up to 1.
+        polygons: The corners in the plane of the picture, (count, corners, 2).
+        phases: The phase of each polygon, as an index into `names`, the entries of the legend.
+        brightness: The brightness of each polygon, from 0 to 1.
         arrows: For each axis that is to be marked, where its arrow starts and ends.
         frame: The edges of the box around a 3D cell, (edges, 2, 2).
     """
@@ -53,7 +53,7 @@ class CellPicture:
 
     @classmethod
     def of_layers(cls, fractions: Array, normal: Array, labels: Sequence[str] = ()) -> Self:
-        """A laminate. Layers with one label have one colour; more than eight kinds are only shaded in turn."""
+        """A laminate. Layers with the same label have the same colour. Above eight labels, two colours alternate."""
         ends, labels = np.cumsum(fractions), labels or [f"layer {k + 1}" for k in range(len(fractions))]
         strips = np.array([[(a, 0), (b, 0), (b, 1), (a, 1)] for a, b in zip(ends - fractions, ends, strict=True)])
         along = "xyz"[normal.argmax()] if normal.max() == 1 else str(tuple(normal.round(2).tolist()))
@@ -70,7 +70,7 @@ class CellPicture:
             return cls._flat(points[cells[:, _OUTLINES[cells.shape[1]]]], phases, fractions)
         heights = points[cells, 2] / points[:, 2].max()
         # Elements at the bottom always stay, since a coarse mesh may have no others.
-        kept = (phases != _main(fractions)) | (heights.mean(axis=1) < _KEPT) | (heights.min(axis=1) < 1e-9)
+        kept = (phases != _main_phase(fractions)) | (heights.mean(axis=1) < _KEPT) | (heights.min(axis=1) < 1e-9)
         faces = cells[kept][:, _FACES[shape]].reshape(-1, len(_FACES[shape][0]))
         _, first, count = np.unique(np.sort(faces, axis=1), axis=0, return_index=True, return_counts=True)
         outer = first[count == 1]
@@ -90,15 +90,15 @@ class CellPicture:
         sides, square = size / size.max() / counts, np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
         if numbers.ndim == 2:
             return cls._flat((np.argwhere(numbers >= 0)[:, None] + square) * sides, numbers[numbers >= 0], fractions)
-        kept = (numbers >= 0) & ((numbers != _main(fractions)) | (np.arange(counts[2]) < _KEPT * counts[2]))
+        kept = (numbers >= 0) & ((numbers != _main_phase(fractions)) | (np.arange(counts[2]) < _KEPT * counts[2]))
         padded = np.pad(kept, 1)
         smooth = scipy.ndimage.gaussian_filter(padded.astype(np.float32), 1.2)  # so that a sphere is shaded as one
-        slopes, parts = np.stack(np.gradient(smooth, *sides), axis=-1)[1:-1, 1:-1, 1:-1], []
+        gradient, parts = np.stack(np.gradient(smooth, *sides), axis=-1)[1:-1, 1:-1, 1:-1], []
         for axis, step in enumerate(np.sign(_VIEW[2]).astype(int)):
             seen = kept & ~np.roll(padded, -step, axis)[1:-1, 1:-1, 1:-1]
             voxels, outward = np.argwhere(seen), step * np.eye(3)[axis]
             cut = voxels[:, axis] == (counts[axis] - 1 if step > 0 else 0)
-            normals = np.where(cut[:, None], outward, 1e-3 * outward - slopes[seen])
+            normals = np.where(cut[:, None], outward, 1e-3 * outward - gradient[seen])
             parts.append(
                 ((voxels[:, None] + np.insert(square, axis, step > 0, axis=1)) * sides, normals, numbers[seen])
             )
@@ -115,7 +115,7 @@ class CellPicture:
     def _projected(
         cls, polygons: Array, normals: Array, phases: Array, fractions: Mapping[str, float], size: Array, *, cut: bool
     ) -> Self:
-        """Faces in a box of this `size`, from which some of the main phase may be `cut`."""
+        """Project and shade the faces of a 3D cell. `cut` says whether some of the main phase was removed."""
         seen = polygons @ _VIEW.T
         depth = seen[..., 2].mean(axis=1)
         lit = (normals @ _LIGHT / np.linalg.norm(normals, axis=1).clip(1e-300)).clip(0)
@@ -127,7 +127,9 @@ class CellPicture:
         }
         corners = np.array(list(itertools.product((0, 1), repeat=3)))
         edges = np.array([(a, b) for a, b in itertools.combinations(corners, 2) if np.abs(a - b).sum() == 1])
-        title = "The cell" + f', with the top of "{literal(list(fractions)[_main(fractions)])}" cut away' * int(cut)
+        title = "The cell" + f', with the top of "{literal(list(fractions)[_main_phase(fractions)])}" cut away' * int(
+            cut
+        )
         frame = (edges * size) @ _VIEW[:2].T
         return cls(title, _entries(fractions), seen[order, :, :2], phases[order], brightness[order], arrows, frame)
 
@@ -171,7 +173,7 @@ def _entries(fractions: Mapping[str, float]) -> list[str]:
     return [f'"{name}": {100 * share:.3g} %' for name, share in fractions.items()]
 
 
-def _main(fractions: Mapping[str, float]) -> int:
-    """The number of the phase that would hide other phases or pores: one that fills about half or more, or −1."""
+def _main_phase(fractions: Mapping[str, float]) -> int:
+    """The number of the phase that fills about half of the cell or more, and so would hide the rest; −1 if none."""
     shares = np.array(list(fractions.values()))
     return int(shares.argmax()) if 0.45 < shares.max() < 1 - 1e-9 else -1

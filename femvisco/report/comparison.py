@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from femvisco.arrays import Array
-from femvisco.report.figures import COLOURS, literal
+from femvisco.report.figures import COLOURS, literal, time_scale
 from femvisco.results import Comparison, Series, Snapshot
 
 _DASHES = ["-", "-", (0, (5, 3)), (0, (1, 1.5)), (0, (6, 2, 1, 2))]
@@ -34,8 +34,8 @@ def snapshots(figure: Figure, comparison: Comparison) -> None:
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
 
 
-def zigzag(figure: Figure, comparison: Comparison) -> None:
-    """A few periods from close up, and what is left there when the homogenized solution is taken away."""
+def fine_scale(figure: Figure, comparison: Comparison) -> None:
+    """The displacement over a few periods, and its difference from the homogenized displacement."""
     figure.set_size_inches(9, 3.6)
     whole, rest = figure.subplots(1, 2)
     snapshot, near, axis = _close_up(comparison)
@@ -61,7 +61,7 @@ def cost(figure: Figure, comparison: Comparison) -> None:
 
 
 def overview(figure: Figure, comparison: Comparison) -> None:
-    """The relative error beside the zigzag."""
+    """The relative error beside the fluctuation inside the periods."""
     figure.set_size_inches(10, 3.9)
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     _errors(left, comparison, comparison.relative, "relative error")
@@ -88,18 +88,12 @@ def _fluctuation(axes: Axes, comparison: Comparison) -> None:
     for name in ("resolved", "corrected"):
         rest = snapshot.displacements[name] - snapshot.displacements["homogenized"]
         axes.plot(snapshot.x[near], rest[near, axis], **line_style(comparison, name))
-    axes.set(title=f"Less the homogenized displacement, t = {snapshot.t:.4g}", xlabel="x")
+    axes.set(title=f"u − homogenized u, at t = {snapshot.t:.4g}", xlabel="x")
     axes.locator_params(axis="x", nbins=5)
 
 
-def time_scale(t: Array) -> str:
-    """Logarithmic for steps that grow over decades."""
-    late = t[len(t) // 2 :]
-    return "log" if len(t) > 3 and t[len(t) // 3] < 0.03 * t[-1] and np.diff(late).max() > 30 * t[1] else "linear"
-
-
 def _close_up(comparison: Comparison) -> tuple[Snapshot, Array, int]:
-    """The snapshot with the largest zigzag in the middle of the line, those points, and the component."""
+    """Return the snapshot with the largest fluctuation near the middle, the points there, and the component to plot."""
     x, axis = comparison.snapshots[0].x, _main_axis(comparison)
     near = np.abs(x - (x[0] + x[-1]) / 2) <= comparison.summary["window"] / 2
 
@@ -120,7 +114,7 @@ def _displacement_label(snapshot: Snapshot, axis: int) -> str:
 
 
 def line_style(comparison: Comparison, name: str) -> dict:
-    """Laws that lie on top of each other stay visible through their dashes."""
+    """The label and style of a run's curve. Each has its own dashes, since curves often lie on top of each other."""
     if name == "resolved":
         return {"label": name, "color": "0.7", "linewidth": 3.5}
     number = comparison.series.names.index(name) - 1

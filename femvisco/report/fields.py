@@ -1,4 +1,4 @@
-"""Plane runs side by side: their stress on their deformed shape."""
+"""Draws the stress of several 2D runs side by side, on their deformed shapes."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from femvisco.report.figures import literal
-from femvisco.report.scenes import pieces, time_of
+from femvisco.report.frames import pieces, time_of
 
 
 def side_by_side(figure: Figure, frames: Mapping[str, Mapping[str, Path]]) -> None:
-    """A row for each entry of `frames`, and in it a panel for each titled frame of triangles, on one colour scale."""
+    """Draw a row for each entry of `frames`, with a panel for each of its frames. The elements must be triangles."""
     figure.set_size_inches(11, 2.1 * len(frames))
     for row, (heading, titled) in zip(figure.subfigures(len(frames), squeeze=False)[:, 0], frames.items(), strict=True):
         row.suptitle(literal(heading), fontweight="bold", fontsize=11)

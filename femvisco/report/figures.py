@@ -1,4 +1,4 @@
-"""One look for all figures, and the ways they leave the program."""
+"""The style of all figures, and the functions that save or show them."""
 
 import io
 import sys
@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any, cast
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
+
+from femvisco.arrays import Array
 
 type Drawing = Callable[[Figure], None]
 
@@ -59,7 +62,7 @@ class Plot(Figure):
 
 
 def present(draw: Drawing, path: Path | None) -> Figure:
-    """Save a drawing in `path`, or else show it if a window or a notebook is at hand."""
+    """Save a drawing in `path`, or else show it in a window or a notebook, if there is one."""
     from matplotlib import pyplot
 
     # pyplot's first figure sets up the notebook. Leaving the style would undo that, so the figure is made before.
@@ -81,5 +84,11 @@ def _notebook_cell() -> int | None:
 
 
 def literal(text: str) -> str:
-    """A user's text as a label that matplotlib neither typesets as mathematics nor hides."""
+    """Escape a user's text for a label. matplotlib would typeset ``$`` as mathematics, and hide a leading ``_``."""
     return text.replace("$", r"\$").replace("_", " _", text.startswith("_"))
+
+
+def time_scale(t: Array) -> str:
+    """The scale of a time axis: logarithmic if the steps grow over several decades, and otherwise linear."""
+    late = t[len(t) // 2 :]
+    return "log" if len(t) > 3 and t[len(t) // 3] < 0.03 * t[-1] and np.diff(late).max() > 30 * t[1] else "linear"

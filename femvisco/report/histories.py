@@ -1,13 +1,13 @@
 """The figures of a run's probes, reactions and energies."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from femvisco.arrays import Array
-from femvisco.report.comparison import time_scale
-from femvisco.report.figures import literal
+from femvisco.report.figures import literal, time_scale
 from femvisco.results import Result, Series
 
 _PANELS = {"u": "Displacement", "stress": "Stress", "reaction": "Reaction"}
@@ -15,7 +15,7 @@ _MOST_LINES = 8
 
 
 def column_groups(columns: Mapping[str, Array], most: int) -> dict[str, list[str]]:
-    """The names of the largest columns of each kind, in their order. Those that are only rounding are left out."""
+    """The names of the `most` largest displacements, stresses and reactions, without any that are rounding error."""
     sizes, groups = {name: np.abs(values).max() for name, values in columns.items()}, {}
     for kind, title in _PANELS.items():
         if names := [name for name in sizes if "." in name and name.rpartition(".")[2].startswith(kind)]:
@@ -25,7 +25,7 @@ def column_groups(columns: Mapping[str, Array], most: int) -> dict[str, list[str
 
 
 def histories(figure: Figure, result: Result) -> None:
-    """A panel for each kind of column, with its largest columns."""
+    """Plot the largest displacements, stresses and reactions against time, with a panel for each of the three."""
     columns, noise = result.series.outline(), {"Stress": result.stress_noise, "Reaction": result.reaction_noise}
     t, groups = columns["t"], column_groups(columns, _MOST_LINES)
     figure.set_size_inches(9, 0.5 + 2.2 * len(groups))
@@ -33,7 +33,7 @@ def histories(figure: Figure, result: Result) -> None:
     for axes, (title, names) in zip(panels, groups.items(), strict=True):
         for name in names:
             axes.plot(t, columns[name], label=literal(name))
-        axes.axhline(0, color="0.4", linewidth=0.6)  # also keeps rounding on a constant from filling the panel
+        axes.axhline(0, color="0.4", linewidth=0.6)  # with zero in view, the rounding of a constant is not magnified
         if max(map(abs, axes.get_ylim())) < (floor := noise.get(title, 0.0)):
             axes.set_ylim(-100 * floor, 100 * floor)
         axes.set(ylabel=title, xscale=time_scale(t))
@@ -42,7 +42,7 @@ def histories(figure: Figure, result: Result) -> None:
 
 
 def values_after_loading(figure: Figure, result: Result) -> None:
-    """As `histories`, for a run without steps: a bar for each of the largest columns."""
+    """A bar chart of the largest displacements, stresses and reactions of a run without time steps."""
     columns = result.probes
     groups = column_groups(columns, _MOST_LINES)
     heights = [1.5 + len(names) for names in groups.values()]
@@ -58,20 +58,15 @@ def values_after_loading(figure: Figure, result: Result) -> None:
 
 
 def energies(figure: Figure, series: Series) -> None:
-    """The work of the loads, and where it has gone."""
+    """Plot the work of the loads, and the stored, kinetic and dissipated energies."""
     columns = series.outline()
     t, largest = columns.pop("t"), np.nanmax(np.abs(list(columns.values())))
     figure.set_size_inches(9, 2.8)
     axes = figure.subplots()
     for name, values in columns.items():
         if name == "external_work" or np.abs(values).max() > 1e-9 * largest:
-            axes.plot(
-                t,
-                values,
-                label=name.replace("_", " "),
-                linestyle="--" if name == "external_work" else "-",
-                zorder=2 + (name == "external_work"),
-            )
+            style: dict[str, Any] = {"linestyle": "--", "zorder": 3} if name == "external_work" else {}
+            axes.plot(t, values, label=name.replace("_", " "), **style)
     axes.axhline(0, color="0.4", linewidth=0.6)
     axes.set(xlabel="t", ylabel="Energy", xscale=time_scale(t))
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))

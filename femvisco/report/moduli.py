@@ -13,7 +13,7 @@ from femvisco.laws.relaxation import Relaxation
 from femvisco.report.cells import CellPicture
 from femvisco.report.figures import COLOURS
 
-# Curves that lie on each other must all show, so the first of each three is broad and pale.
+# Curves often lie on top of each other, so the first of every three is wide and pale.
 _LINES: list[dict[str, Any]] = [{"linewidth": 4, "alpha": 0.45}, {"linestyle": "--"}, {"linestyle": ":"}]
 _STYLES: dict[str, dict[str, Any]] = {"E": {"color": COLOURS[0]}} | {
     name: {"color": COLOURS[k % 6], "linewidth": 1.8} | _LINES[k % 3]
@@ -27,7 +27,7 @@ def draw_law(figure: Figure, law: Relaxation, cell: CellPicture | None, temperat
         figure.suptitle(f"At {temperature:g} °C")
     t = constants.telling_times(law)
     relaxed, dynamic = constants.in_time(law, t), constants.in_frequency(law, 1 / t)
-    # A dashpot stores nothing, and the rounding of that zero must not fill a panel.
+    # The storage modulus of a dashpot is zero. Its rounding error is removed, or it would fill a panel.
     dynamic = {name: np.where(np.abs(x.real) < 1e-13 * np.abs(x), 1j * x.imag, x) for name, x in dynamic.items()}
     if law.components == 1:
         figure.set_size_inches(10, 7)

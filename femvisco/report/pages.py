@@ -1,29 +1,23 @@
-"""``report.html``: one page that needs no other file."""
+"""``report.html``: a single page with its pictures embedded."""
 
 import base64
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from femvisco import __version__
 from femvisco.errors import show_point
+from femvisco.findings import describe_energy, describe_peak, describe_rigid_motions, describe_vibration, mode_table
 from femvisco.report import comparison as drawings
 from femvisco.report.figures import png
 from femvisco.report.histories import energies, histories
 from femvisco.report.scenes import NoPictureError, picture, picture_of_shapes
 from femvisco.report.vibration import amplitudes_and_phases, bar_shapes, responses
-from femvisco.results import (
-    Comparison,
-    Result,
-    describe_energy,
-    describe_peak,
-    describe_rigid_motions,
-    describe_vibration,
-    mode_table,
-)
+from femvisco.results import Comparison, Result
 
 _MOST_PHASES = 12
 _MOST_SHAPES = 12
@@ -36,7 +30,7 @@ class Section:
     title: str
     text: str
     image: bytes | None = None
-    table: tuple[list[str], list[list[Any]]] | None = field(default=None)
+    table: tuple[list[str], list[list[Any]]] | None = None
 
 
 def run_page(result: Result) -> str:
@@ -63,16 +57,17 @@ def comparison_page(comparison: Comparison, after: Sequence[Section] = ()) -> st
     """The report of a comparison, with further sections `after` it."""
     summary = comparison.summary
 
-    def drawn(draw: Any) -> bytes:
+    def drawn(draw: Callable[[Figure, Comparison], None]) -> bytes:
         return png(lambda figure: draw(figure, comparison))
 
     peaks = sorted(summary["peak_stress"].items(), key=lambda item: -item[1]["resolved"])[:_MOST_PHASES]
     sections = [
         Section(
             "Error and cost",
-            "The resolved run meshes every period. The others share one coarse mesh: homogenized has the cell's "
-            "own law, corrected adds the cell's fluctuation to it, and any further row is a given law. The "
-            "relative L2 error is over all space and time; the seconds are those of time stepping.",
+            "The resolved run meshes every period. All other runs use the same coarse mesh. “Homogenized” uses the "
+            "law of the cell, and “corrected” adds the displacement inside each period to that run. Any further row is "
+            "a law that you gave. The relative L2 error is taken over all space and time. The seconds count only the "
+            "time stepping.",
             table=comparison.table(),
         ),
         Section(
@@ -85,14 +80,14 @@ def comparison_page(comparison: Comparison, after: Sequence[Section] = ()) -> st
         Section("Displacement", "Along x, through the middle of the structure.", drawn(drawings.snapshots)),
         Section(
             "The fine scale",
-            "No homogenized law can follow the zigzag inside each period. The corrector restores it by driving "
-            "the cell with the local strain history of the coarse run.",
-            drawn(drawings.zigzag),
+            "A homogenized run cannot show how the displacement varies inside each period. The corrector computes "
+            "this variation by applying the local strain history of the coarse run to the cell.",
+            drawn(drawings.fine_scale),
         ),
         Section(
             "Peak stress in each phase",
-            "The largest von Mises stress, or a bar's absolute stress, at any point and step. Where the resolved "
-            "peak is at a support or follows a sudden start, the coarse run cannot see all of it.",
+            "The largest von Mises stress at any point and step. For a bar, it is the largest absolute stress. The "
+            "corrected value can be too low if the peak is at a support, or follows a sudden start.",
             table=(["phase", "resolved", "corrected"], [[name, *peak.values()] for name, peak in peaks]),
         ),
         *_scenes({f"Fields: {name}": comparison.runs[name] for name in ("resolved", "homogenized")}),
@@ -109,13 +104,13 @@ def vibration_page(result: Result) -> str:
     """The report of a harmonic or a modal run."""
     summary = result.summary
     if summary["analysis"] == "modes":
-        text = "The loss factor is twice the damping ratio, where that is small. "
+        text = "For light damping, the loss factor is twice the damping ratio. "
         text += describe_rigid_motions(summary) if summary["rigid_motions"] else ""
-        kind, first = "Modes", Section("Frequencies and damping", text, table=mode_table(result))
+        kind, first = "Modes", Section("Frequencies and damping", text, table=mode_table(result.modes))
     else:
-        text, figure = describe_vibration(result), None
+        text, figure = describe_vibration(summary, result.harmonic), None
         if len(result.series.names) > 1:
-            text += " These are the largest columns of harmonic.csv. A negative phase lags behind the load."
+            text += " These are the largest columns of harmonic.csv. A negative phase means that the response lags."
             figure = png(lambda figure: amplitudes_and_phases(figure, result))
         kind, first = "Harmonic response", Section("Amplitude and phase", text, figure)
     title = f"{kind} of {_case_name(summary)}{', resolved' * summary['inputs']['resolved']}"
@@ -128,11 +123,12 @@ def vibration_comparison_page(comparison: Comparison) -> str:
     text = "The resolved run meshes every period, and the others share one coarse mesh. "
     if summary["analysis"] == "modes":
         text += "The error is that of each mode's frequency."
-        tables = [Section(f"Modes: {name}", "", table=mode_table(run)) for name, run in runs.items()]
+        tables = [Section(f"Modes: {name}", "", table=mode_table(run.modes)) for name, run in runs.items()]
     else:
         text += (
             "The error is ‖û resolved − û‖ / ‖û resolved‖ at each frequency, in the L2 norm. It is largest at a sharp "
-            "resonance, which the least change of stiffness moves. Corrected adds the cell's fluctuation."
+            "resonance, since a small change of stiffness moves the peak. “Corrected” adds the displacement inside "
+            "each period to the homogenized run."
         )
         tables = []
     sections = [
@@ -145,7 +141,7 @@ def vibration_comparison_page(comparison: Comparison) -> str:
 
 def _shapes(title: str, result: Result) -> Section:
     shapes = dict(list(result.shapes.items())[:_MOST_SHAPES])
-    text = "Each is drawn at its largest swing, and to a scale of its own. All are in fields.pvd, for ParaView."
+    text = "Each shape is drawn at its largest deflection, with its own scale. Open fields.pvd in ParaView to see all."
     if shapes and result.summary["sizes"]["dimension"] == 1:
         return Section(title, text, png(lambda figure: bar_shapes(figure, shapes)))
     try:
@@ -166,7 +162,7 @@ def _scenes(results: dict[str, Result]) -> list[Section]:
         if result.summary["sizes"]["dimension"] > 1:
             try:
                 text = "The written steps with the largest displacement and the largest stress. "
-                text += "Stress is at the nodes, separately for each region."
+                text += "The stress is computed at the nodes, separately for each region."
                 sections.append(Section(title, text, picture(result.frame, result.stressed_frame, result.stress_noise)))
             except NoPictureError as reason:
                 sections.append(Section(title, f"There is no picture, because {reason}."))
@@ -181,7 +177,9 @@ def _peak(summary: dict[str, Any]) -> Section:
 
 
 def _replays(results: Mapping[str, Result]) -> list[Section]:
-    text = "The strain histories of the most stressed and the most unusual points, replayed through the true material."
+    text = (
+        "The strain histories of the most stressed and the most unusual points were applied to the true material too."
+    )
     return [
         Section(
             f"Error of {name} in this run",
@@ -197,7 +195,7 @@ def _replays(results: Mapping[str, Result]) -> list[Section]:
 
 
 def _warnings(summary: dict[str, Any], runs: Mapping[str, Result]) -> list[str]:
-    """All that the command warned of, and why any run failed."""
+    """The warnings of the command, and the error message of each run that failed."""
     failures = [f"{name}: {run.summary['message']}" for name, run in runs.items() if run.summary.get("message")]
     return [*summary["warnings"], *failures]
 

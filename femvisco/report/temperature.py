@@ -12,7 +12,10 @@ from femvisco.report.moduli import line_of
 
 
 def draw_temperature(figure: Figure, law: LinearLaw, sweep: tuple[Array, Array] | None) -> None:
-    """Storage modulus and tan δ from any `sweep` of temperatures and moduli, and any memory of the expansion."""
+    """Plot storage modulus and tan δ against temperature, and the thermal expansion if it depends on time.
+
+    `sweep` has the temperatures and the complex stiffness at each. Without it, only the expansion is plotted.
+    """
     expansion = thermal_of(law).expansion
     remembers = expansion is not None and len(expansion.rates) > 0
     count = 2 * bool(sweep) + remembers
@@ -26,7 +29,9 @@ def draw_temperature(figure: Figure, law: LinearLaw, sweep: tuple[Array, Array] 
         for k in np.flatnonzero(np.abs(strains).max(axis=0) > 1e-3 * np.abs(strains).max()).tolist():
             panels[-1].plot(t, 1e6 * strains[:, k], **line_of(constants.MODULI[k]) | {"label": mandel.NAMES[k]})
         at = f" at {own.reference_temperature:g} °C" if (own := thermal_of(law).shift) else ""
-        panels[-1].set(title=f"Expansion{at}", xscale="log", xlabel="time since the warming", ylabel="10⁻⁶ / K")
+        panels[-1].set(
+            title=f"Expansion{at}", xscale="log", xlabel="time since the temperature step", ylabel="10⁻⁶ / K"
+        )
     for axes in panels if law.components > 1 else ():
         axes.legend()
 

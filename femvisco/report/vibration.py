@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 from femvisco.arrays import Array
 from femvisco.report.comparison import line_style
 from femvisco.report.figures import literal
+from femvisco.report.frames import at_largest_deflection, pieces
 from femvisco.report.histories import column_groups
-from femvisco.report.scenes import at_largest_swing, pieces
 from femvisco.results import Comparison, Result
 
 _MOST_LINES = 5
 
 
 def amplitudes_and_phases(figure: Figure, result: Result) -> None:
-    """A row of two panels for each kind of column, with its largest columns."""
+    """Amplitude and phase of the largest displacements, stresses and reactions, with a row of panels for each."""
     frequency, columns = result.harmonic["frequency"], _complex(result)
     groups = column_groups(columns, _MOST_LINES)
     figure.set_size_inches(10, 0.6 + 2.4 * len(groups))
@@ -54,10 +54,11 @@ def bar_shapes(figure: Figure, shapes: Mapping[str, Path]) -> None:
         parts = [meshio.read(piece) for piece in pieces(frame)]
         x = np.concatenate([part.points[:, 0] for part in parts])
         u = np.concatenate([p.point_data["displacement"] + 1j * p.point_data["displacement_imag"] for p in parts])
-        swing = at_largest_swing(u)[np.argsort(x), 0]
-        first = swing[np.argmax(np.abs(swing) >= np.abs(swing).max() / 2)]  # which way it swings is a matter of phase
-        axes.plot(np.sort(x), np.sign(first) * swing / (np.abs(swing).max() or 1.0), label=title)
-    axes.set(xlabel="x", ylabel="u over its largest value")
+        deflection = at_largest_deflection(u)[np.argsort(x), 0]
+        # The sign of a shape is arbitrary, so its first large value is drawn upwards.
+        first = deflection[np.argmax(np.abs(deflection) >= np.abs(deflection).max() / 2)]
+        axes.plot(np.sort(x), np.sign(first) * deflection / (np.abs(deflection).max() or 1.0), label=title)
+    axes.set(xlabel="x", ylabel="u / largest u")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
@@ -93,7 +94,7 @@ def _complex(result: Result) -> dict[str, Array]:
 
 
 def _bode(amplitude: Axes, phase: Axes, frequency: Array, values: Array, **style: object) -> None:
-    """A lag is negative. The cut is a little past ±180°, so that a real value does not flicker between the two."""
+    """Plot amplitude and phase. The phase runs from −181° to 179°, so that rounding cannot flip it at ±180°."""
     shown: dict = {"marker": "o" if len(frequency) < 30 else "", "markersize": 4, **style}
     amplitude.plot(frequency, np.abs(values), **shown)
     amplitude.set_yscale("log", nonpositive="mask")

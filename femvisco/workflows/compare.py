@@ -10,7 +10,7 @@ from typing import Any
 
 from femvisco.console import collected_warnings, echo, progress
 from femvisco.errors import ComputationError, InputError
-from femvisco.files.cases import WHOLE, Case, read_case
+from femvisco.files.cases import Case, read_case
 from femvisco.files.folders import (
     ERRORS,
     RELATIVE_ERRORS,
@@ -22,6 +22,7 @@ from femvisco.files.folders import (
     write_summary,
 )
 from femvisco.files.identity import identify
+from femvisco.files.regions import WHOLE
 from femvisco.files.storage import PathLike, write_file
 from femvisco.micro.describe.structures import Material
 from femvisco.micro.reduce.homogenization import has_exact_law
@@ -31,12 +32,13 @@ from femvisco.workflows.compare_vibration import compare_vibrations
 from femvisco.workflows.interrupts import deferred_signals
 from femvisco.workflows.lockstep import Lockstep
 from femvisco.workflows.materials import with_law
-from femvisco.workflows.model import Stopwatch, coarse_domain, coarse_model, resolved_model, tiling_of
-from femvisco.workflows.recording import Recording
+from femvisco.workflows.model import coarse_domain, coarse_model, resolved_model, tiling_of
+from femvisco.workflows.stopwatch import Stopwatch
+from femvisco.workflows.transient import TransientRecording
 from femvisco.workflows.verify import require_history
 from femvisco.workflows.vibration import VibrationRecording
 
-_RESERVED = ("t", "resolved", "homogenized", "corrected")
+_RESERVED = ("t", "resolved", "homogenized", "corrected")  # names of columns and runs, which no law may have
 
 
 @collective
@@ -73,12 +75,13 @@ def compare(
         >>> print(f"{comparison.errors['homogenized'][-1]:.2f}")
         0.02
     """
-    case, named, folder = read_case(case), _named(laws), None if output is None else Path(output)
+    case, folder = read_case(case), None if output is None else Path(output)
+    named = _laws_by_name(laws, (*_RESERVED, "frequency", "mode") if case.problem.vibration else _RESERVED)
     if verify:
         require_history(case)
-    with collected_warnings() as heard, locked(folder):
-        heard += case.warnings
-        return _compare(case, named, folder, overwrite, verify, heard)
+    with collected_warnings() as warnings, locked(folder):
+        warnings += case.warnings
+        return _compare(case, named, folder, overwrite, verify, warnings)
 
 
 def _compare(
@@ -87,12 +90,8 @@ def _compare(
     folder: Path | None,
     overwrite: bool,
     verify: bool,
-    heard: list[str],
+    warnings: list[str],
 ) -> Comparison:
-    if case.problem.vibration and (taken := named.keys() & {"frequency", "mode"}):
-        raise InputError(
-            f'the law "{taken.pop()}" has the name of another column of errors.csv. Rename it or its file.'
-        )
     variants = {name: with_law(case, law) for name, law in named.items()}
     tiling = tiling_of(case)
     identity = identify(case, resolved=True)
@@ -102,29 +101,29 @@ def _compare(
     }
     identities["resolved"] = identity
     if folder:
-        on_root(lambda: _inspect(folder, folders, identities, overwrite))
+        on_root(lambda: _check_folders(folder, folders, identities, overwrite))
 
     models, seconds = {"resolved": resolved_model(case, tiling)}, Stopwatch()
     with seconds("mesh"):
         domain = coarse_domain(case)
-    # Without an exact law, the very cell that is tiled is solved at each quadrature point.
-    tiled = dataclasses.replace(case.parts[WHOLE], material=tiling.cell, axes=None)  # it is turned already
+    # If there is no exact law, each quadrature point solves the same cell that the resolved run repeats.
+    tiled = dataclasses.replace(case.parts[WHOLE], material=tiling.cell, axes=None)  # already rotated
     models["homogenized"] = coarse_model(
         case if has_exact_law(tiling.cell) else dataclasses.replace(case, parts={WHOLE: tiled}), domain, seconds
     )
     models |= {name: coarse_model(variant, domain, Stopwatch()) for name, variant in variants.items()}
 
-    def recording(name: str) -> Recording | VibrationRecording:
+    def recording(name: str) -> TransientRecording | VibrationRecording:
         inputs = {"resolved": name == "resolved", "law": named.get(name)}
-        common = models[name], folder and folder / folders[name], identities[name], inputs, heard
+        common = models[name], folder and folder / folders[name], identities[name], inputs, warnings
         if case.problem.vibration:
             return VibrationRecording(*common)
-        return Recording(*common, case if verify and name in named else None)
+        return TransientRecording(*common, case if verify and name in named else None)
 
     recordings: dict[str, Any] = {name: recording(name) for name in models}
     lockstep = None if case.problem.vibration else Lockstep(case, tiling, recordings, folder)
     heading: dict[str, Any] = {"command": "compare", "inputs": {"case": case.name, "laws": named, "table": case.table}}
-    heading |= {"identity": identity, "runs": list(folders.values()), "warnings": heard}
+    heading |= {"identity": identity, "runs": list(folders.values()), "warnings": warnings}
     heading["files"] = [SUMMARY, ERRORS, *[RELATIVE_ERRORS] * bool(lockstep), REPORT]
     if folder:
         cards = [card for variant in (case, *variants.values()) for card in variant.cards]
@@ -134,7 +133,7 @@ def _compare(
         write_summary(folder, {**heading, "status": "running"})
 
     if lockstep:
-        comparison = _march(lockstep, heading, folder)
+        comparison = _step_to_end(lockstep, heading, folder)
     else:
         runs, measures, errors = compare_vibrations(case, tiling, recordings, folder)
         summary = {**heading, "status": "complete", "analysis": runs["resolved"].summary["analysis"], **measures}
@@ -149,28 +148,33 @@ def _compare(
     return comparison
 
 
-def _named(laws: Mapping[str, Material | PathLike] | Sequence[PathLike]) -> dict[str, Material | PathLike]:
+def _laws_by_name(
+    laws: Mapping[str, Material | PathLike] | Sequence[PathLike], reserved: Sequence[str]
+) -> dict[str, Material | PathLike]:
     pairs = list(laws.items()) if isinstance(laws, Mapping) else [(Path(law).stem, law) for law in laws]
     named: dict[str, Material | PathLike] = {}
     for name, law in pairs:
-        if _folder_name(name).casefold() in (*_RESERVED, *(_folder_name(other).casefold() for other in named)):
+        if _folder_name(name).casefold() in (*reserved, *(_folder_name(other).casefold() for other in named)):
             raise InputError(f'the law "{name}" has the name of another column of errors.csv. Rename it or its file.')
         named[name] = law
     return named
 
 
 def _folder_name(name: str) -> str:
+    """A name for the folder of a run that is valid on any system, and that no other output has."""
     plain = re.sub(r"[^\w+= -]", "_", name).strip()[:100] or "_"
     return f"{plain}-law" if plain.casefold() in ("fields", "laws") else plain
 
 
-def _inspect(folder: Path, folders: dict[str, str], identities: dict[str, dict[str, str]], overwrite: bool) -> None:
+def _check_folders(
+    folder: Path, folders: dict[str, str], identities: dict[str, dict[str, str]], overwrite: bool
+) -> None:
     require_available(folder, identities["resolved"], command="compare", overwrite=overwrite)
     for name, subfolder in folders.items():
         require_available(folder / subfolder, identities[name], overwrite=overwrite)
 
 
-def _march(lockstep: Lockstep, heading: dict[str, Any], folder: Path | None) -> Comparison:
+def _step_to_end(lockstep: Lockstep, heading: dict[str, Any], folder: Path | None) -> Comparison:
     def finish(status: str, message: str = "") -> Comparison:
         runs, measures = lockstep.finish(status, message)
         summary = {**heading, "status": "failed" if lockstep.failures else status, **measures}
@@ -188,7 +192,7 @@ def _march(lockstep: Lockstep, heading: dict[str, Any], folder: Path | None) -> 
                 lockstep.advance()
                 update(timeline.progress(leader.step, leader.simulation.t))
         except ComputationError as error:
-            with suppress(ComputationError):  # the disk may be what failed
+            with suppress(ComputationError):  # writing may fail too, if the disk is full
                 finish("failed", str(error))
             raise
     return finish("complete")

@@ -16,14 +16,14 @@ from femvisco.files.series import SeriesWriter
 from femvisco.micro.describe.tiling import Tiling
 from femvisco.micro.reduce.corrector import HarmonicCorrector
 from femvisco.results import Result, Series
-from femvisco.workflows.model import Stopwatch
+from femvisco.workflows.stopwatch import Stopwatch
 from femvisco.workflows.vibration import VibrationRecording
 
 
 def compare_vibrations(
     case: Case, tiling: Tiling, recordings: Mapping[str, VibrationRecording], folder: Path | None
 ) -> tuple[dict[str, Result], dict[str, Any], Series]:
-    """Each run's result, the measures of error and time, and the columns of ``errors.csv``."""
+    """Solve all runs. Return their results, the summary's entries for error and time, and ``errors.csv``."""
     runs, seconds = {name: recording.run() for name, recording in recordings.items()}, Stopwatch(corrector=0.0)
     if isinstance(recordings["resolved"].structure, HarmonicResponse):
         label, errors = "frequency", _displacement_errors(case, tiling, recordings, seconds)
@@ -42,22 +42,22 @@ def compare_vibrations(
 def _displacement_errors(
     case: Case, tiling: Tiling, recordings: Mapping[str, VibrationRecording], seconds: Stopwatch
 ) -> dict[str, Array]:
-    """At each frequency, the L² norm of the complex difference over that of the resolved displacement."""
+    """The relative L² error of each run's complex displacement, at each frequency."""
     assert case.resolved and isinstance(case.mesh, Box)
     (_, fine), *others = ((name, recording.structure) for name, recording in recordings.items())
     coarse, period, rows = others[0][1], case.resolved.period, []
     mismatch = Mismatch(fine, coarse, case.mesh, period)
     corrector = HarmonicCorrector(coarse, fine, tiling, period, mismatch.places)
     for number, s in enumerate(fine.s):
-        true = mismatch.resolved(_parts(fine.displacement(fine.solution(number))))
-        fields = [mismatch.coarse(_parts(each.displacement(each.solution(number)))) for _, each in others]
+        true = mismatch.resolved(_real_and_imaginary(fine.displacement(fine.solution(number))))
+        fields = [mismatch.coarse(_real_and_imaginary(each.displacement(each.solution(number)))) for _, each in others]
         with seconds("corrector"):
             strain = coarse.shape(coarse.solution(number), s).strain
-            fields.insert(1, fields[0] + _parts(corrector.displacement(s, strain)))
+            fields.insert(1, fields[0] + _real_and_imaginary(corrector.displacement(s, strain)))
         size, *errors = mismatch.norms([true, *(field - true for field in fields)])
         rows.append(np.array(errors) / size)
     return dict(zip(["homogenized", "corrected", *list(recordings)[2:]], np.transpose(rows), strict=True))
 
 
-def _parts(values: Array) -> Array:
+def _real_and_imaginary(values: Array) -> Array:
     return np.hstack([values.real, values.imag])

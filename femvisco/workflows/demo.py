@@ -1,4 +1,4 @@
-"""``demo``: the main job on the paper's bar, and then on a part of hundreds of fibres."""
+"""``demo``: homogenizes, trains and compares, first on the paper's bar and then on a beam of 300 fibres."""
 
 import dataclasses
 import time
@@ -9,9 +9,10 @@ import numpy as np
 
 from femvisco.console import echo, format_table
 from femvisco.errors import FemviscoWarning
-from femvisco.files.cases import WHOLE, Case, read_case
+from femvisco.files.cases import Case, read_case
 from femvisco.files.folders import REPORT, require_available
 from femvisco.files.identity import identify
+from femvisco.files.regions import WHOLE
 from femvisco.files.storage import PathLike, bundled, write_file
 from femvisco.laws.viscoplastic import Viscoplastic
 from femvisco.micro.describe.cell import Cell
@@ -46,7 +47,7 @@ def demo(output: PathLike = "femvisco-demo") -> Comparison:
     """
     folder, cell, start = Path(output), bundled("materials") / "two-phase.toml", time.perf_counter()
     case = read_case(bundled("demos") / "bar.toml")
-    # An earlier demo may be replaced, whatever law it learned; the results of anything else may not.
+    # The results of an earlier demo may be replaced. Any other results in the folder stop the demo.
     on_root(lambda: require_available(folder, identify(case, resolved=True), command="compare"))
 
     echo("1/5  Homogenize the paper's two Kelvin-Voigt layers exactly\n")
@@ -60,8 +61,8 @@ def demo(output: PathLike = "femvisco-demo") -> Comparison:
         warnings.filterwarnings("ignore", "rnn-c: the law's stress", FemviscoWarning)  # explained below
         comparison = compare(case, folder, laws=laws, overwrite=True, verify=True)
     echo(
-        "\nrnn-c is the paper's free network. Its stress is off at the driven end, in the first steps, where\n"
-        "the strain rate is five times any that it was trained on. The passive law has no such limit."
+        "\nrnn-c is the paper's unconstrained network. Its stress is wrong at the driven end in the first steps.\n"
+        "The strain rate there is five times the largest rate of its training. The law of step 2 has no such limit."
     )
 
     echo("\n4/5  Learn the law of glass fibres in a polymer that creeps and flows\n")
@@ -76,12 +77,15 @@ def demo(output: PathLike = "femvisco-demo") -> Comparison:
 
 
 def _beam_runs(heavy: Case, folder: Path) -> Runs:
-    """The exact homogenized law exists only for linear phases, so it is that of the polymer without its flow."""
+    """Run the beam under a light and a heavy load, with each law.
+
+    An exact homogenized law exists only for linear phases, so that law leaves out the plastic flow of the polymer.
+    """
     cell = heavy.parts[WHOLE].material
     assert isinstance(cell, Cell)
     matrix = cell.phases["matrix"]
     assert isinstance(matrix, Viscoplastic) and matrix.viscoelastic
-    # With the elements that flow needs, so that all runs have the same cell.
+    # Plastic flow needs mixed elements. The linear cell gets them too, so that all runs have the same cell.
     linear = dataclasses.replace(cell, phases={**cell.phases, "matrix": matrix.viscoelastic}, formulation="mixed")
     laws: dict[str, Material | Path] = {
         "homogenized": homogenize(linear, tolerance=1e-3, check=False),
@@ -101,15 +105,11 @@ def _beam_runs(heavy: Case, folder: Path) -> Runs:
 def _rows(runs: Runs) -> list[list[object]]:
     rows: list[list[object]] = []
     for load, results in runs.items():
-        true, slowest = (
-            results["resolved"].probes["right.reaction_y"][1:],
-            results["resolved"].summary["seconds"]["solve"],
-        )
+        true = results["resolved"].probes["right.reaction_y"][1:]
+        slowest = results["resolved"].summary["seconds"]["solve"]
         for name, result in results.items():
-            seconds, error = (
-                result.summary["seconds"]["solve"],
-                np.abs(result.probes["right.reaction_y"][1:] / true - 1),
-            )
+            seconds = result.summary["seconds"]["solve"]
+            error = np.abs(result.probes["right.reaction_y"][1:] / true - 1)
             gains = ["", ""] if name == "resolved" else [round(slowest / seconds), float(f"{100 * error.max():.2g}")]
             rows.append([load, name, result.summary["sizes"]["unknowns"], round(seconds, 2), *gains])
     return rows
@@ -134,7 +134,7 @@ def _write_report(comparison: Comparison, runs: Runs, path: Path) -> None:
         "Why homogenize: a beam of 300 fibres",
         "The end of a cantilever is pushed down and held for an hour. Under the light load the polymer stays linear, "
         "and the homogenized law is exact. Under the heavy load it flows, which only the learned law can follow. The "
-        "error is the largest at any time; most of it comes from having only ten fibres through the depth. "
+        "table gives the largest error at any time. Most of it arises because the beam is only ten fibres deep. "
         "The picture shows the stress in MPa at the largest displacement.",
         picture,
         (_HEADER, _rows(runs)),

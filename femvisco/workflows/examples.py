@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from femvisco.console import echo, warn
+from femvisco.display import counted
 from femvisco.errors import InputError
 from femvisco.files.storage import PathLike, bundled, require_writable, write_file
 from femvisco.parallel import collective, on_root
@@ -49,7 +50,7 @@ def _copy(folder: Path) -> None:
     for target in missing:
         require_writable(target)
     for target in missing:
-        write_file(target, sources[target].read_bytes(), result=True)  # an edited copy is the user's
+        write_file(target, sources[target].read_bytes(), result=True)  # never replaced once the user edits it
     if changed := [str(target) for target, path in sources.items() if target.read_bytes() != path.read_bytes()]:
         warn(f"kept your own {', '.join(changed)}. Delete a file and run this again to get the original.")
-    echo(f"Copied {len(missing)} file{'s' * (len(missing) != 1)} into {folder.absolute()}")
+    echo(f"Copied {counted(len(missing), 'file')} into {folder.absolute()}")

@@ -17,7 +17,8 @@ from femvisco.files.tables.writing import write_table
 from femvisco.laws.linear import PoleResidue
 from femvisco.laws.shifts import require_temperature
 from femvisco.laws.thermal import thermal_of
-from femvisco.micro.describe.structures import Graded, Material
+from femvisco.micro.describe.laminate import Graded
+from femvisco.micro.describe.structures import Material
 from femvisco.micro.describe.temperature import shared_shift
 from femvisco.micro.reduce.homogenization import (
     DEFAULT_TOLERANCE,
@@ -77,11 +78,11 @@ def homogenize(
     if card:
         require_writable(card, inputs=list(cards.opened))
         if card.suffix.casefold() in (".pt", ".png"):
-            raise InputError(f"{card}: the law is a card. Give a name that ends in .toml.")
+            raise InputError(f"{card}: the law is written as a material card. Give a name that ends in .toml.")
     with located(micro if isinstance(micro, str | Path) else ""):
         if pieces is not None:
             if not isinstance(material, Graded):
-                raise InputError("pieces is for graded cells, and this is not one. Leave it out.")
+                raise InputError("pieces is for graded cells, and this cell is not graded. Leave it out.")
             material = material.pieces(pieces)
         _check_temperature(material, temperature)
         solve = functools.partial(exact_law, check=check, temperature=temperature)
@@ -105,6 +106,7 @@ def homogenize(
 def _mean_of_seeds(
     solve: Callable[[Material, float], Homogenized], material: Material, tolerance: float | None, seeds: int
 ) -> Homogenized:
+    """The mean law of several random cells. Half of the tolerance is for each cell, and half for the mean."""
     from femvisco.micro.reduce.ensemble import is_random, mean_law, reseeded
 
     if not (isinstance(seeds, int | np.integer) and 1 <= seeds <= _MOST_SEEDS):
@@ -130,11 +132,11 @@ def _check_temperature(material: Material, temperature: float | None) -> None:
     if temperature is not None:
         require_temperature("temperature", temperature)
         if not thermal:
-            warn("the temperature changes nothing, since no phase that relaxes has a [shift]. Add one.")
+            warn("the temperature has no effect, since no viscoelastic phase has a [shift]. Add one to its card.")
     elif thermal.no_shift and has_exact_law(material):
         raise InputError(
-            f"no one law serves all temperatures. {thermal.no_shift} Give --temperature, or give all phases that "
-            "relax the same [shift]."
+            f"this cell needs a different law at each temperature. {thermal.no_shift} Give --temperature, or give all "
+            "viscoelastic phases the same [shift]."
         )
 
 

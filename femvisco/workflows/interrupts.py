@@ -1,4 +1,4 @@
-"""Letting a run finish its step when it is told to stop."""
+"""Lets a run finish its current step when it receives a signal to stop."""
 
 import signal
 import threading
@@ -14,9 +14,9 @@ from femvisco.parallel import world
 
 @contextmanager
 def deferred_signals() -> Iterator[Callable[[], str]]:
-    """Hold back SIGTERM and SIGINT; a second SIGINT acts at once.
+    """Record SIGTERM and SIGINT instead of stopping. In a serial run, a second SIGINT stops at once.
 
-    Yields a function that all ranks call together, and that names the signal if any of them has had one.
+    Yields a function that all ranks call together. It returns the name of the signal if any rank has received one.
     """
     comm, mine, anyone = world(), np.zeros(1, np.int32), np.zeros(1, np.int32)
     alone = comm.size == 1

@@ -1,4 +1,4 @@
-"""Several runs of one case taking each step together, so that their errors need no stored history."""
+"""Advances several runs of one case together, so that their errors can be measured without storing the fields."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -18,22 +18,24 @@ from femvisco.files.series import SeriesWriter
 from femvisco.micro.describe.tiling import Tiling
 from femvisco.micro.reduce.corrector import Corrector
 from femvisco.results import Result, Snapshot
-from femvisco.workflows.model import Stopwatch
-from femvisco.workflows.recording import Recording
+from femvisco.workflows.stopwatch import Stopwatch
+from femvisco.workflows.transient import TransientRecording
 
-_SNAPSHOTS = (1 / 16, 1 / 8, 0.45, 1.0)  # shares of the run; uneven, so that a periodic load shows several phases
-_ROWS = 256
+_SNAPSHOTS = (1 / 16, 1 / 8, 0.45, 1.0)  # fractions of the run; uneven, to show several phases of a periodic load
+_ROWS = 256  # rows of errors that are written at a time
 
 
 class Lockstep:
-    """The runs ``resolved`` and ``homogenized``, and any others. One of the others may fail alone.
+    """The runs ``resolved`` and ``homogenized``, and one for each given law. If a given law fails, the rest continue.
 
     Attributes:
         leader: The resolved run, which chooses the steps.
-        failures: Why each law that dropped out did.
+        failures: The error message of each law that failed.
     """
 
-    def __init__(self, case: Case, tiling: Tiling, recordings: Mapping[str, Recording], folder: Path | None) -> None:
+    def __init__(
+        self, case: Case, tiling: Tiling, recordings: Mapping[str, TransientRecording], folder: Path | None
+    ) -> None:
         assert case.resolved and isinstance(case.mesh, Box)
         self.case, self._recordings, self._resolution = case, recordings, case.resolved
         self.leader = recordings["resolved"]
@@ -61,18 +63,19 @@ class Lockstep:
         self._each(lambda recording: recording.start())
 
     def advance(self) -> None:
-        """Take all runs to the leader's next row."""
+        """Advance all runs to the next output time of the resolved run."""
         self._each(lambda recording: recording.advance(None if recording is self.leader else self._fine.t))
 
     def finish(self, status: str, message: str) -> tuple[dict[str, Result], dict[str, Any]]:
-        """Each run's result, and the measures of error, peak stress and time."""
+        """Finish all runs. Return the result of each, and the summary's entries for error, peak stress and time."""
         self._flush()
         self._recordings["homogenized"].model.seconds["solve"] -= self._seconds["corrector"]
         floor = self._resolution.error_floor
         if 0 < self._measures.largest_norm < 2 * floor:
             warn(
-                f"the displacement's norm stays below {self._measures.largest_norm:.2g}, so the constant {floor:g} "
-                "under e(t) makes the errors look small. Read the relative L2 error, or set error_floor in [resolved]."
+                f"the norm of the displacement stays below {self._measures.largest_norm:.2g}, so the constant "
+                f"{floor:g} in the denominator of e(t) makes the errors look small. Use the relative L2 error, or set "
+                "error_floor in [resolved]."
             )
         runs = {
             name: recording.finish(
@@ -92,7 +95,8 @@ class Lockstep:
         with self._seconds("corrector"):
             self._corrector.follow(step)
 
-    def _each(self, move: Callable[[Recording], None]) -> None:
+    def _each(self, move: Callable[[TransientRecording], None]) -> None:
+        """Apply `move` to each run that has not failed, and then measure the errors."""
         for name, recording in self._recordings.items():
             try:
                 if name not in self.failures:

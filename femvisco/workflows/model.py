@@ -1,9 +1,7 @@
-"""From a case to a simulation that is ready to start."""
+"""Builds the finite element model of a case: coarse, with homogenized laws, or resolved."""
 
 import dataclasses
-import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,37 +18,22 @@ from femvisco.fem.monitors.probes import Probes
 from femvisco.fem.orientation import Orientation
 from femvisco.fem.problem import Harmonic, Modes, Problem, Region
 from femvisco.files.cards import write_material
-from femvisco.files.cases import WHOLE, Case, require_components
+from femvisco.files.cases import Case
+from femvisco.files.regions import WHOLE, require_components
 from femvisco.laws.interface import Law
 from femvisco.laws.rheological import Elastic
 from femvisco.laws.rotated import rotate
 from femvisco.micro.describe.cell import Cell
-from femvisco.micro.describe.pores import on_solid
+from femvisco.micro.describe.porous_loads import on_solid
 from femvisco.micro.describe.structures import Microstructure, has_cell
 from femvisco.micro.describe.tiling import Tiling, tile
 from femvisco.micro.describe.turning import Turned
 from femvisco.micro.reduce.homogenization import phase_laws
 from femvisco.parallel import world
 from femvisco.workflows.materials import laws_of, warn_of_references, with_phase_laws
+from femvisco.workflows.stopwatch import Stopwatch
 
 _BYTES_PER_CELL = {1: 300, 2: 700, 3: 1200}  # lower bounds for linear elements, with no internal variables
-
-
-class Stopwatch(dict[str, float]):
-    """Seconds by phase."""
-
-    @contextmanager
-    def __call__(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter()
-        try:
-            yield
-        finally:
-            self[phase] = self.get(phase, 0.0) + time.perf_counter() - start
-
-    def of_slowest(self) -> dict[str, float]:
-        """Each phase on the rank that took longest. All ranks call this together."""
-        ranks = world().allgather(dict(self))
-        return {phase: max(rank.get(phase, 0.0) for rank in ranks) for phase in ranks[0]}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,7 +41,7 @@ class Model:
     """A structure with its probes.
 
     Attributes:
-        homogenized: The exact laws that were found for it, by file name.
+        homogenized: The exact laws that were computed for it, by the name of the file that stores them.
     """
 
     case: Case
@@ -69,12 +52,12 @@ class Model:
 
     @property
     def simulation(self) -> Simulation:
-        """The structure of a case that is not a vibration."""
+        """The structure, for a case that is transient or static."""
         assert isinstance(self.structure, Simulation)
         return self.structure
 
     def facts(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
-        """What the summary of any analysis says of its `inputs`, its sizes and its solver."""
+        """The entries of ``summary.json`` for the `inputs`, the sizes and the solver."""
         structure, balance, comm = self.structure, self.structure.balance, self.structure.domain.comm
         states = sum(region.law.state_size * len(region.cells) for region in structure.regions)
         return {
@@ -96,13 +79,13 @@ class Model:
         }
 
     def store_laws(self, folder: Path) -> None:
-        """Keep the exact laws, whose internal variables a restart must find in the same order."""
+        """Write the exact laws. A restart reads them, since it needs their internal variables in the same order."""
         for name, law in self.homogenized.items():
             write_material(law, folder / name, comment=f"The homogenized law of a run of {Path(self.case.name).name}")
 
 
 def coarse_domain(case: Case) -> Domain:
-    """The case's own mesh."""
+    """The mesh that the table ``[mesh]`` of the case describes."""
     with located(case.name), located("mesh"):
         if isinstance(case.mesh, Box):
             return _box_domain(case, case.mesh, "Give fewer cells")
@@ -110,7 +93,7 @@ def coarse_domain(case: Case) -> Domain:
 
 
 def coarse_model(case: Case, domain: Domain, seconds: Stopwatch, stored: Path | None = None) -> Model:
-    """The case on `domain` with its microstructures homogenized, or with their laws read from `stored`."""
+    """The model on `domain`. Its microstructures are homogenized, unless the folder `stored` has their laws."""
     with located(case.name):
         for name, part in case.parts.items():
             with located("material" if name == WHOLE else f"regions.{name}"):
@@ -119,7 +102,7 @@ def coarse_model(case: Case, domain: Domain, seconds: Stopwatch, stored: Path | 
             cells = [np.arange(domain.cell_count)] if WHOLE in case.parts else domain.regions(case.parts)
         parts = list(zip(case.parts.values(), cells, strict=True))
         if any(has_cell(part.material) for part, _ in parts):
-            # A cell may take minutes, so faults of the supports and probes are found first.
+            # Homogenizing may take minutes, so an elastic model checks the supports and probes first.
             stand_ins = [Region(Elastic(1.0, 0.0), members, part.density) for part, members in parts]
             plain = dataclasses.replace(case.problem, formulation=None, temperature=None)
             _model(case, domain, stand_ins, seconds, plain).structure.release()
@@ -135,25 +118,25 @@ def coarse_model(case: Case, domain: Domain, seconds: Stopwatch, stored: Path | 
 
 
 def tiling_of(case: Case) -> Tiling:
-    """How the case's microstructure fills its box."""
+    """The copies of the microstructure that fill the box of a resolved run."""
     with located(case.name):
         if not isinstance(case.mesh, Box):
-            raise InputError("mesh: a resolved run tiles a box. Give size and cells in place of file.")
+            raise InputError("mesh: a resolved run needs a box to fill. Give size and cells instead of file.")
         part = case.parts[WHOLE]
         if not isinstance(part.material, Microstructure):
-            raise InputError("material: this is a plain law, with nothing to resolve. Give a microstructure.")
+            raise InputError("material: a resolved run needs a microstructure, but this is a single law. Give a cell.")
         if case.resolved is None:
             raise InputError("the table [resolved] is missing. Add it, with period and cells_per_period.")
         if isinstance(part.axes, Orientation):
             raise InputError(
-                "rotation: a resolved run needs the same one at all points. Give numbers for the formulas."
+                "rotation: a resolved run needs the same rotation at all points. Give numbers instead of formulas."
             )
         with located("material"):
             require_components(part.material, case.dimension)
         if case.dimension == 2 and case.problem.plane == "stress":
             warn(
-                "in plane stress the resolved sheet is thinner than its microstructure, while the homogenized "
-                "law is that of a thick one. Their difference does not vanish with the period."
+                "in plane stress, the resolved run models a sheet that is thinner than its microstructure, but the "
+                "homogenized law models a thick sheet. The two will differ even for a very small period."
             )
         with located("resolved"):
             micro = part.material if part.axes is None else Turned(part.material, part.axes)
@@ -161,7 +144,10 @@ def tiling_of(case: Case) -> Tiling:
 
 
 def resolved_model(case: Case, tiling: Tiling, stored: Path | None = None) -> Model:
-    """The case with every period meshed. The laws of phases that are linear cells are found, or read from `stored`."""
+    """The model with every period meshed.
+
+    A phase that is itself a linear cell is homogenized, unless the folder `stored` has its law.
+    """
     assert isinstance(case.mesh, Box)
     seconds, density = Stopwatch(), case.parts[WHOLE].density
     with located(case.name):
@@ -170,7 +156,9 @@ def resolved_model(case: Case, tiling: Tiling, stored: Path | None = None) -> Mo
         problem = case.problem
         if isinstance(tiling.cell, Cell):
             if (np.ptp(domain.bounds(), axis=0)[: case.dimension] < (1 - 1e-9) * np.array(case.mesh.size)).any():
-                raise InputError("resolved: a side of the box lies wholly in a pore. Shift the cell.")
+                raise InputError(
+                    "resolved: a whole side of the box lies in a pore. Shift the cell so that it has solid there."
+                )
             with located("boundary"):
                 problem, density = on_solid(problem, density, domain)
         homogenized: dict[str, Law] = {}

@@ -1,4 +1,4 @@
-"""``plot``: which drawing a law, a cell or a result gets, and where it goes."""
+"""``plot``: chooses the figure for a law, a cell or a result, and saves or shows it."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -21,7 +21,8 @@ from femvisco.laws.thermal import thermal_of
 from femvisco.learn.scales import REACH, Scales
 from femvisco.learn.validation import by_kind
 from femvisco.micro.describe.cell import Cell
-from femvisco.micro.describe.structures import Graded, Laminate, Material, Microstructure, UnitCell
+from femvisco.micro.describe.laminate import Graded, Laminate
+from femvisco.micro.describe.structures import Material, Microstructure, UnitCell
 from femvisco.micro.describe.turning import Turned
 from femvisco.micro.describe.voxels import Voxels
 from femvisco.parallel import alone
@@ -34,12 +35,12 @@ from femvisco.report.validation import draw_findings, law_against_cell
 from femvisco.results import Comparison, Result
 from femvisco.workflows.verdict import Verdict
 
-_RATES = 3  # at which a nonlinear law is pulled
-_ROWS = 36  # in each of its tests
+_RATES = 3  # the number of strain rates in the tensile tests of a nonlinear law
+_ROWS = 36  # the number of times in each test
 
 
 def plot(subject: object, path: PathLike | None) -> Figure:
-    """Draw `subject` into the file `path`, or else on any screen. No rank waits for another."""
+    """Save the figure of `subject` in `path`, or show it if there is no path. One rank may call this alone."""
     with alone():
         draw = _drawing(subject)
         if path is None:
@@ -52,7 +53,7 @@ def plot(subject: object, path: PathLike | None) -> Figure:
 
 
 def picture_of(material: Material, cell: Cell | Voxels | None) -> CellPicture | None:
-    """The picture of the image or the mesh `cell` of a material, or else of its layers if it has any."""
+    """The picture of a material: its mesh or image `cell`, or else its layers. None if it has neither."""
     picture = None
     if isinstance(cell, Voxels):
         picture = CellPicture.of_image(cell.numbers, cell.size, cell.volume_fractions())
@@ -62,7 +63,7 @@ def picture_of(material: Material, cell: Cell | Voxels | None) -> CellPicture | 
     elif isinstance(material, Laminate):
         picture = CellPicture.of_layers(material.fractions, material.direction, material.labels)
     if picture and isinstance(material, Turned):
-        picture = dataclasses.replace(picture, title=f"{picture.title}, before it is turned")
+        picture = dataclasses.replace(picture, title=f"{picture.title}, before rotation")
     return picture
 
 
@@ -106,7 +107,7 @@ def _result(result: Result) -> Drawing:
 
 
 def _law(law: Law, axes: Array | None = None) -> Drawing:
-    """The moduli of a linear law; or else tests, at the strains and times at which the law does something."""
+    """Draws the moduli of a linear law. For any other law, it draws tests at its typical strain and times."""
     temperature = shift.reference_temperature if (shift := thermal_of(law).shift) else None
     if relaxation := relaxation_of(law):
         relaxation = relaxation if axes is None else relaxation.transformed(mandel.rotation(axes))
@@ -127,7 +128,7 @@ def _tensile_test(law: Law, t: Array, strain: Array) -> Response:
 
 
 def _graded(cell: Graded) -> Drawing:
-    """The parameters that vary along the cell; or all of them, if none does."""
+    """Draws the parameters that vary along the cell, or all parameters if none varies."""
     y = (np.arange(200) + 0.5) / 200
     samples = [dict(_parameters(cell.at(place))) for place in y]
     names = dict.fromkeys(name for sample in samples for name in sample)

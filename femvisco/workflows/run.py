@@ -8,7 +8,7 @@ from typing import Any
 
 from femvisco.console import collected_warnings, echo, progress, warn
 from femvisco.errors import ComputationError, InputError, located
-from femvisco.files.cases import Case, read_case, require_components
+from femvisco.files.cases import Case, read_case
 from femvisco.files.checkpoints import MANIFEST, checkpoint_files, read_manifest
 from femvisco.files.folders import (
     LAWS,
@@ -22,21 +22,23 @@ from femvisco.files.folders import (
     require_available,
 )
 from femvisco.files.identity import differences, identify
+from femvisco.files.regions import require_components
 from femvisco.files.storage import PathLike, write_file
 from femvisco.micro.describe.structures import Material
 from femvisco.parallel import collective, on_root
-from femvisco.results import Result, describe_findings, describe_work
+from femvisco.results import Result, describe
 from femvisco.workflows.interrupts import deferred_signals
 from femvisco.workflows.materials import with_elements, with_law
 from femvisco.workflows.model import (
     Model,
-    Stopwatch,
     coarse_domain,
     coarse_model,
     resolved_model,
     tiling_of,
 )
 from femvisco.workflows.recording import Recording
+from femvisco.workflows.stopwatch import Stopwatch
+from femvisco.workflows.transient import TransientRecording
 from femvisco.workflows.verify import require_history
 from femvisco.workflows.vibration import VibrationRecording
 
@@ -60,7 +62,7 @@ def run(
         output: The folder for fields, ``probes.csv``, ``summary.json`` and ``report.html``, if any.
         resolved: Mesh every period of the microstructure, which is otherwise homogenized.
         law: A law, or its file, to use in place of the case's material.
-        resume: Go on from the checkpoint in `output`. Without one, start from the beginning.
+        resume: Continue from the checkpoint in `output`. If there is none, start from the beginning.
         overwrite: Replace the results of a different case in `output`.
         report: Whether to write ``report.html``.
         verify: Replay the strain of the most stressed and the most unusual points through both `law` and the
@@ -85,7 +87,7 @@ def run(
     if resolved and law is not None:
         raise InputError("a resolved run uses the laws of the phases. Give --resolved or --law, not both.")
     if resume and (output is None or overwrite):
-        raise InputError("--resume goes on with the results in the output folder. Give one, without --overwrite.")
+        raise InputError("--resume continues the run in the output folder. Give that folder, and no --overwrite.")
     if verify and law is None:
         raise InputError("--verify compares a law with the case's microstructure. Give the law with --law.")
     original, folder = read_case(case), None if output is None else Path(output)
@@ -94,15 +96,15 @@ def run(
         with located(original.name), located("--verify needs the case's own material"):
             for part in original.parts.values():
                 require_components(part.material, original.dimension)
-    with collected_warnings() as heard, locked(folder):
-        heard += original.warnings
+    with collected_warnings() as warnings, locked(folder):
+        warnings += original.warnings
         case = original if law is None else with_law(original, law)
         identity = identify(case, resolved=resolved)
-        manifest = on_root(lambda: _inspect(folder, case, resolved, resume, overwrite)) if folder else None
+        manifest = on_root(lambda: _check_folder(folder, case, resolved, resume, overwrite)) if folder else None
         if verify and manifest:
             raise InputError(
-                "--verify needs the strains from t = 0, which a checkpoint does not hold. Resume without it, or "
-                "verify a run from the start in another folder."
+                "--verify needs the strains from t = 0, and a checkpoint does not store them. Resume without --verify, "
+                "or start a new run with --verify in another folder."
             )
         meshed = case
         if manifest:
@@ -111,17 +113,20 @@ def run(
         model = replace(_model(meshed, resolved, folder / LAWS if folder and manifest else None), case=case)
         inputs = {"resolved": resolved, "law": law}
         recording = (
-            VibrationRecording(model, folder, identity, inputs, heard, report=report)
+            VibrationRecording(model, folder, identity, inputs, warnings, report=report)
             if case.problem.vibration
-            else Recording(model, folder, identity, inputs, heard, original if verify else None, report=report)
+            else TransientRecording(
+                model, folder, identity, inputs, warnings, original if verify else None, report=report
+            )
         )
         if folder:
             on_root(lambda: _prepare(folder, recording, resuming=bool(manifest), overwrite=overwrite))
-        result = _march(recording, manifest) if isinstance(recording, Recording) else recording.run()
+        result = _step_to_end(recording, manifest) if isinstance(recording, TransientRecording) else recording.run()
         if folder:
             if report:
                 on_root(lambda: _write_report(result, folder / REPORT))
-            echo(f"{describe_findings(result)}\nWrote {folder}: {describe_work(result)}.")
+            findings, work = describe(result)
+            echo(f"{findings}\nWrote {folder}: {work}.")
     return result
 
 
@@ -134,8 +139,8 @@ def _model(case: Case, resolved: bool, stored: Path | None) -> Model:
     return coarse_model(case, domain, seconds, stored)
 
 
-def _prepare(folder: Path, recording: Recording | VibrationRecording, *, resuming: bool, overwrite: bool) -> None:
-    """Clear the folder of earlier results, but lose neither a user's file nor an unfinished run."""
+def _prepare(folder: Path, recording: Recording, *, resuming: bool, overwrite: bool) -> None:
+    """Remove earlier results from the folder. The user's own files and an unfinished run are kept."""
     if resuming:
         make_room(folder, recording.files)
         recording.files = sorted({*recording.files, *own_names(folder)})
@@ -143,18 +148,18 @@ def _prepare(folder: Path, recording: Recording | VibrationRecording, *, resumin
     unfinished = read_summary(folder).get("status", "complete") != "complete"
     if unfinished and not overwrite and folder / MANIFEST in checkpoint_files(folder):
         kept = keep_unfinished(folder)
-        warn(f"{folder} held an unfinished run. It is kept: to go on with it, give -o {kept} --resume. Starting anew.")
+        warn(f"{folder} held an unfinished run, which was moved. To continue it, give -o {kept} --resume.")
     clear_results(folder, recording.files, recording.model.case.cards)
 
 
-def _inspect(folder: Path, case: Case, resolved: bool, resume: bool, overwrite: bool) -> dict[str, Any] | None:
-    """Check that `folder` may be written, and return the checkpoint to go on from."""
+def _check_folder(folder: Path, case: Case, resolved: bool, resume: bool, overwrite: bool) -> dict[str, Any] | None:
+    """Check that `folder` may be written, and return the checkpoint to resume from, if any."""
     manifest = read_manifest(folder) if resume else None
     identity = identify(case, resolved=resolved, until=manifest["clock"]["t"] if manifest else None)
     if manifest and (changed := differences(manifest["identity"], identity, resuming=True)):
         raise InputError(
             f"{folder / MANIFEST}: the checkpoint is from a different case (changed: {', '.join(changed)}). "
-            "Only end may change. Restore the case, or run it in another folder."
+            "Only the end time may change. Undo the change, or run it in another folder."
         )
     require_available(folder, identity, resuming=resume, overwrite=overwrite or bool(manifest))
     stored = read_summary(folder)
@@ -171,7 +176,8 @@ def _inspect(folder: Path, case: Case, resolved: bool, resume: bool, overwrite: 
     return manifest
 
 
-def _march(recording: Recording, manifest: dict[str, Any] | None) -> Result:
+def _step_to_end(recording: TransientRecording, manifest: dict[str, Any] | None) -> Result:
+    """Run all time steps, from the checkpoint `manifest` if there is one. A signal stops the run after a checkpoint."""
     simulation, case = recording.simulation, recording.model.case
     every, timeline = case.output.checkpoint_every if recording.folder else 0, case.problem.time
     with deferred_signals() as signal_received, progress("Running", 1.0) as update:
@@ -192,12 +198,12 @@ def _march(recording: Recording, manifest: dict[str, Any] | None) -> Result:
             if recording.folder:
                 recording.checkpoint()
         except ComputationError as error:
-            with suppress(ComputationError):  # the disk may be what failed
+            with suppress(ComputationError):  # writing may fail too, if the disk is full
                 recording.finish("failed", str(error))
             kept = f" The results up to t = {simulation.t:.8g} are in {recording.folder}." if recording.folder else ""
             raise ComputationError(f"{error}{kept}") from None
         recording.finish("interrupted")
-    hint = " To go on, run the same command with --resume." if recording.folder else ""
+    hint = " To continue, run the same command with --resume." if recording.folder else ""
     raise ComputationError(f"{stop} stopped the run at t = {simulation.t:.8g}.{hint}")
 
 

@@ -1,4 +1,4 @@
-"""The true material along load paths: shared among the ranks, timed, and kept for a restart."""
+"""Solves the true material along load paths, to train a law or to test one."""
 
 import math
 import time
@@ -16,26 +16,28 @@ from femvisco.micro.reduce.homogenization import effective_law, has_exact_law
 from femvisco.micro.solve.loading import follow_cell
 from femvisco.parallel import rank_count, shared_map
 
-_REPORT_SECONDS = 30.0  # between lines of progress
+_REPORT_SECONDS = 30.0  # the shortest time between two progress messages
 
 
 def reference_law(material: Material) -> Law:
-    """What a law is judged against: the exact law of a linear material, or else the full cell."""
+    """The law that a learned law is compared with: the exact law of a linear material, or else the full cell."""
     return effective_law(material, 1e-8 if has_exact_law(material) else None)
 
 
 def scales_of(material: Material, reference: Law) -> Scales:
-    """The scales of a material whose `reference_law` is given."""
+    """The typical strain and times of a material. `reference` is its `reference_law`."""
     return Scales.of([reference] if has_exact_law(material) else laws_in(material))
 
 
-class Solves:
-    """Solves each path once. All ranks call it together, and get all traces.
+class PathSolver:
+    """Solves load paths with a law, and remembers the results, so that no path is solved twice.
+
+    The paths are divided among the ranks. All ranks call it together, and each gets all results.
 
     Attributes:
-        traces: By the path's key, which is what a checkpoint holds.
-        planned: The number of steps that the caller expects in all, for an estimate of the time.
-        other_seconds: What the caller expects to spend besides.
+        traces: The result of each path, by its key. A checkpoint stores them.
+        planned: The number of steps that the caller expects in total. It is used to estimate the remaining time.
+        other_seconds: The time that the caller expects to spend on other work.
         save: Called whenever traces have been added.
     """
 
@@ -66,7 +68,7 @@ class Solves:
         return [self.traces[_key(path)] for path in paths]
 
     def _report(self, steps: int, seconds: float) -> None:
-        if not self._steps:  # the first path also pays for compiling
+        if not self._steps:  # the time of the first path includes compilation, so it is not counted
             self._steps = -1
             return
         self._steps, self._seconds = max(self._steps, 0) + steps, self._seconds + seconds

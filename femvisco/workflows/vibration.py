@@ -1,4 +1,4 @@
-"""Solving a harmonic or a modal model, and writing its table, its shapes and its summary."""
+"""Solves a harmonic or a modal model, and writes its table, its shapes and its summary."""
 
 from pathlib import Path
 from typing import Any
@@ -11,21 +11,18 @@ from femvisco.errors import ComputationError
 from femvisco.fem.analyses.harmonic import HarmonicResponse
 from femvisco.fem.analyses.modal import DampedModes
 from femvisco.fem.monitors.stresses import NodalFields
-from femvisco.files.fields import INDEX, FieldWriter
-from femvisco.files.folders import HARMONIC, LAWS, MODES, REPORT, SUMMARY, write_summary
+from femvisco.files.fields import FieldWriter
+from femvisco.files.folders import HARMONIC, MODES
 from femvisco.files.series import SeriesWriter
 from femvisco.results import Result
 from femvisco.workflows.model import Model
+from femvisco.workflows.recording import Recording
 
-_PEAKS = 12  # at which a harmonic run writes its shapes
+_PEAKS = 12  # a harmonic run writes its shapes at no more than this many resonance peaks
 
 
-class VibrationRecording:
-    """As `femvisco.workflows.recording.Recording`, for a case with ``[harmonic]`` or ``[modes]``.
-
-    Attributes:
-        files: The names of what the run writes.
-    """
+class VibrationRecording(Recording):
+    """A run of a case with ``[harmonic]`` or ``[modes]``."""
 
     def __init__(
         self,
@@ -38,24 +35,20 @@ class VibrationRecording:
         report: bool = False,
     ) -> None:
         assert isinstance(model.structure, HarmonicResponse | DampedModes)
-        self.model, self.structure, self.folder = model, model.structure, folder
+        self.structure = model.structure
         self._table = HARMONIC if isinstance(self.structure, HarmonicResponse) else MODES
-        laws = [f"{LAWS}/{name}" for name in model.homogenized]
-        self.files = [SUMMARY, self._table, *[INDEX] * (model.case.output.every != 0), *[REPORT] * report, *laws]
-        self._heading = {"analysis": Path(self._table).stem, "identity": identity, "files": self.files}
-        self._inputs, self._warnings = inputs, warnings
+        super().__init__(model, folder, identity, inputs, warnings, tables=[self._table], report=report)
 
     def run(self) -> Result:
-        """Solve, and write all but the report."""
+        """Solve the model, and write all results except the report."""
         structure, seconds = self.structure, self.model.seconds
         if self.folder:
-            self._summarize("running")
-            self.model.store_laws(self.folder / LAWS)
+            self._begin_folder(self._summary("running"))
         try:
             with seconds("solve"), progress("Solving", structure.count) as update:
                 structure.solve(update)
         except ComputationError as error:
-            self._summarize("failed", message=str(error))
+            self._write_summary(self._summary("failed", message=str(error)))
             raise
         with seconds("output"):
             columns, titles, facts = self._harmonic() if isinstance(structure, HarmonicResponse) else self._modes()
@@ -63,12 +56,13 @@ class VibrationRecording:
             series.begin()
             series.append(np.column_stack(list(columns.values())))
             shapes = self._write_shapes(titles, next(iter(columns.values())))
-        summary = self._summarize("complete", **facts)
+        summary = self._summary("complete", **facts)
+        self._write_summary(summary)
         structure.release()
         return Result(summary, series.finished(), shapes=shapes)
 
     def _harmonic(self) -> tuple[dict[str, Array], dict[int, str], dict[str, Any]]:
-        """The table's columns, the titles of the rows whose shapes are shown, and entries of the summary."""
+        """Return the columns of the table, the titles of the shapes by row, and the entries for the summary."""
         response, probes = self.structure, self.model.probes
         assert isinstance(response, HarmonicResponse)
         columns = {"frequency": response.frequencies}
@@ -98,7 +92,7 @@ class VibrationRecording:
         return columns, titles, {"rigid_motions": modes.rigid}
 
     def _write_shapes(self, titles: dict[int, str], labels: Array) -> dict[str, Path]:
-        """ParaView shows a row's label, its frequency or its number, as the time."""
+        """Write the shapes, and return their files by title. ParaView shows the frequency or mode as the time."""
         structure, every = self.structure, self.model.case.output.every
         if not self.folder or every == 0:
             return {}
@@ -110,10 +104,7 @@ class VibrationRecording:
         }
         return {title: frames[row] for row, title in titles.items()}
 
-    def _summarize(self, status: str, **facts: Any) -> dict[str, Any]:
-        summary = {"command": "run", "status": status, **self._heading, **self.model.facts(self._inputs), **facts}
+    def _summary(self, status: str, **facts: Any) -> dict[str, Any]:
+        summary = self._common_summary(status)
         summary["sizes"]["basis_vectors"] = self.structure.vectors
-        summary |= {"seconds": self.model.seconds.of_slowest(), "warnings": self._warnings}
-        if self.folder:
-            write_summary(self.folder, summary)
-        return summary
+        return summary | {"analysis": Path(self._table).stem, **facts, "seconds": self.model.seconds.of_slowest()}

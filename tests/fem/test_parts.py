@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import femvisco as fv
-from femvisco.report.scenes import colour_range, time_of
+from femvisco.report.frames import time_of
+from femvisco.report.rendering import colour_range
 
 from models import box_mesh, lame, pulled, ring, two_blocks, write_gmsh22
 

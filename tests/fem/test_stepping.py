@@ -6,7 +6,7 @@ import pytest
 import femvisco as fv
 from femvisco.fem import systems
 from femvisco.fem.analyses import reuse
-from femvisco.report.scenes import time_of
+from femvisco.report.frames import time_of
 
 from models import pulled
 from support import MATERIALS
@@ -190,12 +190,12 @@ def test_a_case_without_time_is_the_response_just_after_loading(tmp_path):
 
 @pytest.mark.parametrize("time", [{}, {"scheme": "generalized-alpha"}, {"scheme": "generalized-alpha", "step": 10.0}])
 def test_a_resumed_run_goes_on_as_the_whole_one(tmp_path, monkeypatch, time):
-    from femvisco.workflows.recording import Recording
+    from femvisco.workflows.transient import TransientRecording
 
     case = bar(SOLID, "1 - step(t - 600)", end=1000.0, **time) | {
         "output": {"probes": {"tip": [1.0]}, "checkpoint_every": 15}
     }
-    whole, advance = fv.run(case), Recording.advance
+    whole, advance = fv.run(case), TransientRecording.advance
 
     def failing(recording):
         if recording.step == 20:
@@ -203,7 +203,7 @@ def test_a_resumed_run_goes_on_as_the_whole_one(tmp_path, monkeypatch, time):
         advance(recording)
 
     with monkeypatch.context() as patch, pytest.raises(fv.ComputationError):
-        patch.setattr(Recording, "advance", failing)
+        patch.setattr(TransientRecording, "advance", failing)
         fv.run(case, tmp_path, report=False)
     resumed = fv.run(case, tmp_path, resume=True, report=False)
     for found, expected in ((resumed.probes, whole.probes), (resumed.energy, whole.energy)):

@@ -53,9 +53,9 @@ def test_a_law_of_the_first_release_takes_its_times_from_its_commands():
 @pytest.mark.parametrize("budget", [replay._BYTES, 1])
 def test_verify_measures_what_the_warning_suspects(short_sighted, tmp_path, monkeypatch, budget):
     monkeypatch.setattr(replay, "_BYTES", budget)
-    with pytest.warns(fv.FemviscoWarning, match="off that of the true material"):
+    with pytest.warns(fv.FemviscoWarning, match="differs from the true material"):
         assert fv.run(creep(POLYMER, 1e5), tmp_path, law=short_sighted, verify=True).summary["law_error"] > 0.2
-    assert "off that of the true material" in (tmp_path / "report.html").read_text()
+    assert "differs from the true material" in (tmp_path / "report.html").read_text()
     assert fv.run(creep(POLYMER, 10.0), law=short_sighted, verify=True).summary["law_error"] < 0.01
 
 
