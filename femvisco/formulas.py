@@ -1,4 +1,4 @@
-"""Formulas from cards and cases, compiled from a checked syntax tree. Nothing reaches `eval`."""
+"""Formulas in cards and cases. They are compiled from a checked syntax tree, and never passed to `eval`."""
 
 import ast
 import functools
@@ -11,11 +11,12 @@ import numpy as np
 
 from femvisco import limits
 from femvisco.arrays import Array
+from femvisco.display import counted
 from femvisco.errors import InputError, suggest
 
 type _Term = Callable[[Mapping[str, Any]], Any]
 type Branch = Callable[..., Array]
-"""Takes a formula's variables, and gives a number that tells on which branch a part of it is."""
+"""A function of a formula's variables. Its value changes where a part of the formula jumps, bends or changes sign."""
 
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -41,7 +42,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
 }
 _TWO_ARGUMENTS = ("min", "max", "atan2")
-# The branch of each function or operator that has several, from its arguments.
+# For each piecewise function or operator: a function of the same arguments that tells which piece applies.
 _SWITCHES: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys(("abs", "sign", "step"), lambda x: np.heaviside(x, 1.0)),
     **dict.fromkeys(("min", "max"), lambda a, b: np.heaviside(a - b, 1.0)),
@@ -62,12 +63,13 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 class Formula:
-    """Arithmetic in named variables, evaluated on arrays: ``Formula("2*sin(t)", ["t"])(t=times)``.
+    """A formula in named variables, evaluated on arrays, as in ``Formula("2*sin(t)", ["t"])(t=times)``.
 
     Attributes:
-        uses: The variables that it holds.
-        branches: For each part that holds t, inner ones first, its `Branch` and whether it is a switch such as
-            ``step``. The other parts are sums, whose branch is their sign.
+        uses: The variables that appear in it.
+        branches: The parts that depend on t and help to find the jumps, corners and pulses of a load, innermost
+            first. Each is a `Branch` and a flag. The flag is true for a piecewise function, such as ``step`` or
+            ``min``. It is false for a sum or a difference, whose `Branch` tells its sign.
     """
 
     def __init__(self, text: str, variables: Sequence[str]) -> None:
@@ -84,11 +86,11 @@ class Formula:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(" ".join(text.split()).replace("^", "**"), mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise self._refusal("cannot be read. Check the brackets, and write products with *.") from None
+            raise self._error("cannot be read. Check the brackets, and write products with *.") from None
         self._term = self._compile(tree.body, depth=0)
 
     def __call__(self, **values: Any) -> Array:
-        """Evaluate. Where the formula is undefined the result is NaN or infinite."""
+        """Evaluate the formula. Where it is undefined, the result is NaN or infinite."""
         return self._evaluate(self._term, **values)
 
     def __repr__(self) -> str:
@@ -102,7 +104,7 @@ class Formula:
             return np.asarray(term({name: np.float64(values[name]) for name in self.uses}))
 
     def _combine(self, node: ast.expr, key: Any, function: Callable[..., Any], *arguments: _Term) -> _Term:
-        """The term of a function or an operator, whose branch is noted."""
+        """Apply a function or an operator to compiled arguments, and add it to `branches` if it belongs there."""
         term = _apply(function, *arguments)
         if any(isinstance(part, ast.Name) and part.id == "t" for part in ast.walk(node)):
             if key in _SWITCHES:
@@ -111,16 +113,16 @@ class Formula:
                 self.branches.append((functools.partial(self._evaluate, _apply(_SWITCHES["step"], term)), False))
         return term
 
-    def _refusal(self, reason: str) -> InputError:
+    def _error(self, reason: str) -> InputError:
         return InputError(f'the formula "{self.text}" {reason}')
 
     def _compile(self, node: ast.expr, depth: int) -> _Term:
         if depth > limits.FORMULA_NESTING:
-            raise self._refusal(f"nests deeper than {limits.FORMULA_NESTING} operations. Use a table.")
+            raise self._error(f"has more than {limits.FORMULA_NESTING} nested operations. Use a table.")
         inner = functools.partial(self._compile, depth=depth + 1)
         match node:
             case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-                constant = np.float64(str(number))  # by way of text, a huge integer becomes inf
+                constant = np.float64(str(number))  # via text, a huge integer becomes inf and does not raise
                 return lambda _: constant
             case ast.Name(id=name) if name in self.variables:
                 self.uses.add(name)
@@ -129,7 +131,7 @@ class Formula:
                 return inner(ast.Constant(_CONSTANTS[name]))
             case ast.Name(id=name):
                 hint = suggest(name, [*self.variables, *_CONSTANTS], "Names")
-                raise self._refusal(f'uses the unknown name "{name}". {hint}')
+                raise self._error(f'uses the unknown name "{name}". {hint}')
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return _apply(_OPERATORS[type(op)], inner(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
@@ -137,13 +139,13 @@ class Formula:
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in _FUNCTIONS:
                     hint = suggest(name, _FUNCTIONS, "Functions")
-                    raise self._refusal(f'calls the unknown function "{name}". {hint}')
+                    raise self._error(f'calls the unknown function "{name}". {hint}')
                 expected = 2 if name in _TWO_ARGUMENTS else 1
                 if len(arguments) != expected:
-                    raise self._refusal(f"gives {name} {len(arguments)} arguments; it takes {expected}.")
+                    raise self._error(f"calls {name} with {counted(len(arguments), 'argument')}. Give {expected}.")
                 return self._combine(node, name, _FUNCTIONS[name], *map(inner, arguments))
-        raise self._refusal(
-            f"may hold only numbers with decimal points, + - * / % **, brackets, {', '.join(self.variables)} "
+        raise self._error(
+            f"may contain only numbers with decimal points, + - * / % **, brackets, {', '.join(self.variables)} "
             f"and the functions {', '.join(_FUNCTIONS)}."
         )
 

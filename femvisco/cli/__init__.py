@@ -1,4 +1,4 @@
-"""The command line: a thin shell on `femvisco.workflows`, with one module for each command."""
+"""The command line: one module for each command, which parses its options and calls `femvisco.workflows`."""
 
 import importlib
 import re
@@ -50,24 +50,24 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Turn a viscoelastic microstructure into one law, run a part with it, and see the error.
+    """Homogenize a viscoelastic microstructure, simulate a part with the resulting law, and measure the error.
 
     Start with: femvisco demo
     """
 
 
 def _message(error: Exception) -> str:
-    """What went wrong, with the package to install if a system library is missing."""
+    """Return the message of an error. If a system library is missing, name the package to install."""
     library = re.search(r"(lib[\w+-]+)\.so[.\d]*: cannot open", str(error))
     if library is None or isinstance(error, FemviscoError):
         return str(error) or "out of memory"
     package = _PACKAGES.get(library[1])
-    remedy = f"On Debian or Ubuntu: apt install {package}" if package else "Install it with the system's packages."
+    remedy = f"On Debian or Ubuntu: apt install {package}" if package else "Install it with your package manager."
     return f"the system library {library[1]} is missing. {remedy}"
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command, and exit with 0 if it is done, 1 if the computation failed and 2 for bad input."""
+    """Run a command, and exit with 0 for success, 1 if the computation failed, and 2 for bad input."""
     with warnings.catch_warnings():
         standard = warnings.showwarning
 

@@ -10,23 +10,31 @@ import femvisco
 
 
 def check(
-    law: Annotated[Path, Argument(metavar="LAW", help="A .pt law, whoever made it, or a card.")],
+    law: Annotated[Path, Argument(metavar="LAW", help="A card, or a .pt law from femvisco or from elsewhere.")],
     against: Annotated[
         Path | None, Option(metavar="MICRO", help="A microstructure whose stress the law should reproduce.")
     ] = None,
     output: Annotated[
         Path | None,
-        Option("-o", "--output", metavar="PLOT.png", help="The plot against it.", show_default="LAW-against.png"),
+        Option(
+            "-o",
+            "--output",
+            metavar="PLOT.png",
+            help="The plot of the comparison with --against.",
+            show_default="LAW-against.png",
+        ),
     ] = None,
-    tolerance: Annotated[float, Option(help="The relative error allowed in any test against it.")] = 0.05,
+    tolerance: Annotated[float, Option(help="The largest relative error allowed in a test with --against.")] = 0.05,
     strain: Annotated[
-        float | None, Option(help="The largest strain to try.", show_default="the training range, or 0.1")
+        float | None, Option(help="The largest strain to test.", show_default="the training range, or 0.1")
     ] = None,
     rate: Annotated[
-        float | None, Option(help="The highest strain rate to try.", show_default="the training range")
+        float | None, Option(help="The highest strain rate to test.", show_default="the training range")
     ] = None,
 ) -> None:
-    """Test whether a law can be trusted; exit with 1 if not.
+    """Check that a law behaves like a real material.
+
+    With --against, the law is also compared with a microstructure. The exit status is 1 if a check fails.
 
     \b
     Example:

@@ -6,20 +6,21 @@ from typing import Annotated
 from typer import Argument, Option
 
 import femvisco
+from femvisco.cli.options import FolderOption, OverwriteOption, VerifyOption
 
 
 def compare(
-    case: Annotated[Path, Argument(metavar="CASE", help="A case with a microstructure and [resolved].")],
-    output: Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder for the results.")],
+    case: Annotated[Path, Argument(metavar="CASE", help="A case file with a microstructure and a [resolved] table.")],
+    output: FolderOption,
     law: Annotated[
-        list[Path] | None, Option(metavar="FILE", help="A card or .pt law to compare; may be repeated.")
+        list[Path] | None, Option(metavar="FILE", help="Another card or .pt law to compare. May be repeated.")
     ] = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace a different case's results.")] = False,
-    verify: Annotated[
-        bool, Option("--verify", help="Replay some points through the microstructure, to measure the law's error.")
-    ] = False,
+    overwrite: OverwriteOption = False,
+    verify: VerifyOption = False,
 ) -> None:
-    """Set the homogenized law and others against the resolved simulation.
+    """Compare laws with the resolved simulation.
+
+    The case is run with every period of the microstructure meshed, with the homogenized law, and with each --law.
 
     \b
     Example:

@@ -12,16 +12,16 @@ def dataset(
     micro: Annotated[Path, Argument(metavar="MICRO", help="The card of a microstructure or a law.")],
     output: Annotated[Path, Option("-o", "--output", metavar="DATA.npz", help="The dataset to write.")],
     count: Annotated[int, Option(help="The number of histories.")] = 200,
-    end: Annotated[float, Option(help="Their duration.")] = 4.0,
-    step: Annotated[float, Option(help="The time between rows.")] = 0.004,
-    rate: Annotated[float, Option(help="The mean strain rate between knots.")] = 2.0,
-    seed: Annotated[int, Option(help="Another seed gives other histories.")] = 0,
-    amplitude: Annotated[float | None, Option(help="The largest strain of each history, in place of --rate.")] = None,
+    end: Annotated[float, Option(help="The duration of each history.")] = 4.0,
+    step: Annotated[float, Option(help="The time between rows; with --decades, between the first two.")] = 0.004,
+    rate: Annotated[float, Option(help="The mean size of the strain rate. The peak is about 1.5 times this.")] = 2.0,
+    seed: Annotated[int, Option(help="The random seed. Another seed gives other histories.")] = 0,
+    amplitude: Annotated[float | None, Option(help="The largest strain of each history, instead of --rate.")] = None,
     decades: Annotated[
-        bool, Option("--decades", help="Move and hold still at all time scales from --step to --end.")
+        bool, Option("--decades", help="Make ramps and holds at all time scales from --step to --end.")
     ] = False,
 ) -> None:
-    """Solve a cell under random strain histories, for training.
+    """Make training data from random strain histories.
 
     \b
     Examples:

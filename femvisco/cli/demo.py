@@ -1,19 +1,16 @@
 """``femvisco demo``."""
 
 from pathlib import Path
-from typing import Annotated
-
-from typer import Option
 
 import femvisco
+from femvisco.cli.options import FolderOption
 
 
-def demo(
-    output: Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder for the results.")] = Path(
-        "femvisco-demo"
-    ),
-) -> None:
-    """Homogenize, learn, run and report on the paper's bar and a fibre beam, in about two minutes.
+def demo(output: FolderOption = Path("femvisco-demo")) -> None:
+    """Run a demonstration of about two minutes.
+
+    It homogenizes and learns laws for a layered bar and for a beam of fibres, compares them with resolved
+    simulations, and writes a report.
 
     \b
     Example:

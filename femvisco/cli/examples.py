@@ -9,9 +9,9 @@ import femvisco
 
 
 def examples(
-    folder: Annotated[Path, Argument(metavar="DIR", help="Where to put them. No file there is overwritten.")],
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder to copy them to. Existing files are kept.")],
 ) -> None:
-    """Copy the bundled cards, meshes and cases.
+    """Copy the example cards, meshes and cases.
 
     \b
     Example:

@@ -10,26 +10,30 @@ import femvisco
 
 def export(
     laws: Annotated[
-        list[Path], Argument(metavar="LAW...", help="Cards of laws or linear microstructures, or .pt laws.")
+        list[Path],
+        Argument(metavar="LAW...", help="One or more .pt laws, or cards of laws or of linear microstructures."),
     ],
     to: Annotated[str, Option(metavar="abaqus|ansys|umat", help="The format.")],
     output: Annotated[Path, Option("-o", "--output", metavar="FILE", help="The file to write.")],
-    poisson: Annotated[float | None, Option(help="Poisson's ratio, to make a solid of a bar's law.")] = None,
+    poisson: Annotated[
+        float | None, Option(help="Poisson's ratio, to convert a 1D law to an isotropic 3D law.")
+    ] = None,
     name: Annotated[
-        list[str] | None, Option(help="The material's name in Abaqus, once for each law.", show_default="its file's")
+        list[str] | None,
+        Option(help="The material's name in Abaqus. Repeat it for each law.", show_default="from the file name"),
     ] = None,
-    number: Annotated[int, Option(help="The first material's number in ANSYS.")] = 1,
-    kelvin: Annotated[bool, Option("--kelvin", help="The model's temperatures are in kelvin, not in °C.")] = False,
+    number: Annotated[int, Option(help="The number of the first material in ANSYS.")] = 1,
+    kelvin: Annotated[bool, Option("--kelvin", help="The other solver's model uses kelvin, not °C.")] = False,
     temperature: Annotated[
-        float | None, Option(metavar="T", help="Write the law at T °C, with no shift and no expansion.")
+        float | None, Option(metavar="T", help="Write the law at T °C, without shift function and thermal expansion.")
     ] = None,
-    tolerance: Annotated[float, Option(help="The relative error of a substep in a nonlinear UMAT.")] = 1e-7,
+    tolerance: Annotated[float, Option(help="The relative error allowed in a substep of a nonlinear UMAT.")] = 1e-7,
 ) -> None:
     """Write laws for Abaqus, ANSYS or CalculiX.
 
     The formats abaqus and ansys are Prony cards, which hold isotropic linear laws. The format umat is a Fortran
-    user material, which also holds anisotropic, viscoplastic and learned laws. All carry the shift and the
-    expansion. Several laws can share one file.
+    user material, which also holds anisotropic, viscoplastic and learned laws. All include the shift function and
+    the thermal expansion. Several laws can share one file.
 
     \b
     Examples:

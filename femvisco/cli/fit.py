@@ -13,32 +13,38 @@ from femvisco.errors import InputError
 def fit(
     curves: Annotated[
         list[Path],
-        Argument(metavar="CURVE...", help="Tables of relaxation, of creep, of storage and loss moduli, or of tests."),
+        Argument(
+            metavar="CURVE...", help="Tables of relaxation, creep, storage and loss moduli, or strain and stress."
+        ),
     ],
     output: Annotated[Path, Option("-o", "--output", metavar="LAW.toml", help="The card to write.")],
     terms: Annotated[
-        int | None, Option(help="The most terms to use.", show_default="the fewest that reach the tolerance")
+        int | None,
+        Option(help="The largest number of Prony terms.", show_default="the fewest that reach the tolerance"),
     ] = None,
     tolerance: Annotated[float, Option(help="The relative RMS error to aim for.")] = 0.01,
-    poisson: Annotated[float | None, Option(help="Poisson's ratio, to make the law a solid.")] = None,
+    poisson: Annotated[float | None, Option(help="Poisson's ratio, to get an isotropic 3D law.")] = None,
     long_term: Annotated[
         float | None, Option(metavar="X", help="The long-term value of the measured modulus; 0 for a liquid.")
     ] = None,
     temperatures: Annotated[
-        str | None, Option(metavar="T1,T2,...", help="The °C of each curve, if the tables do not tell.")
+        str | None,
+        Option(metavar="T1,T2,...", help="The temperature of each curve in °C, if the tables do not give it."),
     ] = None,
     reference_temperature: Annotated[
-        float | None, Option(metavar="T", help="The °C to shift the curves to.", show_default="the middle one")
+        float | None,
+        Option(metavar="T", help="The temperature in °C to shift the curves to.", show_default="the middle one"),
     ] = None,
     shift: Annotated[
         str | None,
         Option(metavar="wlf|arrhenius|table", help="The shift function.", show_default="the simplest that fits"),
     ] = None,
     modulus: Annotated[
-        str | None, Option(metavar="E|G", help="What was measured, if the header does not tell.")
+        str | None,
+        Option(metavar="E|G", help="Whether Young's or the shear modulus was measured, if the header does not say."),
     ] = None,
     frequency_unit: Annotated[
-        str | None, Option(metavar="Hz|rad/s", help="The unit of frequency, if the header does not tell.")
+        str | None, Option(metavar="Hz|rad/s", help="The unit of frequency, if the header does not say.")
     ] = None,
     column: ColumnOption = None,
     table: TableOption = None,
@@ -46,7 +52,9 @@ def fit(
     length: LengthOption = None,
     plot: Annotated[bool, Option(help="Draw the fit and its residuals in LAW.png.")] = True,
 ) -> None:
-    """Fit a Prony series to measured curves, and shift them if their temperatures differ.
+    """Fit a Prony series to measured curves.
+
+    Curves at different temperatures are shifted to one master curve, and the card gets the shift function.
 
     \b
     Examples:

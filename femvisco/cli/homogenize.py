@@ -13,19 +13,20 @@ def homogenize(
     output: Annotated[Path, Option("-o", "--output", metavar="LAW.toml", help="The card to write.")],
     tolerance: Annotated[
         float | None,
-        Option(help="Relative error allowed in the complex modulus.", show_default="1e-6; exact for a laminate"),
+        Option(help="The relative error allowed in the complex modulus.", show_default="1e-6; exact for a laminate"),
     ] = None,
-    pieces: Annotated[
-        int | None, Option(help="Replace a graded cell by this many equal layers, as the paper does.")
-    ] = None,
+    pieces: Annotated[int | None, Option(help="Replace a graded cell by this many layers of equal thickness.")] = None,
     temperature: Annotated[
-        float | None, Option(help="Give the law at this temperature, in °C.", show_default="the phases' reference")
+        float | None,
+        Option(help="Give the law at this temperature, in °C.", show_default="the phases' reference temperature"),
     ] = None,
     seeds: Annotated[int, Option(help="Average this many random cells, and print their scatter.")] = 1,
-    check: Annotated[bool, Option(help="Compare the law with direct solves of the cell.")] = True,
+    check: Annotated[bool, Option(help="Compare the law with direct solutions of the cell problem.")] = True,
     plot: Annotated[bool, Option(help="Draw the engineering constants and the cell in LAW-moduli.png.")] = True,
 ) -> None:
-    """Find the pole-residue law of a linear microstructure.
+    """Compute the law of a linear microstructure.
+
+    The result is a pole-residue law, which is written as a card.
 
     \b
     Example:

@@ -1,5 +1,6 @@
-"""The options of every command that reads a table."""
+"""Options that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -11,7 +12,7 @@ ColumnOption = Annotated[
     Option(
         "--column",
         metavar="ROLE=NAME",
-        help='Which column holds what, by its name or number, as in strain="Strain 2" or t=1. May be repeated.',
+        help='The column of a quantity, by its name or number, as in strain="Strain 2" or t=1. May be repeated.',
     ),
 ]
 TableOption = Annotated[
@@ -20,21 +21,32 @@ TableOption = Annotated[
         "--table",
         metavar="NAME",
         help="The sheet or step to read, by its name or number. May be repeated.",
-        show_default="the one that fits",
+        show_default="the one with suitable columns",
     ),
 ]
 AreaOption = Annotated[
     str | None,
-    Option("--area", metavar="A", help='The cross-section that turns a force into a stress, such as "20 mm^2".'),
+    Option("--area", metavar="A", help='The cross-section, to convert force to stress, such as "20 mm^2".'),
 ]
 LengthOption = Annotated[
     str | None,
-    Option("--length", metavar="L", help='The gauge length that turns an extension into a strain, such as "50 mm".'),
+    Option("--length", metavar="L", help='The gauge length, to convert extension to strain, such as "50 mm".'),
+]
+FolderOption = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder for the results.")]
+OverwriteOption = Annotated[
+    bool, Option("--overwrite", help="Replace the results in DIR even if they belong to a different case.")
+]
+VerifyOption = Annotated[
+    bool,
+    Option(
+        "--verify",
+        help="Measure the error of --law: apply the strain histories of some points to the case's own material too.",
+    ),
 ]
 
 
 def parse_columns(options: list[str] | None) -> dict[str, str]:
-    """The roles and the names that ``--column`` gives."""
+    """Parse the values of ``--column`` into a dictionary from role to column name."""
     columns: dict[str, str] = {}
     for option in options or ():
         role, _, name = (part.strip() for part in option.partition("="))

@@ -12,28 +12,31 @@ from femvisco.cli.options import AreaOption, ColumnOption, LengthOption, TableOp
 def respond(
     material: Annotated[Path, Argument(metavar="MATERIAL", help="A card, or a .pt law.")],
     history: Annotated[
-        Path, Argument(metavar="HISTORY.csv", help="Columns t, and strain (perhaps strain_rate) or stress.")
+        Path,
+        Argument(
+            metavar="HISTORY.csv", help="A table with t and stress, or with t, strain and optionally strain_rate."
+        ),
     ],
     output: Annotated[Path, Option("-o", "--output", metavar="OUT.csv", help="The table to write.")],
     others: Annotated[
         str | None,
         Option(
             metavar="fixed|free",
-            help="Zero strain or zero stress in the components that the history does not name.",
-            show_default="fixed if it names only components of strain",
+            help="Whether the components that the history does not name have zero strain (fixed) or stress (free).",
+            show_default="fixed if it names only components of strain, else free",
         ),
     ] = None,
-    tolerance: Annotated[float, Option(help="Relative error allowed in a step between rows.")] = 1e-6,
+    tolerance: Annotated[float, Option(help="The relative error allowed in each step between rows.")] = 1e-6,
     column: ColumnOption = None,
     table: TableOption = None,
     area: AreaOption = None,
     length: LengthOption = None,
 ) -> None:
-    """Drive a material point or a cell through a history.
+    """Apply a strain or stress history to a material.
 
-    For a solid, each component takes a strain or a stress: strain_xx, stress_yy, ... Shear strains are
-    tensor components, half the engineering ones. Plain strain or stress is a tensile test along x.
-    A column temperature, in °C, is stress-free in its first row.
+    For a solid, give either a strain or a stress for each component, in columns such as strain_xx and stress_yy. Shear
+    strains are tensor components, which are half the engineering strains. A column named just strain or stress gives a
+    tensile test along x. An optional column temperature is in °C, and its first value is the stress-free temperature.
 
     \b
     Examples:

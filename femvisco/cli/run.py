@@ -6,23 +6,26 @@ from typing import Annotated
 from typer import Argument, Option
 
 import femvisco
+from femvisco.cli.options import FolderOption, OverwriteOption, VerifyOption
 
 
 def run(
     case: Annotated[Path, Argument(metavar="CASE", help="The case file.")],
-    output: Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder for the results.")],
-    resolved: Annotated[bool, Option("--resolved", help="Mesh every period of the microstructure.")] = False,
-    law: Annotated[Path | None, Option(metavar="FILE", help="A card or .pt law to replace the material.")] = None,
-    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in DIR.")] = False,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace a different case's results.")] = False,
-    report: Annotated[bool, Option(help="Write report.html.")] = True,
-    verify: Annotated[
-        bool, Option("--verify", help="Replay some points through the microstructure, to measure the law's error.")
+    output: FolderOption,
+    resolved: Annotated[
+        bool, Option("--resolved", help="Mesh every period of the microstructure, and do not homogenize it.")
     ] = False,
+    law: Annotated[
+        Path | None, Option(metavar="FILE", help="A card or .pt law to use instead of the case's material.")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Continue from the checkpoint in DIR.")] = False,
+    overwrite: OverwriteOption = False,
+    report: Annotated[bool, Option(help="Write report.html.")] = True,
+    verify: VerifyOption = False,
 ) -> None:
-    """Simulate a case: in time, over frequency, or for its modes.
+    """Run a transient, harmonic or modal analysis.
 
-    A microstructure is homogenized unless --resolved.
+    The case file chooses the analysis. A microstructure is homogenized first, unless you give --resolved.
 
     \b
     Examples:

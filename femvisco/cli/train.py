@@ -11,49 +11,61 @@ from femvisco.cli.options import AreaOption, ColumnOption, LengthOption, TableOp
 
 def train(
     data: Annotated[
-        list[Path], Argument(metavar="CELL|DATA...", help="A microstructure's card; or datasets, or tables of tests.")
+        list[Path],
+        Argument(
+            metavar="CELL|DATA...", help="The card of a microstructure, or .npz datasets, or tables of measured tests."
+        ),
     ],
     output: Annotated[Path, Option("-o", "--output", metavar="LAW.pt", help="The law to write.")],
     tolerance: Annotated[
-        float | None, Option(help="The largest error allowed in any test.", show_default="0.02 for a cell")
+        float | None, Option(help="The largest relative error allowed in any test.", show_default="0.02 for a cell")
     ] = None,
     case: Annotated[
-        Path | None, Option("--case", metavar="CASE", help="For a cell: cover the strains and times of this case.")
+        Path | None,
+        Option("--case", metavar="CASE", help="For a cell: train on the range of strains and times of this case."),
     ] = None,
     model: Annotated[
-        str, Option(metavar="passive|rnn", help="Stable for any weights, or the paper's networks.")
+        str,
+        Option(metavar="passive|rnn", help="The passive model is stable for any weights. rnn is the paper's network."),
     ] = "passive",
     states: Annotated[
-        int | None, Option(help="The number of internal variables. The passive model chooses it itself.")
+        int | None, Option(help="The number of internal variables. By default the passive model chooses it.")
     ] = None,
-    seed: Annotated[int, Option(help="Decides the held-out histories, first weights and batches.")] = 0,
-    device: Annotated[str, Option(help="Where PyTorch trains, such as cuda.")] = "cpu",
-    resume: Annotated[bool, Option("--resume", help="Go on with an interrupted training.")] = False,
+    seed: Annotated[int, Option(help="The random seed for the test histories, initial weights and batches.")] = 0,
+    device: Annotated[str, Option(help="The PyTorch device to train on, such as cuda.")] = "cpu",
+    resume: Annotated[bool, Option("--resume", help="Continue an interrupted training.")] = False,
     recipe: Annotated[
         str,
         Option(
             metavar="a|b|c",
-            help="For rnn: the inaccessible loss (a), both (b), or the accessible one (c).",
+            help="For rnn: train on the stress alone (c), also on the true internal variables (a), or with one loss "
+            "after the other (b).",
         ),
     ] = "c",
     cell: Annotated[
-        Path | None, Option(metavar="MICRO", help="For rnn: the card behind the data, for recipes a and b.")
+        Path | None, Option(metavar="MICRO", help="For rnn: the card that the data came from. Recipes a and b need it.")
     ] = None,
     strain_rate: Annotated[bool, Option(help="For rnn: whether the stress may depend on the strain rate.")] = True,
     schedule: Annotated[
         str,
         Option(
             metavar="fast|cold|euler|paper",
-            help="For rnn: how to train. paper takes hours.",
+            help="For rnn: the training schedule. cold is fast from random weights, euler is fast with forward Euler "
+            "steps, and paper takes hours.",
         ),
     ] = "fast",
-    batches: Annotated[int | None, Option(help="For rnn: batches for each loss, to train shorter or longer.")] = None,
+    batches: Annotated[
+        int | None, Option(help="For rnn: the number of batches for each loss, instead of the schedule's.")
+    ] = None,
     column: ColumnOption = None,
     table: TableOption = None,
     area: AreaOption = None,
     length: LengthOption = None,
 ) -> None:
-    """Learn a law from a microstructure, or from histories of strain and stress.
+    """Learn a law from a microstructure or from data.
+
+    The data are histories of strain and stress. The exit status is 1 if the law misses the tolerance or the training
+    diverges.
 
     \b
     Examples:

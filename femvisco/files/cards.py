@@ -1,154 +1,32 @@
-"""Material cards: TOML files that describe a law or a microstructure."""
+"""Reading and writing material cards, which are TOML files that describe a law or a microstructure.
+
+The keys of each model are in `law_cards`, `layered_cards` and `cell_cards`.
+"""
 
 import dataclasses
 import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-import numpy as np
 import tomli_w
-from pydantic import Field
 
 from femvisco import limits
 from femvisco.errors import InputError, located, suggest
 from femvisco.files.cell_cards import CELL_MODELS
-from femvisco.files.rotations import read_axes
-from femvisco.files.schema import FORMAT, Table, lower, read_toml, relative_path, show
+from femvisco.files.law_cards import LAW_MODELS, law_to_table, read_extended, read_law
+from femvisco.files.layered_cards import LAYERED_MODELS
+from femvisco.files.rotations import apply_rotation
+from femvisco.files.schema import FORMAT, lower, read_toml, relative_path, show
 from femvisco.files.storage import PathLike, read_bytes, write_file
 from femvisco.files.thermal import THERMAL_KEYS, read_thermal
-from femvisco.formulas import Formula
-from femvisco.laws.anisotropic import Orthotropic, TransverselyIsotropic
 from femvisco.laws.interface import Law
-from femvisco.laws.linear import PoleResidue
-from femvisco.laws.rheological import Burgers, Elastic, Isotropic, KelvinVoigt, Maxwell, Prony, StandardLinearSolid
-from femvisco.laws.solids import as_solid
-from femvisco.laws.thermal import thermal_of
-from femvisco.laws.viscoplastic import Viscoplastic
-from femvisco.micro.describe.structures import Graded, Laminate, Material, Microstructure
-from femvisco.micro.describe.turning import layup, turned
+from femvisco.laws.rheological import Elastic
+from femvisco.micro.describe.structures import Material, Microstructure
 
-Matrix = list[list[float]]  # older versions of pydantic do not know a `type` statement
-
-
-class _Law(Table):
-    """These three are read apart from the model. They stand here so that a misspelt key is pointed to them."""
-
-    rotation: Any = None
-    expansion: Any = None
-    shift: Any = None
-
-
-class _Scalar(_Law):
-    poisson: float | None = None
-
-
-class _Elastic(_Scalar):
-    modulus: float
-
-
-class _SpringAndDashpot(_Elastic):
-    viscosity: float
-
-
-class _Burgers(_Scalar):
-    maxwell_modulus: float
-    maxwell_viscosity: float
-    kelvin_modulus: float
-    kelvin_viscosity: float
-
-
-class _StandardLinearSolid(_Scalar):
-    long_term_modulus: float
-    branch_modulus: float
-    viscosity: float
-
-
-class _Prony(_Scalar):
-    long_term_modulus: float
-    branch_moduli: list[float] = Field(description="a list of finite numbers")
-    relaxation_times: list[float] = Field(description="a list of finite numbers")
-
-
-class _PoleResidue(_Scalar):
-    modulus: float | Matrix = Field(description="a finite number or a 6×6 matrix")
-    viscosity: float | Matrix = Field(description="a finite number or a 6×6 matrix")
-    alpha: list[float] = Field(description="a list of finite numbers")
-    beta: list[float] | list[Matrix] = Field(description="a list of finite numbers or of 6×6 matrices")
-
-
-class _Viscoplastic(_Scalar):
-    modulus: float | None = None
-    viscoelastic: Any = None
-    yield_stress: float
-    exponent: float
-    reference_rate: float
-
-
-class _Isotropic(_Law):
-    bulk: Any
-    shear: Any
-
-
-class _Orthotropic(_Law):
-    modulus_x: float
-    modulus_y: float
-    modulus_z: float
-    shear_yz: float
-    shear_xz: float
-    shear_xy: float
-    poisson_yz: float
-    poisson_xz: float
-    poisson_xy: float
-
-
-class _TransverselyIsotropic(_Law):
-    axial_modulus: float
-    transverse_modulus: float
-    axial_shear_modulus: float
-    axial_poisson: float
-    transverse_poisson: float
-
-
-class _Layup(Table):
-    ply: Any
-    angles: list[float] = Field(description="a list of angles in degrees")
-    thicknesses: list[float] | None = Field(None, description="a list of finite numbers")
-
-
-class _Laminate(Table):
-    normal: Literal["x", "y", "z"] | list[float] = Field("x", description='"x", "y", "z" or three numbers')
-    layer: list[Any] = Field(description="one [[layer]] table for each layer")
-
-
-class _Layer(Table):
-    fraction: float
-    material: Any
-    rotation: Any = None
-
-
-class _Reference(Table):
-    material: Any
-
-
-class _Extended(_Reference, _Scalar):
-    """Another card or a ``.pt`` law, with what this card adds to it."""
-
-
-_LAWS: dict[str, tuple[type[Table], type[Any]]] = {
-    "elastic": (_Elastic, Elastic),
-    "kelvin-voigt": (_SpringAndDashpot, KelvinVoigt),
-    "maxwell": (_SpringAndDashpot, Maxwell),
-    "burgers": (_Burgers, Burgers),
-    "standard-linear-solid": (_StandardLinearSolid, StandardLinearSolid),
-    "prony": (_Prony, Prony),
-    "pole-residue": (_PoleResidue, PoleResidue),
-    "viscoplastic": (_Viscoplastic, Viscoplastic),
-    "orthotropic": (_Orthotropic, Orthotropic),
-    "transversely-isotropic": (_TransverselyIsotropic, TransverselyIsotropic),
-}
-_MODELS = [*_LAWS, "isotropic", "laminate", "layup", "graded", *CELL_MODELS]
+_MICROSTRUCTURES = {**LAYERED_MODELS, **CELL_MODELS}
+_MODELS = [*LAW_MODELS, *_MICROSTRUCTURES]
 
 
 def read_material(source: PathLike | Mapping[str, Any] | Material) -> Material:
@@ -188,44 +66,27 @@ def write_material(law: Law, path: PathLike, *, comment: str = "") -> None:
     """
     path = Path(path)
     if hasattr(law, "to_bytes") != (path.suffix.casefold() == ".pt"):
-        raise InputError(f"{path}: a TorchScript law, and no other, goes in a .pt file. Change the suffix.")
+        raise InputError(f"{path}: a TorchScript law needs a .pt file, and other laws need a card. Change the suffix.")
     if hasattr(law, "to_bytes"):
         write_file(path, law.to_bytes())
         return
-    text = tomli_w.dumps({"format": FORMAT, **_table(law)})
-    # Put each innermost list on one line, so that a matrix reads as a matrix.
+    text = tomli_w.dumps({"format": FORMAT, **law_to_table(law)})
+    # Put each list of six numbers on one line, so that a 6×6 matrix is easy to read.
     text = re.sub(r"\[\n((?:\s+[^\s\[\]]+,\n){6})\s+\]", lambda row: f"[{' '.join(row[1].split())[:-1]}]", text)
     lines = ("".join(filter(str.isprintable, line)) for line in comment.splitlines())
     write_file(path, "".join(f"# {line}\n" for line in lines) + text)
 
 
-def _table(law: Law) -> dict[str, Any]:
-    return _parameters(law) | thermal_of(law).to_table()
-
-
-def _parameters(law: Any) -> dict[str, Any]:
-    if isinstance(law, Isotropic):
-        return {"model": "isotropic", "bulk": _table(law.bulk), "shear": _table(law.shear)}
-    for model, (_, kind) in _LAWS.items():
-        if isinstance(law, kind):
-            values = {field.name: getattr(law, field.name) for field in dataclasses.fields(law)}
-            return {"model": model} | {
-                name: _table(value) if isinstance(value, Law) else np.asarray(value, float).tolist()
-                for name, value in values.items()
-                if value is not None
-            }
-    raise InputError(f"a {type(law).__name__} has no card. Homogenize it, or train a law on it.")
-
-
 @dataclasses.dataclass(frozen=True)
 class CardReader:
-    """Reads materials named in a file.
+    """Reads the materials that a card or a case names.
 
     Attributes:
         folder: The folder that paths are relative to.
-        including: The cards that led here, outermost first.
+        including: The cards that are being read and include the present one, outermost first.
         depth: How many materials enclose this one.
-        opened: Every card read so far, with its material, so that each is read once.
+        opened: Every file read so far, with its material, so that each is read only once. The material is None for a
+            card that is not finished, or that holds the formulas of a graded cell.
     """
 
     folder: Path
@@ -234,7 +95,10 @@ class CardReader:
     opened: dict[Path, Any] = dataclasses.field(default_factory=dict)
 
     def material(self, entry: object, key: str = "") -> Any:
-        """The material of an inline table, a card or a ``.pt`` file. A number is an elastic modulus."""
+        """Read a material from an inline table, a card or a ``.pt`` file. A number is an elastic modulus.
+
+        Errors are prefixed with `key`.
+        """
         with located(key):
             if self.depth > limits.CARD_NESTING:
                 raise InputError(f"materials nest more than {limits.CARD_NESTING} deep. Homogenize an inner one.")
@@ -248,112 +112,44 @@ class CardReader:
                 return Elastic(float(entry))
             raise InputError(f"{show(entry)} is not a material. Give a table with a model, or a path in quotes.")
 
-    def _file(self, path: Path) -> Material:
-        identity = Path(os.path.realpath(path))
-        with located(os.path.normpath(path)):
-            if identity in self.including:
-                raise InputError("this card includes itself. Name another material in its place.")
-            if identity not in self.opened:
-                if path.suffix.casefold() == ".pt":
-                    archive = read_bytes(path, limits.TABLE_BYTES)
-                    from femvisco.laws.torchscript import TorchScriptLaw
+    def inside(self, path: Path) -> "CardReader":
+        """Return the reader for the materials that the card at `path` names, and note that this card is an input."""
+        real_path = Path(os.path.realpath(path))
+        if real_path in self.including:
+            raise InputError("this card includes itself. Name another material in its place.")
+        self.opened.setdefault(real_path, None)
+        return dataclasses.replace(self, folder=path.parent, including=(*self.including, real_path))
 
-                    self.opened[identity] = TorchScriptLaw.from_bytes(archive)
-                else:
-                    inner = dataclasses.replace(self, folder=path.parent, including=(*self.including, identity))
-                    self.opened[identity] = inner.material(read_toml(path))
-            return self.opened[identity]
+    def _file(self, path: Path) -> Material:
+        with located(os.path.normpath(path)):
+            inner, real_path = self.inside(path), Path(os.path.realpath(path))
+            if self.opened[real_path] is None:
+                is_learned = path.suffix.casefold() == ".pt"
+                self.opened[real_path] = _read_learned_law(path) if is_learned else inner.material(read_toml(path))
+            return self.opened[real_path]
 
     def _build(self, table: dict[str, Any]) -> Material:
+        """Build the material of a table, and then apply its thermal keys and its rotation."""
         thermal = {key: table[key] for key in THERMAL_KEYS if key in table}
         rest = {key: value for key, value in table.items() if key not in (*thermal, "rotation")}
-        if "material" in rest and "model" not in rest:
-            card = _Extended.check(rest)
-            material = _with_poisson(self.material(card.material, "material"), card.poisson)
-        else:
-            material = self._model(rest)
-        return _turned(read_thermal(material, thermal) if thermal else material, table.get("rotation"))
+        material = read_extended(rest, self) if "material" in rest and "model" not in rest else self._model(rest)
+        return apply_rotation(read_thermal(material, thermal) if thermal else material, table.get("rotation"))
 
     def _model(self, table: dict[str, Any]) -> Material:
         table = lower(table, "model", "packing", "normal")
         if "model" not in table:
             raise InputError(f"the key model is missing. Add one of: {', '.join(_MODELS)}.")
-        typed = table.pop("model")
-        model = re.sub(r"[\s_]+", "-", str(typed))
-        if model in _LAWS:
-            schema, kind = _LAWS[model]
-            values = {key: value for key, value in schema.check(table) if key not in _Law.model_fields}
-            if values.get("viscoelastic") is not None:
-                values["viscoelastic"] = self.material(values["viscoelastic"], "viscoelastic")
-            return kind(**values)
-        match model:
-            case "isotropic":
-                parts = _Isotropic.check(table)
-                return Isotropic(self.material(parts.bulk, "bulk"), self.material(parts.shear, "shear"))
-            case "laminate":
-                stack = _Laminate.check(table)
-                return Laminate([self._layer(*entry) for entry in enumerate(stack.layer, 1)], normal=stack.normal)
-            case "layup":
-                plies = _Layup.check(table)
-                return layup(self.material(plies.ply, "ply"), plies.angles, plies.thicknesses)
-            case "graded":
-                with located("material"):
-                    return self._graded(_Reference.check(table).material)
-        if model in CELL_MODELS:
-            return CELL_MODELS[model](table, self.material, self.folder)
-        raise InputError(f"model = {show(typed)} is not known. {suggest(model, _MODELS, 'Models')}")
-
-    def _layer(self, number: int, entry: object) -> tuple[float, Material]:
-        with located(f"layer {number}"):
-            layer = _Layer.check(entry)
-            return layer.fraction, _turned(self.material(layer.material, "material"), layer.rotation)
-
-    def _graded(self, entry: object) -> Graded:
-        if isinstance(entry, str):
-            path = relative_path(entry, self.folder)
-            with located(os.path.normpath(path)):
-                entry = read_toml(path)
-        template = _with_formulas(entry, "")
-
-        def law_at(y: float) -> Law:
-            law = self.material(_evaluated(template, y))
-            if not isinstance(law, Law):
-                raise InputError("a graded cell needs a plain law, such as kelvin-voigt, not a microstructure.")
-            return law
-
-        return Graded(law_at)
+        given = table.pop("model")
+        model = re.sub(r"[\s_]+", "-", str(given))
+        if model in LAW_MODELS:
+            return read_law(model, table, self)
+        if model in _MICROSTRUCTURES:
+            return _MICROSTRUCTURES[model](table, self)
+        raise InputError(f"model = {show(given)} is not known. {suggest(model, _MODELS, 'Models')}")
 
 
-def _with_poisson(material: Material, poisson: float | None) -> Material:
-    if poisson is None:
-        return material
-    if not isinstance(material, Law):
-        raise InputError("poisson belongs to a law. In a microstructure, give it to each phase.")
-    return as_solid(material, poisson)
+def _read_learned_law(path: Path) -> Law:
+    archive = read_bytes(path, limits.TABLE_BYTES)  # first, so that a missing file is reported before PyTorch loads
+    from femvisco.laws.torchscript import TorchScriptLaw
 
-
-def _turned(material: Material, rotation: object) -> Material:
-    if rotation is None:
-        return material
-    with located("rotation"):
-        return turned(material, read_axes(rotation))
-
-
-def _with_formulas(entry: Any, key: str) -> Any:
-    """`entry` with the text in its numeric places compiled as formulas in y."""
-    if isinstance(entry, dict):
-        return {name: _with_formulas(value, name) for name, value in entry.items()}
-    if isinstance(entry, list):
-        return [_with_formulas(value, key) for value in entry]
-    if isinstance(entry, str) and key not in ("model", "material", "bulk", "shear", "viscoelastic"):
-        with located(key):
-            return Formula(entry, ["y"])
-    return entry
-
-
-def _evaluated(entry: Any, y: float) -> Any:
-    if isinstance(entry, dict):
-        return {name: _evaluated(value, y) for name, value in entry.items()}
-    if isinstance(entry, list):
-        return [_evaluated(value, y) for value in entry]
-    return float(entry(y=y)) if isinstance(entry, Formula) else entry
+    return TorchScriptLaw.from_bytes(archive)

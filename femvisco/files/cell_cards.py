@@ -1,8 +1,7 @@
-"""The cards of 2D and 3D cells."""
+"""The cards of 2D and 3D cells: fibres, particles, and cells from a mesh or an image."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -15,8 +14,8 @@ from femvisco.micro.describe.fibres import Fibres
 from femvisco.micro.describe.structures import Formulation, Material, UnitCell
 from femvisco.micro.describe.voxels import Voxels, voxel_cell
 
-type Reader = Callable[[object, str], Material]
-"""Gives the material of an entry, whose key it names in errors."""
+if TYPE_CHECKING:
+    from femvisco.files.cards import CardReader
 
 
 class _Fibres(Table):
@@ -55,9 +54,9 @@ class _Cell(Table):
     formulation: Formulation = None
 
 
-def _fibres(table: dict[str, Any], read: Reader, folder: Path) -> UnitCell:
+def _fibres(table: dict[str, Any], reader: "CardReader") -> UnitCell:
     card = _Fibres.check(table)
-    matrix, fibre = read(card.matrix, "matrix"), read(card.fibre, "fibre")
+    matrix, fibre = reader.material(card.matrix, "matrix"), reader.material(card.fibre, "fibre")
     fibres = Fibres(
         card.packing, card.fraction, matrix, fibre, formulation=card.formulation, count=card.count, seed=card.seed
     )
@@ -66,29 +65,29 @@ def _fibres(table: dict[str, Any], read: Reader, folder: Path) -> UnitCell:
     return fibres
 
 
-def _particles(table: dict[str, Any], read: Reader, folder: Path) -> UnitCell:
+def _particles(table: dict[str, Any], reader: "CardReader") -> UnitCell:
     from femvisco.micro.describe.particles import Particles
 
     card = _Particles.check(table)
     phases: dict[str, Any] = {
-        "matrix": read(card.matrix, "matrix"),
-        "particle": _solid_or_void(card.particle, "particle", read),
+        "matrix": reader.material(card.matrix, "matrix"),
+        "particle": _solid_or_void(card.particle, "particle", reader),
     }
     particles = Particles(**dict(card) | phases)
     echo(particles.report())
     return particles
 
 
-def _cell(table: dict[str, Any], read: Reader, folder: Path) -> UnitCell:
+def _cell(table: dict[str, Any], reader: "CardReader") -> UnitCell:
     card = _Cell.check(table)
     source = card.mesh or card.image
     if source is None or (card.mesh and card.image):
-        raise InputError("a cell needs mesh or image. Give exactly one of them.")
+        raise InputError("a cell needs the key mesh or the key image. Give exactly one of them.")
     for key in ("size", "dataset", "drop_islands") if card.mesh else ("periods",):
         if getattr(card, key):
-            raise InputError(f"{key} goes with {'image' if card.mesh else 'mesh'} only. Remove it.")
-    path = relative_path(source, folder)
-    cell = _meshed(card, read, path) if card.mesh else _image(card, read, path)
+            raise InputError(f"{key} can only be used with {'image' if card.mesh else 'mesh'}. Remove it.")
+    path = relative_path(source, reader.folder)
+    cell = _meshed(card, reader, path) if card.mesh else _image(card, reader, path)
     fractions = cell.volume_fractions()
     shares = ", ".join(f'{100 * share:.4g} % of "{name}"' for name, share in fractions.items())
     porosity = max(0.0, round(1 - sum(fractions.values()), 6))
@@ -96,10 +95,10 @@ def _cell(table: dict[str, Any], read: Reader, folder: Path) -> UnitCell:
     return cell
 
 
-def _meshed(card: _Cell, read: Reader, path: Path) -> Cell:
+def _meshed(card: _Cell, reader: "CardReader", path: Path) -> Cell:
     from femvisco.files.meshes import read_mesh
 
-    phases = {name: read(entry, f"phases.{name}") for name, entry in card.phases.items()}
+    phases = {name: reader.material(entry, f"phases.{name}") for name, entry in card.phases.items()}
     mesh, periods = read_mesh(path), None if card.periods is None else np.array(card.periods, object)
     cell = Cell(mesh, phases, card.degree or mesh.degree, None, card.formulation, periods)
     for note in cell.outline_notes():
@@ -107,24 +106,24 @@ def _meshed(card: _Cell, read: Reader, path: Path) -> Cell:
     return cell
 
 
-def _image(card: _Cell, read: Reader, path: Path) -> Voxels:
+def _image(card: _Cell, reader: "CardReader", path: Path) -> Voxels:
     from femvisco.files.images import read_scan
 
-    phases = {name: _solid_or_void(entry, f"phases.{name}", read) for name, entry in card.phases.items()}
+    phases = {name: _solid_or_void(entry, f"phases.{name}", reader) for name, entry in card.phases.items()}
     scan = read_scan(path, phases, card.dataset)
     size = card.size or (None if scan.spacing is None else (scan.spacing * scan.values.shape).tolist())
     if size is None and (sides := scan.calibration) is not None and np.ptp(sides) > 0.01 * sides.max():
         stated = ", ".join(f"{length:.4g}" for length in sides * scan.values.shape)
         warn(
-            f"{path.name}: its voxels are taken as cubes, but its tags say that they are not. If the tags are right, "
-            f"add size = [{stated}]."
+            f"{path.name}: its voxels are taken as cubes, but the TIFF tags give them unequal sides. If the tags are "
+            f"right, add size = [{stated}]."
         )
     return voxel_cell(scan.values, phases, size, card.degree or 1, card.formulation, drop_islands=card.drop_islands)
 
 
-def _solid_or_void(entry: object, key: str, read: Reader) -> Material | None:
-    return None if entry == "void" else read(entry, key)
+def _solid_or_void(entry: object, key: str, reader: "CardReader") -> Material | None:
+    return None if entry == "void" else reader.material(entry, key)
 
 
 CELL_MODELS = {"fibres": _fibres, "particles": _particles, "cell": _cell}
-"""For each model, what builds it from its table, a reader of its phases, and the folder that paths start from."""
+"""For each model, the function that builds the cell from the keys of its card."""

@@ -27,8 +27,8 @@ def read_dataset(path: Path) -> Dataset:
                 linear = "linear" in archive and archive["linear"].tolist() is True
         except InputError:
             raise
-        except Exception:  # zipfile and its decoders let through whatever a damaged file provokes
-            raise InputError("this is not a whole .npz archive of numbers. Make or copy it again.") from None
+        except Exception:  # for a damaged file, zipfile and its decoders raise many kinds of errors
+            raise InputError("this is not a complete .npz archive of numbers. Make or copy it again.") from None
         for name in _ARRAYS:
             if name not in arrays or arrays[name].dtype.kind not in "fiu":
                 raise InputError(f"it has no array of real numbers named {name}. Give {', '.join(_ARRAYS)}.")
@@ -36,7 +36,7 @@ def read_dataset(path: Path) -> Dataset:
 
 
 def write_dataset(data: Dataset, path: Path) -> None:
-    """Write atomically, from the first rank."""
+    """Write a dataset atomically, from the first rank."""
 
     def write() -> None:
         with replacing(path) as temporary, temporary.open("wb") as file:

@@ -1,4 +1,4 @@
-"""Fields for ParaView: ``fields.pvd`` lists the frames, and each rank writes its own piece of each."""
+"""Fields for ParaView: ``fields.pvd`` lists the frames, and each rank writes its own piece of a frame."""
 
 import re
 from pathlib import Path
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from femvisco.fem.monitors.stresses import NodalFields
     from femvisco.fem.vibration.structure import Shape
 
-_MOST_LEARNED_STATES = 100  # a reduced cell has hundreds, which would fill the disk and tell a reader nothing
+_MOST_LEARNED_STATES = 100  # a reduced cell has hundreds, which would fill the disk and have no physical meaning
 INDEX, FRAMES = "fields.pvd", "fields"
 
 _VTK_ORDER = [0, 1, 2, 5, 3, 4]  # ParaView labels six components xx, yy, zz, xy, yz, xz
@@ -30,7 +30,7 @@ _CELL_NAMES = {
     "tetrahedron": ("tetra", "tetra10"),
     "hexahedron": ("hexahedron", "hexahedron27"),
 }
-# For each solid cell: the three vertices next to its first, and the order of its nodes when it is turned inside out.
+# For each 3D shape: the three neighbours of its first vertex, and the order of nodes that reverses its orientation.
 _MIRRORS = {
     "tetrahedron": ([1, 2, 3], [0, 2, 1, 3, 6, 5, 4, 7, 9, 8]),
     "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3, 12, 13, 14, 15, 8, 9, 10, 11, *range(16, 24), 25, 24, 26]),
@@ -38,7 +38,7 @@ _MIRRORS = {
 
 
 def frame_files(folder: Path) -> list[Path]:
-    """The files in an output folder that have the name of a frame or of a rank's piece."""
+    """List the files in an output folder that are named like a frame, or like a rank's piece of a frame."""
     return [path for path in (folder / FRAMES).glob("*vtu") if re.fullmatch(r"\d{8,}(_\d+)?\.p?vtu", path.name)]
 
 
@@ -52,7 +52,7 @@ class FieldWriter:
         self.index = Log(folder / INDEX, "  </Collection>\n</VTKFile>\n")
         cell_type, nodes = structure.domain.mesh.topology.cell_type, nodal.nodes.cells
         self._x, nodes = nodal.x, nodes[:, np.argsort(from_vtk_order(cell_type.name, nodes.shape[1]))]
-        if cell_type.name in _MIRRORS:  # DOLFINx takes either orientation, but VTK gives one a negative volume
+        if cell_type.name in _MIRRORS:  # DOLFINx accepts inverted cells, but in VTK they have a negative volume
             neighbours, mirror = _MIRRORS[cell_type.name]
             inverted = np.linalg.det(self._x[nodes[:, neighbours]] - self._x[nodes[:, :1]]) < 0
             nodes[inverted] = nodes[inverted][:, mirror[: nodes.shape[1]]]
@@ -60,11 +60,11 @@ class FieldWriter:
         self._regions = structure.balance.region_of_cell.astype(float)
 
     def begin(self) -> None:
-        """Start a series without frames."""
+        """Start ``fields.pvd`` with an empty list of frames."""
         self.index.begin('<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n')
 
     def resume(self, length: int, step: int) -> None:
-        """Forget the frames from after `step`, when the index had `length`."""
+        """Remove the frames after the checkpoint of `step`. At that checkpoint, the index had `length` bytes."""
 
         def remove_later() -> None:
             listed = self.index.path.read_text()
@@ -96,7 +96,7 @@ class FieldWriter:
         return self._write_frame(step, simulation.t, nodal, by_cell)
 
     def write_shape(self, number: int, label: float, shape: "Shape") -> Path:
-        """Add a vibration's real and imaginary parts as a frame, with its largest von Mises stress in a cycle."""
+        """Add a frame with the real and imaginary parts of a vibration, and the peak von Mises stress of a cycle."""
         strain, stress = (self._nodal(values.real) + 1j * self._nodal(values.imag) for values in shape[1:])
         fields = {
             "displacement": self._vector(shape.displacement),
@@ -106,6 +106,8 @@ class FieldWriter:
         nodal = {name: values.real.copy() for name, values in fields.items()}
         nodal |= {f"{name}_imag": values.imag.copy() for name, values in fields.items()}
         if stress.shape[1] > 1:
+            # For a complex amplitude s of the deviator, the peak of |Re(s exp(iωt))|² is (|s|² + |s·s|) / 2.
+            # The square of the von Mises stress is 3/2 of that.
             deviator = stress @ mandel.DEVIATORIC
             nodal["von_mises"] = np.sqrt(
                 0.75 * (np.sum(np.abs(deviator) ** 2, axis=1) + np.abs(np.sum(deviator**2, axis=1)))
@@ -142,10 +144,13 @@ class FieldWriter:
 
 
 def _tensor(values: Array) -> Array:
+    """Convert Mandel vectors to plain tensor components in VTK's order. The values of a bar stay as they are."""
     return values if values.shape[1] == 1 else mandel.to_plain(values)[:, _VTK_ORDER]
 
 
 def _parallel_frame(pieces: list[str], nodal: dict[str, Array], by_cell: dict[str, Array]) -> str:
+    """Return the text of the ``.pvtu`` file that joins the pieces of all ranks."""
+
     def arrays(fields: dict[str, Array]) -> str:
         return "".join(
             f'<PDataArray type="Float64" Name="{name}" NumberOfComponents="{(*x.shape, 1)[1]}"/>'

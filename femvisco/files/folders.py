@@ -1,4 +1,4 @@
-"""Output folders: whose results they hold, and their ``summary.json``, which lists the files of those results."""
+"""Output folders: locking, checking and clearing them. Their ``summary.json`` lists the files of the results."""
 
 import fcntl
 import json
@@ -27,7 +27,7 @@ HARMONIC, MODES = "harmonic.csv", "modes.csv"
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """The summary in `folder`; empty if there is none that femvisco wrote."""
+    """Read the summary in `folder`. Return an empty dictionary if there is none that femvisco wrote."""
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
     except (OSError, ValueError):
@@ -40,13 +40,13 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     libraries = ("dolfinx", "petsc4py", "mpi4py", "numpy", "scipy", "numba", "torch", "gmsh")
     versions = {name: str(sys.modules[name].__version__) for name in libraries if name in sys.modules}
     versions = {"femvisco": __version__, "python": platform.python_version(), **versions}
-    text = json.dumps({"format": FORMAT, **summary, "versions": versions}, indent=1, default=_describe)
+    text = json.dumps({"format": FORMAT, **summary, "versions": versions}, indent=1, default=_for_json)
     write_file(folder / SUMMARY, text + "\n", result=True)
 
 
 @contextmanager
 def locked(folder: Path | None) -> Iterator[None]:
-    """Keep other jobs out of `folder`, where the file system has locks. All ranks call this together."""
+    """Lock `folder` against other jobs, if the file system has locks. All ranks call this together."""
 
     def lock(folder: Path) -> None:
         require_writable(folder / SUMMARY)
@@ -66,8 +66,8 @@ def locked(folder: Path | None) -> Iterator[None]:
     tasks, hint = os.environ.get("SLURM_STEP_NUM_TASKS", "1"), ""
     if tasks != "1" and rank_count() == 1:
         hint = (
-            f" srun started {tasks} tasks, but MPI does not connect them, so each runs alone. To share one job, "
-            "give srun --mpi=pmi2, or use mpirun."
+            f" srun started {tasks} tasks, but MPI does not connect them, so each runs alone. To run them as "
+            "one job, give srun --mpi=pmi2, or use mpirun."
         )
     with ExitStack() as stack:
         if folder is not None:
@@ -80,7 +80,7 @@ def locked(folder: Path | None) -> Iterator[None]:
 def require_available(
     folder: Path, identity: dict[str, str], *, command: str = "run", resuming: bool = False, overwrite: bool = False
 ) -> None:
-    """Refuse a folder that cannot be written, or that holds the results of anything but this case."""
+    """Refuse a folder that cannot be written, or that holds the results of another case or command."""
     require_writable(folder / SUMMARY)
     if overwrite:
         return
@@ -90,18 +90,18 @@ def require_available(
             raise InputError(f"{folder}: it holds the results of femvisco {stored.get('command')}. {remedy}")
         if changed := differences(stored["identity"], identity, resuming=resuming):
             if changed == ["end"] and command == "run":
-                remedy += " To go on to a later end, add --resume."
+                remedy += " To continue the run to a later end, add --resume."
             raise InputError(
                 f"{folder}: it holds the results of a different case (changed: {', '.join(changed)}). {remedy}"
             )
     elif present := [name for name in (SUMMARY, PROBES, ERRORS, REPORT, INDEX, FRAMES) if (folder / name).exists()]:
-        raise InputError(f"{folder}: it holds {', '.join(present)} from something else. {remedy}")
+        raise InputError(f"{folder}: it holds {', '.join(present)}, which no known run wrote. {remedy}")
 
 
 def clear_results(folder: Path, names: Collection[str], inputs: Collection[Path], *, with_runs: bool = True) -> None:
     """Remove what an earlier run or comparison wrote, except for `inputs`. Its summary stays until it is replaced.
 
-    Other files are left alone, unless they have one of the `names` that are about to be written.
+    Other files are kept. If one has any of the `names` that are about to be written, it is renamed.
     """
     kept = {os.path.realpath(path) for path in inputs}
     runs = [name for name in read_summary(folder).get("runs", []) if with_runs and name == Path(name).name]
@@ -117,7 +117,7 @@ def clear_results(folder: Path, names: Collection[str], inputs: Collection[Path]
 
 
 def make_room(folder: Path, names: Collection[str]) -> None:
-    """Move aside what has one of these `names`, and is not of the results in `folder`."""
+    """Rename each file that has one of these `names` but does not belong to the results in `folder`."""
     own = {*_results(folder), *([folder / SUMMARY] if read_summary(folder) else [])}
     frames = frame_files(folder) if INDEX in names else []
     for path in (*(folder / name for name in names if not name.startswith(f"{LAWS}/")), *frames):
@@ -126,36 +126,34 @@ def make_room(folder: Path, names: Collection[str]) -> None:
 
 
 def keep_unfinished(folder: Path) -> Path:
-    """Move an interrupted run into a new folder inside its own, where it can be resumed, and return that."""
+    """Move an interrupted run into a new subfolder, where it can be resumed, and return that subfolder."""
     place = free_name(folder, "interrupted")
     own = [*_results(folder), folder / SUMMARY]
     for path in own:
-        path.replace(_with_folder(place / path.relative_to(folder)))
+        target = place / path.relative_to(folder)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        path.replace(target)
     _remove_if_empty(list({path.parent for path in own} - {folder}))
     return place
 
 
 def own_names(folder: Path) -> list[str]:
-    """What the summary in `folder` lists as its files. ``fields.pvd`` stands for the frames too."""
+    """Return the names of the files that the summary in `folder` lists. ``fields.pvd`` stands for the frames too."""
     summary = read_summary(folder)
     if "files" in summary or not summary:
         return [name for name in summary.get("files", []) if Path(name).parent in (Path(), Path(LAWS))]
+    # The summaries of the first release have no list of files.
     laws = [f"{LAWS}/{path.name}" for path in (folder / LAWS).glob("homogenized-[0-9].toml")]
-    return [PROBES, INDEX, REPORT, *laws] if summary.get("command") == "run" else [ERRORS, REPORT]  # the first release
+    return [PROBES, INDEX, REPORT, *laws] if summary.get("command") == "run" else [ERRORS, REPORT]
 
 
 def _results(folder: Path) -> list[Path]:
-    """The files of the results in `folder`, but for the summary. The checkpoint's manifest is first."""
+    """List the files of the results in `folder`, except for the summary. The checkpoint's manifest comes first."""
     if not (names := own_names(folder)):
         return []
     listed = (folder / name for name in names if name != SUMMARY)
     paths = [*checkpoint_files(folder), *listed, *(frame_files(folder) if INDEX in names else [])]
     return [path for path in paths if path.is_file()]
-
-
-def _with_folder(path: Path) -> Path:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return path
 
 
 def _remove_if_empty(folders: list[Path]) -> None:
@@ -164,8 +162,8 @@ def _remove_if_empty(folders: list[Path]) -> None:
             folder.rmdir()
 
 
-def _describe(value: Any) -> Any:
-    """Plain data for what JSON lacks: NumPy numbers, paths, and materials given from Python."""
+def _for_json(value: Any) -> Any:
+    """Convert values that JSON cannot store: NumPy numbers, paths, and materials that were given from Python."""
     if hasattr(value, "tolist"):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else type(value).__name__

@@ -1,4 +1,8 @@
-"""What makes two runs the same run, as plain data that stored results and checkpoints carry."""
+"""Hashes that tell whether two runs are of the same case. Summaries and checkpoints store them.
+
+The hash of an existing case must never change, or its checkpoints could not be resumed. The names of dataclasses and of
+their fields go into the hashes, so they must not be renamed either.
+"""
 
 import dataclasses
 import functools
@@ -18,16 +22,20 @@ from femvisco.files.cases import Case
 from femvisco.formulas import Formula
 from femvisco.laws.interface import Law
 from femvisco.laws.thermal import thermal_of
-from femvisco.micro.describe.structures import Graded, Material, laws_in
+from femvisco.micro.describe.laminate import Graded
+from femvisco.micro.describe.structures import Material, laws_in
 from femvisco.micro.describe.voxels import Voxels
 
-_DEEPEST = 10
+_DEEPEST = 10  # levels of attributes in a user's law, which may refer to each other in a loop
 
 
 def identify(case: Case, *, resolved: bool, until: float | None = None) -> dict[str, str]:
-    """A hash for each aspect of a case. Comments and file names do not count, nor load tables after `until`."""
+    """Return a hash for each aspect of a case, such as its mesh or its material.
+
+    Comments and file names are ignored, and so are the rows of load tables after the time `until`.
+    """
     problem, time = case.problem if until is None else _cut(case.problem, until), case.problem.time
-    # What the first release lacked is hashed only if it is given, so that its hashes stay.
+    # Settings that the first release did not have are hashed only if they are given, so that old hashes stay valid.
     stepping: list[Any] = [] if time.fixed else ["static" if time.static else time.error]
     stepping += [] if time.scheme == "bdf2" else [time.stepping]
     aspects = {
@@ -54,24 +62,24 @@ def identify(case: Case, *, resolved: bool, until: float | None = None) -> dict[
 
 
 def material_digest(material: Material) -> str:
-    """A hash of a material, with all that the user's own laws in it hold."""
+    """Return a hash of a material, including all the data in any user-defined laws that it contains."""
     return digest([material, list(map(_parameters, _own_laws(material)))])
 
 
 def digest(value: Any) -> str:
-    """A hash of a material, or of any other part of a case."""
+    """Return a hash of a material, or of any other part of a case."""
     return hashlib.sha256(json.dumps(_plain(value), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def differences(stored: Mapping[str, Any], present: Mapping[str, Any], *, resuming: bool) -> list[str]:
-    """The aspects in which a stored run differs."""
+    """List the aspects in which a stored run differs from the present one. A resumed run may change its end."""
     stored = {"parameters": present["parameters"], **stored}  # the first release did not record them
     names = [*present, *(stored.keys() & {"temperature"} - present.keys())]
     return [name for name in names if stored.get(name) != present.get(name) and not (resuming and name == "end")]
 
 
 def _cut(value: Any, until: float) -> Any:
-    """A problem, or any part of it, with its load tables ending at `until`."""
+    """Return a copy of a problem, or of any part of it, in which the load tables end at `until`."""
     match value:
         case TableLoad(times=times, values=values):
             kept = np.append(times[times < until * (1 - 1e-12)], until)
@@ -86,7 +94,10 @@ def _cut(value: Any, until: float) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """Stored hashes depend on this. Fields at their defaults are left out, so that fields can be added."""
+    """Convert a value to the data that are hashed as JSON.
+
+    Fields that have their default value are left out, so that a new field does not change existing hashes.
+    """
     if isinstance(value, Law) and (thermal := thermal_of(value)):
         return [_contents(value), _plain(thermal.to_table())]
     return _contents(value)
@@ -122,16 +133,16 @@ def _contents(value: Any) -> Any:
 
 
 def _own_laws(material: Material) -> list[Law]:
-    """The laws in a material that are a user's own classes."""
+    """List the laws in a material whose classes the user defined."""
     return [law for law in laws_in(material) if not type(law).__module__.startswith("femvisco.")]
 
 
 def _parameters(value: Any, depth: int = 0) -> Any:
-    """All the data that a user's law holds, at any depth: in its attributes, its class and its functions."""
+    """Collect all the data in a user-defined law, recursively: from its attributes, its class and its functions."""
     if depth > _DEEPEST or isinstance(value, ModuleType | type):
         return getattr(value, "__name__", None)
     deeper = functools.partial(_parameters, depth=depth + 1)
-    if hasattr(value, "state_dict") or hasattr(value, "detach"):  # of PyTorch
+    if hasattr(value, "state_dict") or hasattr(value, "detach"):  # a module or a tensor of PyTorch
         return deeper(value.state_dict() if hasattr(value, "state_dict") else value.tolist())
     match value:
         case np.ndarray() if value.dtype.kind not in "biuf":
@@ -163,7 +174,10 @@ def _parameters(value: Any, depth: int = 0) -> Any:
 
 
 def _text(key: Any) -> str:
-    """A key of a dictionary, or a member of a set. A law's own text is only a summary, so its fields are spelt out."""
+    """Convert a key of a dictionary, or a member of a set, to text.
+
+    The ``repr`` of a law is only a summary, so all the fields of a law are written out instead.
+    """
     if type(key).__repr__ is not Law.__repr__ or type(key).__str__ is not object.__str__:
         return str(key)
     if not dataclasses.is_dataclass(key):

@@ -30,14 +30,14 @@ class _Brownian(Table):
 
 @dataclass(frozen=True)
 class LoadReader:
-    """Reads the loads of a case in `folder` that runs until `end`."""
+    """Reads the loads of a case. Paths are relative to `folder`, and a table must cover the times from 0 to `end`."""
 
     folder: Path
     dimension: int
     end: float
 
     def vector(self, entry: object, key: str) -> Vector:
-        """A load by axis, from ``{ x = ... }`` or a list. A bar's load, or a zero, needs no axis."""
+        """Read a load for each axis, from ``{ x = ... }`` or from a list. A zero, or a load on a bar, needs no axis."""
         axes = "xyz"[: self.dimension]
         with located(key):
             if entry is None:
@@ -57,11 +57,11 @@ class LoadReader:
             return dict.fromkeys(range(self.dimension), self.scalar(entry, ""))
 
     def temperature(self, entry: object) -> Load | None:
-        """A temperature in °C, if there is an `entry`."""
+        """Read a temperature in °C. Return None if there is no `entry`."""
         return None if entry is None else self.scalar(entry, "temperature", celsius=True)
 
     def scalar(self, entry: object, key: str, *, celsius: bool = False) -> Load:
-        """One load. With `celsius`, a table is converted to that."""
+        """Read a scalar load. With `celsius`, the values of a table are converted to °C."""
         with located(key):
             match entry:
                 case int() | float() if not isinstance(entry, bool) and abs(entry) < 1e300:
@@ -83,14 +83,16 @@ class LoadReader:
         from femvisco.files.tables.selection import Selection
 
         if entry.area is not None and entry.length is not None:
-            raise InputError("a load is a force over an area, or an extension over a length. Give one of the two keys.")
+            raise InputError(
+                "area converts force to stress, and length converts extension to strain. Give only one of them."
+            )
         path = relative_path(entry.table, self.folder)
         columns = {"value": entry.column} if isinstance(entry.column, str | int) else entry.column
         selection = replace(Selection.of(columns, entry.sheet, entry.area, entry.length), in_case=True)
         times, values = read_load(path, selection, celsius=celsius)
         if times[0] > 0 or times[-1] < self.end * (1 - 1e-9):
             raise InputError(
-                f"{os.path.normpath(path)} covers t = {times[0]:g} to {times[-1]:g}, and the run needs 0 to "
+                f"{os.path.normpath(path)} covers t = {times[0]:g} to {times[-1]:g}, but the run needs 0 to "
                 f"{self.end:g}. Add rows, or shorten the run."
             )
         return TableLoad(times, values)

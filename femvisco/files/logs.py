@@ -1,4 +1,4 @@
-"""Files that grow during a run, and that a restart cuts back to where its checkpoint was."""
+"""Files that grow during a run. A restart truncates them to the length that they had at its checkpoint."""
 
 import os
 from dataclasses import dataclass
@@ -11,11 +11,11 @@ from femvisco.parallel import on_root
 
 @dataclass
 class Log:
-    """A text file that is whole after each append. All ranks call its methods; the first writes.
+    """A text file that is valid after each append. All ranks call its methods, and the first rank writes.
 
     Attributes:
-        footer: What closes the file, and moves down as text is added.
-        length: The bytes before the footer.
+        footer: The text that ends the file. New text is inserted before it.
+        length: The number of bytes before the footer.
     """
 
     path: Path
@@ -23,12 +23,12 @@ class Log:
     length: int = 0
 
     def begin(self, header: str) -> None:
-        """Start the file anew."""
+        """Create the file, or replace it, with only the header and the footer."""
         write_file(self.path, header + self.footer, result=True)
         self.length = len(header.encode())
 
     def resume(self, length: int) -> None:
-        """Drop all that came after the file had `length`."""
+        """Truncate the text before the footer to `length` bytes."""
         if on_root(lambda: self.path.stat().st_size if self.path.exists() else -1) < length:
             raise InputError(
                 f"{self.path}: it is missing or shorter than at the checkpoint. Restore it, or run without --resume."
@@ -37,7 +37,7 @@ class Log:
         self.append("")
 
     def append(self, text: str, *, durably: bool = False) -> None:
-        """Add the first rank's `text`. If that fails, the file is put back as it was."""
+        """Add the `text` of the first rank. If that fails, the file is restored. `durably` waits for the disk."""
 
         def write() -> int:
             with writing(self.path):

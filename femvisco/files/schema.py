@@ -1,4 +1,4 @@
-"""TOML files checked by pydantic, with its complaints put in the user's terms."""
+"""Reading TOML files, and checking their tables with pydantic. Its errors are reworded for the user."""
 
 import json
 import os
@@ -33,13 +33,14 @@ class Table(BaseModel):
 
     @classmethod
     def check(cls, table: object) -> Self:
-        """Validate `table`, or raise one `InputError` about its first fault."""
+        """Validate `table` and return its values. Raise an `InputError` for the first mistake in it."""
         if not isinstance(table, dict):
             raise InputError(f"{show(table)} is not a table. Give one with the keys {', '.join(cls.model_fields)}.")
         fields = {field.alias or name: field for name, field in cls.model_fields.items()}
         for key in sorted(table.keys() - fields.keys()):
             hint = suggest(key, fields, "Keys")
             raise InputError(_HINTS.get(key.casefold(), f'the key "{key}" is not known here. {hint}'))
+        # From Python, a path object may be given wherever a file has text.
         texts = (key for key in table if fields[key].annotation in (str, str | None))
         paths = {key: os.fspath(table[key]) for key in texts if isinstance(table[key], os.PathLike)}
         try:
@@ -55,17 +56,16 @@ class Table(BaseModel):
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """A card or a case, without its ``format`` key. The caller names the file in errors."""
+    """Read a card or a case, and check and remove its ``format`` key. The caller names the file in errors."""
+    text = decode(read_bytes(path, limits.CARD_BYTES))
     try:
-        table = tomllib.loads(decode(read_bytes(path, limits.CARD_BYTES)))
-    except (tomllib.TOMLDecodeError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+        table = tomllib.loads(text)
+    except ValueError as error:  # a TOMLDecodeError, or an integer with too many digits
         raise InputError(
             f"this is not valid TOML: {error}. Correct that line, or copy the file again if it was cut short."
         ) from None
     except RecursionError:
-        raise InputError("its tables or lists nest too deeply. Flatten them.") from None
+        raise InputError("its tables or lists are nested too deeply. Use fewer levels.") from None
     require_format(table.pop("format", FORMAT))
     return table
 
@@ -74,24 +74,24 @@ def require_format(version: object) -> None:
     """Refuse a stored file of a format that this release does not know."""
     if version != FORMAT or isinstance(version, bool):
         raise InputError(
-            f"format = {show(version)}, and this femvisco reads format {FORMAT}. "
-            "If a newer femvisco wrote the file, upgrade."
+            f"format = {show(version)}, but this version of femvisco reads format {FORMAT}. "
+            "If a newer version wrote the file, upgrade femvisco."
         )
 
 
 def show(value: object) -> str:
-    """A value roughly as it was typed, shortened."""
+    """Format a value for a message, roughly as it was typed. A long one is cut at 60 characters."""
     text = json.dumps(value, default=str, ensure_ascii=False)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
 def relative_path(text: str, folder: Path) -> Path:
-    """A path from a file in `folder`. Backslashes, as typed on Windows, separate folders too."""
+    """Return the path that a file in `folder` names. A backslash separates folders too, as on Windows."""
     if "\0" in text:
         raise InputError(f"{show(text)} is not a path. Remove its null character.")
     return folder / text.replace("\\", "/")
 
 
 def lower(table: Mapping[str, Any], *keys: str) -> dict[str, Any]:
-    """`table` with the text under `keys` in lower case."""
+    """Return a copy of `table` in which the text values of `keys` are stripped and in lower case."""
     return {k: v.strip().casefold() if k in keys and isinstance(v, str) else v for k, v in table.items()}

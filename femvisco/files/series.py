@@ -10,11 +10,11 @@ from femvisco.files.tables import header_line
 from femvisco.parallel import is_root, on_root
 from femvisco.results import Series
 
-_MOST_BYTES = 2**27  # of a file whose rows a result holds in memory
+_MOST_BYTES = 2**27  # the rows of a larger file are not loaded into the result, but read when they are needed
 
 
 class SeriesWriter:
-    """All ranks call its methods with the same rows."""
+    """Collects the rows of a time series, in the file at `path` or in memory. All ranks give it the same rows."""
 
     def __init__(self, names: list[str], path: Path | None) -> None:
         self._rows: list[Array] = []
@@ -22,7 +22,7 @@ class SeriesWriter:
         self.series = Series(names, path or self._rows)
 
     def begin(self) -> None:
-        """Start with the header alone."""
+        """Start the file with its header."""
         if self.log:
             self.log.begin(header_line(self.series.names))
 
@@ -31,14 +31,15 @@ class SeriesWriter:
         if self.log is None:
             self._rows.append(rows)
             return
-        # Fifteen digits hide the rounding of k × step; seventeen lose nothing. Adding 0 turns -0 into 0.
+        # The time gets 15 digits, which hides the rounding of k × step. The other columns get all their digits.
+        # Adding 0 turns -0 into 0.
         line = "%.15g" + ",%r" * (rows.shape[1] - 1) + "\n"
         self.log.append(
             "".join(line % tuple(row) for row in (rows + 0.0).tolist()) if is_root() else "", durably=durably
         )
 
     def finished(self) -> Series:
-        """The rows so far, which a later run in the same folder cannot change."""
+        """Return the rows so far, in a form that a later run in the same folder cannot silently change."""
         if self.log is None or not self.log.length:
             return Series(self.series.names, list(self._rows))
         path = self.log.path

@@ -1,6 +1,7 @@
-"""Reading users' files with clear refusals, and writing files that are whole or absent."""
+"""Reading the user's files with clear errors, and writing files atomically, so that none is left incomplete."""
 
 import codecs
+import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,7 +14,9 @@ from femvisco.parallel import on_root
 
 type PathLike = str | os.PathLike[str]
 
-_MARKS = (
+COPY_AGAIN = "Copy it again if it was cut short, or save it again."  # the remedy for a damaged file
+
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -22,13 +25,13 @@ _MARKS = (
 
 
 def bundled(folder: str) -> Path:
-    """Where the ``materials``, ``meshes`` or ``demos`` that come with femvisco are."""
+    """Return the path of the folder ``materials``, ``meshes`` or ``demos`` that comes with femvisco."""
     package = Path(str(files("femvisco")))
     installed = package / "bundled" / folder
     return installed if installed.is_dir() else package.parent / folder
 
 
-def require_file(path: Path, limit: int) -> None:
+def require_file(path: Path, limit: float = math.inf) -> None:
     """Refuse a file that is missing, empty or larger than `limit` bytes. The caller names the file."""
     try:
         if path.is_dir():
@@ -43,11 +46,14 @@ def require_file(path: Path, limit: int) -> None:
     if size == 0:
         raise InputError("the file is empty. Save or copy it again.")
     if size > limit:
-        raise InputError(f"{size / 2**20:,.0f} MiB is over the limit of {limit / 2**20:,.0f} MiB for such a file.")
+        raise InputError(
+            f"{size / 2**20:,.0f} MiB is over the limit of {limit / 2**20:,.0f} MiB for such a file. Check that it is "
+            "the right file, or make it smaller."
+        )
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The contents of a user's file. The caller names the file in errors."""
+    """Read the contents of a user's file. The caller names the file in errors."""
     require_file(path, limit)
     try:
         return path.read_bytes()
@@ -56,10 +62,10 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or else the Western Windows code page."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    """Decode UTF-8, UTF-16, UTF-32 or else the Western Windows code page, and convert the line ends to ``\\n``."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
     head = data[:400]
-    if encoding == "utf-8-sig" and head.count(0) > len(head) / 4:
+    if encoding == "utf-8-sig" and head.count(0) > len(head) / 4:  # UTF-16 without a byte order mark
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
@@ -74,7 +80,7 @@ def require_writable(path: Path, inputs: Iterable[object] = ()) -> None:
     """Refuse, before any long work, an output file that could not be written or is one of the `inputs`."""
     for source in inputs:
         if isinstance(source, str | os.PathLike) and os.path.realpath(source) == os.path.realpath(path):
-            raise InputError(f"{path}: this is an input too, and would be lost. Choose another output.")
+            raise InputError(f"{path}: this file is also an input, and would be lost. Choose another output.")
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Give the name of a file to write.")
     folder = next(parent for parent in path.absolute().parents if parent.exists())
@@ -84,10 +90,10 @@ def require_writable(path: Path, inputs: Iterable[object] = ()) -> None:
 
 @contextmanager
 def replacing(path: Path, *, result: bool = False) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, which takes its place only if the block succeeds.
+    """Yield a temporary path beside `path`, and rename it to `path` if the block succeeds.
 
-    A file there that femvisco did not write is kept under another name. For a `result` in an output folder, and for a
-    checkpoint, the caller has seen to that.
+    An existing file that femvisco did not write is kept under another name. With `result` that check is skipped, since
+    the caller has made it already. This is the case for checkpoints, and for the files in an output folder.
     """
     require_writable(path)
     temporary = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
@@ -119,7 +125,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_file(path: Path, content: str | bytes, *, result: bool = False) -> None:
-    """Write atomically, from the first rank. All ranks call this together."""
+    """Write a file atomically, from the first rank. All ranks call this together."""
 
     def write() -> None:
         with replacing(path, result=result) as temporary:

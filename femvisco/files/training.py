@@ -17,16 +17,16 @@ from femvisco.files.schema import FORMAT, require_format
 from femvisco.files.storage import read_bytes, write_file
 from femvisco.learn.data import Dataset
 
-_AFRESH = "Leave out --resume to start afresh."
+_START_AGAIN = "To start from the beginning, leave out --resume."
 
 
 def checkpoint_of(output: Path) -> Path:
-    """Where the training of a law keeps its checkpoint."""
+    """Return the path of the checkpoint of the training that writes `output`."""
     return output.with_name(f"{output.name}.checkpoint")
 
 
 def fingerprint(datasets: Sequence[Dataset]) -> str:
-    """A digest by which a checkpoint knows its data again."""
+    """Return a hash of the datasets, which shows whether a checkpoint was trained on the same data."""
     digest = hashlib.sha256()
     for data in datasets:
         for values in (data.t, data.strain, data.strain_rate, data.stress):
@@ -35,14 +35,17 @@ def fingerprint(datasets: Sequence[Dataset]) -> str:
 
 
 def write_checkpoint(path: Path, settings: Mapping[str, Any], stages: Mapping[str, Any]) -> None:
-    """Write atomically what a `Loop` has done, and with which settings."""
+    """Write the settings of a training and the state of each of its stages. The file is replaced atomically."""
     content = io.BytesIO()
     torch.save({"format": FORMAT, "version": __version__, "settings": settings, "stages": stages}, content)
     write_file(path, content.getvalue(), result=True)
 
 
 def read_checkpoint(path: Path, settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The stages in a checkpoint and all its settings, if those include `settings`. No code in it is run."""
+    """Return the stages of a checkpoint and all its settings, which must agree with `settings`.
+
+    Only tensors and plain data are loaded, so no code in the file can run.
+    """
     with located(path):
         content = read_bytes(path, limits.DATASET_BYTES)
         try:
@@ -52,16 +55,18 @@ def read_checkpoint(path: Path, settings: Mapping[str, Any]) -> tuple[dict[str, 
         except InputError:
             raise
         except (RuntimeError, pickle.UnpicklingError, EOFError, OSError, LookupError, TypeError, ValueError):
-            raise InputError(f"this is not a whole checkpoint of a training. {_AFRESH}") from None
+            raise InputError(f"this is not a complete checkpoint of a training. {_START_AGAIN}") from None
         for key, value in settings.items():
             if before.get(key) != value:
                 cause = "other data or another material" if key == "data" else f"the {key} {before.get(key)}"
-                raise InputError(f"that training had {cause}. Repeat its command to resume it. {_AFRESH}")
+                raise InputError(
+                    f"the interrupted training used {cause}. To resume it, repeat its command. {_START_AGAIN}"
+                )
         return stages, before
 
 
 def open_checkpoint(output: Path, settings: Mapping[str, Any], resume: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What `read_checkpoint` gives for the training of `output`, or nothing if that starts afresh."""
+    """Read the checkpoint of `output` if the training resumes. Otherwise return two empty dictionaries."""
     if output.suffix != ".pt":
         raise InputError(f"{output}: a learned law is a .pt file. Give a name such as {output.stem}.pt.")
     checkpoint = checkpoint_of(output)
@@ -69,13 +74,13 @@ def open_checkpoint(output: Path, settings: Mapping[str, Any], resume: bool) -> 
         found = read_checkpoint(checkpoint, settings)
         echo(f"Resuming from {checkpoint}.")
         return found
-    if resume:  # so that a queued job can carry the flag from its first start
-        echo(f"There is no checkpoint {checkpoint}, so training starts afresh.")
-    elif checkpoint.exists():  # a forgotten flag must not cost hours of work
+    if resume:  # not an error, so that a batch job can have --resume on its first start too
+        echo(f"There is no checkpoint {checkpoint}, so training starts from the beginning.")
+    elif checkpoint.exists():  # keep it, in case the user only forgot --resume
         kept = free_name(checkpoint.parent, f"{checkpoint.name}.old")
         checkpoint.rename(kept)
         warn(
-            f"starting afresh. To go on with the interrupted training, stop this one, rename "
+            f"training starts from the beginning. To continue the interrupted training instead, stop this one, rename "
             f"{kept} to {checkpoint.name} and add --resume."
         )
     return {}, {}

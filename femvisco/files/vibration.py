@@ -15,7 +15,7 @@ _Frequency = Annotated[float, Field(gt=0, lt=1e100)]
 
 class _Harmonic(Table):
     frequencies: Any
-    tolerance: float = Field(1e-6, ge=1e-10, le=0.1, description="a relative error from 1e-10 to 0.1")
+    tolerance: float = Field(Harmonic.tolerance, ge=1e-10, le=0.1, description="a relative error from 1e-10 to 0.1")
 
 
 class _Listed(Table):
@@ -36,30 +36,30 @@ class _Modes(Table):
 
 
 def read_vibration(harmonic: Any, modes: Any) -> Harmonic | Modes | None:
-    """Whichever of the two tables is given."""
+    """Read ``[harmonic]`` or ``[modes]``. Return None if the case has neither."""
     if modes is not None:
         with located("modes"):
             return Modes(_Modes.check(modes).count)
     if harmonic is None:
         return None
     with located("harmonic"):
-        typed = _Harmonic.check(harmonic)
-        return Harmonic(tuple(sorted(set(_frequencies(typed.frequencies)))), typed.tolerance)
+        keys = _Harmonic.check(harmonic)
+        return Harmonic(tuple(sorted(set(_frequencies(keys.frequencies)))), keys.tolerance)
 
 
 def require_amplitudes(problem: Problem) -> None:
-    """Refuse what has no meaning in a vibration."""
+    """Refuse what a vibration analysis cannot use: initial values, loads that depend on t, a varying temperature."""
     if problem.initial_displacement or problem.initial_velocity:
         raise InputError("initial: a steady vibration or a mode has no initial state. Remove it, or use [time].")
     if problem.temperature and (problem.temperature.varies or not problem.temperature.uniform):
-        raise InputError("temperature: a vibration is found at one temperature. Give a number.")
+        raise InputError("temperature: a vibration is computed at one temperature. Give a number.")
     named = [("body_force", load) for load in problem.body_force.values()]
     for number, boundary in enumerate(problem.boundaries, start=1):
         vectors = (*boundary.displacement.values(), *boundary.traction.values(), *boundary.force.values())
         named += [(f"boundary {number}", x) for x in (*vectors, boundary.pressure, boundary.normal_displacement) if x]
     for name, load in named:
         if load.varies:
-            raise InputError(f"{name}: in a vibration a load is an amplitude, and cannot depend on t. Give its size.")
+            raise InputError(f"{name}: in a vibration a load is an amplitude, and cannot depend on t. Remove t.")
 
 
 def _frequencies(entry: Any) -> list[float]:
@@ -69,5 +69,5 @@ def _frequencies(entry: Any) -> list[float]:
     with located("frequencies"):
         band = _Band.check(entry)
         if band.to < band.first or (band.to == band.first) != (band.count == 1):
-            raise InputError(f"{show(entry)} is no band. Give a to that is above from, and a count of 2 or more.")
+            raise InputError(f'{show(entry)} is not a range. "to" must be above "from", and "count" must be 2 or more.')
     return (np.geomspace if band.spacing == "log" else np.linspace)(band.first, band.to, band.count).tolist()

@@ -50,6 +50,20 @@ def test_nesting_has_a_limit(tmp_path):
         fv.read_material(tmp_path / "0.toml")
 
 
+def test_the_card_of_a_graded_material_has_its_own_folder_and_is_an_input(tmp_path):
+    (tmp_path / "sub").mkdir()
+    for name, modulus in (("bulk.toml", 1), ("sub/bulk.toml", 5)):
+        (tmp_path / name).write_text(f'model = "elastic"\nmodulus = {modulus}')
+    (tmp_path / "sub/law.toml").write_text(
+        'model = "isotropic"\nbulk = "bulk.toml"\nshear = { model = "elastic", modulus = "1 + y" }'
+    )
+    (tmp_path / "cell.toml").write_text('model = "graded"\nmaterial = "sub/law.toml"')
+    law = fv.read_material(tmp_path / "cell.toml").at(0.5)
+    assert (law.bulk.modulus, law.shear.modulus) == (5, 1.5)
+    with pytest.raises(fv.InputError, match="would be lost"):
+        fv.homogenize(tmp_path / "cell.toml", tmp_path / "sub/law.toml")
+
+
 def test_formulas_follow_arithmetic():
     assert Formula("-2^2 + max(t, 3)*step(t - 1) + 7 % 4 / 2", ["t"])(t=[0.0, 5.0]) == pytest.approx([-2.5, 2.5])
 

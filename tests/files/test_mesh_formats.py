@@ -170,6 +170,19 @@ def test_xdmf_with_a_mixed_topology(tmp_path):
     assert mesh.facet_groups["1"].tolist() == [[0, 3]]
 
 
+def test_xdmf_tags_are_counted_when_another_attribute_comes_first(tmp_path):
+    (tmp_path / "a.xdmf").write_text("""<Xdmf Version="3.0"><Domain><Grid Name="Grid"><Geometry GeometryType="XY">
+        <DataItem DataType="Float" Dimensions="4 2" Format="XML">0 0 1 0 1 1 0 1</DataItem></Geometry>
+        <Topology TopologyType="Triangle" NumberOfElements="2" NodesPerElement="3">
+        <DataItem DataType="Int" Dimensions="2 3" Format="XML">0 1 2  0 2 3</DataItem></Topology>
+        <Attribute Name="area" Center="Cell"><DataItem DataType="Float" Dimensions="2" Format="XML">0.5 0.5</DataItem>
+        </Attribute>
+        <Attribute Name="tag" Center="Cell"><DataItem DataType="Int" Dimensions="1" Format="XML">1</DataItem>
+        </Attribute></Grid></Domain></Xdmf>""")
+    with pytest.raises(fv.InputError, match="do not agree"):
+        open_mesh(tmp_path / "a.xdmf")
+
+
 # A strip of 2 by 1, which its instance moves and turns to 9 <= x <= 10 and 0 <= y <= 2.
 ASSEMBLY = """*Heading
 A strip, 2 by 1
@@ -228,7 +241,7 @@ def test_an_assembly_takes_loads_on_surfaces_and_node_sets(tmp_path, load):
         "boundary": [{"where": "base", "displacement": {"y": 0}}, {"where": "corner", "displacement": {"x": 0}}, load],
         "output": {"probes": {"end": [9.5, 2.0]}},
     }
-    with pytest.raises(fv.InputError, match='named for plane = "stress"'):
+    with pytest.raises(fv.InputError, match='suggest plane = "stress"'):
         fv.run(case)
     case["mesh"]["plane"] = "stress"
     assert fv.run(case).probes["end.uy"] == pytest.approx(3e-3 / 1 + 3e-3 / 3)
@@ -259,7 +272,7 @@ def test_the_sets_of_several_instances_go_together_or_apart(tmp_path):
         ("*Node\n", "*Include, input=job.inp\n", "include itself"),
         ("*End Assembly", "*Tie, name=glue\n*End Assembly", "share nodes"),
         ("*Solid Section", "*Shell Section", "only solid sections"),
-        ("corner, Strip", "coroner, Strip", '"coroner" is not a label'),
+        ("corner, Strip", "coroner, Strip", '"coroner" is neither a label'),
         ("_S2, S2", "_S2, S4", "triangle has no face S4"),
         ("*End Part", "", "no \\*End Part"),
     ],

@@ -1,4 +1,4 @@
-"""Images in HDF5 files, through pyfive."""
+"""Images in HDF5 files, read with pyfive."""
 
 import itertools
 import json
@@ -20,10 +20,10 @@ _DEEPEST = 8  # levels of groups, since links may form a loop
 
 
 def read_hdf5_image(path: Path, dataset: str | None) -> Scan:
-    """A dataset that is indexed [x, y, z], like an ``.npy`` array, unless the file tells of another order."""
+    """Read a dataset. It is indexed [x, y, z], like an ``.npy`` array, unless the file states another order."""
     with pyfive.File(str(path)) as file:
         images = dict(_images(file, ()))
-        # Beside 3D arrays, those with two axes are tables.
+        # If the file has 3D arrays, its 2D arrays are taken to be tables and not images.
         solid = [name for name, item in images.items() if item is None or len(item.shape) > 2]
         name = choose_dataset(list(images) if dataset else solid or list(images), dataset)
         if images[name] is None:
@@ -41,18 +41,21 @@ def read_hdf5_image(path: Path, dataset: str | None) -> Scan:
     order = [axis for axis in axes if axis in "xyz"]
     if sorted(order) not in (["x", "y"], ["x", "y", "z"]) or any(values.shape[number] > 1 for number in others):
         raise InputError(f'"{name}" has the axes {", ".join(axes)}. Save one channel at one time, along x, y and z.')
-    reason = "as the file has it" if stated else "since the file does not name its axes"
+    reason = "as the file states" if stated else "since the file does not name its axes"
     echo(f'{path.name}: the dataset "{name}" was taken as indexed [{", ".join(order)}], {reason}.')
     return Scan(values.squeeze(others).transpose(np.argsort(order)), None if spacing is None else spacing[: len(order)])
 
 
 def _images(group: Any, names: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
-    """The images at any depth of a group, with their paths. What pyfive cannot open is None, as it may be one."""
+    """Yield the path and the dataset of each image in a group, at any depth.
+
+    An item that pyfive cannot open might be an image too. It is yielded with None as its dataset.
+    """
     for name in group if len(names) < _DEEPEST else ():
         try:
             item = group[name]
             is_image = _is_image(item)
-        except Exception:  # pyfive lets through whatever an unknown kind of storage provokes
+        except Exception:  # for an unknown kind of storage, pyfive raises many kinds of errors
             item, is_image = None, True
         if is_image:
             yield "/".join([*names, name]), item
@@ -61,10 +64,10 @@ def _images(group: Any, names: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
 
 
 def _is_image(item: Any) -> bool:
-    """Whether it is an array of numbers with two or three axes, and perhaps further ones of length 1."""
+    """Whether `item` is an array of numbers with two or three axes, and perhaps further ones of length 1."""
     if not isinstance(item, pyfive.Dataset) or len(item.shape or ()) < 2:
         return False
-    if len(item.shape) > 3 and item.shape[-1] > 1 and not _labels(item):
+    if len(item.shape) > 3 and item.shape[-1] > 1 and not _axis_labels(item):
         return False  # several components
     return item.dtype.kind in "biuf" and (len(item.shape) == 3 or sum(size > 1 for size in item.shape) <= 3)
 
@@ -80,8 +83,8 @@ def _values(item: Any) -> Array:
         return values
 
 
-def _labels(item: Any) -> list[str]:
-    """The names of a dataset's axes: HDF5's own labels, ilastik's tags, or letters such as "zyx" in an attribute."""
+def _axis_labels(item: Any) -> list[str]:
+    """Read the names of a dataset's axes: from HDF5's labels, ilastik's tags, or an attribute such as "zyx"."""
     for key in ("DIMENSION_LABELS", "axistags", "permute_order", "axes"):
         words = [x.decode() if isinstance(x, bytes) else str(x) for x in np.ravel(item.attrs.get(key, []))]
         if key == "axistags" and words:
@@ -93,9 +96,9 @@ def _labels(item: Any) -> list[str]:
 
 
 def _axes(item: Any) -> tuple[list[str], bool]:
-    """The name of each axis, and whether that is more than the default."""
+    """Return the name of each axis, and whether the file states these names. If not, they are a guess."""
     count = len(item.shape)
-    if labels := _labels(item):
+    if labels := _axis_labels(item):
         return labels, True
     if count == 4 and "TupleDimensions" in item.attrs:  # DREAM.3D
         return ["z", "y", "x", "component"], True
@@ -107,7 +110,7 @@ def _axes(item: Any) -> tuple[list[str], bool]:
 
 
 def _spacing(file: Any, name: str) -> Array | None:
-    """The size of a voxel along x, y and z, where ImageJ or DREAM.3D puts it."""
+    """Read the size of a voxel along x, y and z, from the attributes that ImageJ or DREAM.3D writes."""
     item, spacing = file[name], None
     if "element_size_um" in item.attrs:
         spacing = np.ravel(item.attrs["element_size_um"])[::-1]

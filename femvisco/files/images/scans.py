@@ -1,4 +1,4 @@
-"""What the readers of images share."""
+"""The result of reading an image, and the choice among several images in one file."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +9,13 @@ from femvisco.errors import InputError, suggest
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """An image.
+    """A 2D or 3D image, as it was read from a file.
 
     Attributes:
-        values: Labels or grey values indexed [x, y] or [x, y, z], in the file's own type of number.
+        values: Labels or grey values indexed [x, y] or [x, y, z], with the data type of the file.
         spacing: The size of a voxel along each axis, if the file states it.
-        calibration: The same from the tags of a TIFF, which are too often wrong to be used unasked.
+        calibration: The size of a voxel according to the tags of a TIFF. These are often wrong, so it is only used
+            for a warning.
     """
 
     values: Array
@@ -23,7 +24,7 @@ class Scan:
 
 
 def choose_dataset(names: Sequence[str], wanted: str | None) -> str:
-    """Of the paths of a file's images, the one that is or ends in `wanted`; or else the only one."""
+    """Choose the image whose path is `wanted` or ends in it. Without `wanted`, the file must have only one image."""
     if not names:
         raise InputError("it holds no 2D or 3D array with one number for each voxel. Save the image as such an array.")
     matches = list(names)

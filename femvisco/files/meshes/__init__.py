@@ -11,7 +11,8 @@ from femvisco.console import echo
 from femvisco.errors import InputError, located
 from femvisco.fem.meshdata import SHAPES, MeshData
 from femvisco.files.meshes.abaqus import read_abaqus
-from femvisco.files.meshes.blocks import BlockMesh, unify
+from femvisco.files.meshes.blocks import BlockMesh
+from femvisco.files.meshes.conversion import unify
 from femvisco.files.meshes.gmsh import read_gmsh
 from femvisco.files.meshes.medit import read_binary_medit, read_medit
 from femvisco.files.storage import require_file
@@ -25,9 +26,13 @@ _READERS = {".msh": read_gmsh, ".inp": read_abaqus, ".mesh": read_medit, ".meshb
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MeshFile:
-    """The mesh of a structure. All ranks read plain XDMF, and the first reads any other file.
+    """The mesh file of a structure, before it is distributed over the ranks.
 
-    `plane` is the one that the file's elements are named for, if any.
+    Attributes:
+        digest: A hash of the file and of the files that it refers to.
+        share: This rank's part of the mesh: all of it on the first rank, and an empty mesh on the others. It is None
+            for an XDMF file that DOLFINx reads in parallel.
+        plane: The value of a case's key ``plane`` that the element types suggest, if any.
     """
 
     path: Path
@@ -38,7 +43,7 @@ class MeshFile:
     plane: str | None = None
 
     def distribute(self) -> "Domain":
-        """The mesh on all ranks, with its cells checked."""
+        """Distribute the mesh over all ranks, and check its cells."""
         from femvisco.fem.checks import require_valid_cells, warn_of_cracks
         from femvisco.fem.domain import create_domain
         from femvisco.files.meshes.xdmf import read_domain
@@ -51,7 +56,7 @@ class MeshFile:
 
 
 def open_mesh(path: Path) -> MeshFile:
-    """Look into a mesh file, on all ranks together."""
+    """Open the mesh file of a structure. All ranks call this together."""
     with located(os.path.normpath(path)):
         files, plane = [path], None
         if _is_plain_xdmf(path):
@@ -68,13 +73,13 @@ def open_mesh(path: Path) -> MeshFile:
             whole = on_root(lambda: _unified(path, source), share=False)
             others, plane = on_root(lambda: (source.other_files, source.plane))
             files += others
-        nothing = on_root(lambda: whole.share(0, 2**40))
+        empty = on_root(lambda: whole.share(0, 2**40))  # the first of so many shares has no nodes and no cells
         digest = on_root(lambda: _digest(*files))
-        return MeshFile(path, nothing.dimension, nothing.degree, digest, whole if is_root() else nothing, plane)
+        return MeshFile(path, empty.dimension, empty.degree, digest, whole if is_root() else empty, plane)
 
 
 def read_mesh(path: Path) -> MeshData:
-    """The whole mesh of a periodic cell, on this rank. A cell has no use for node sets, so they are left out."""
+    """Read the whole mesh of a periodic cell on this rank. A cell does not need node sets, so they are left out."""
     with located(os.path.normpath(path)):
         if _is_plain_xdmf(path):
             from femvisco.files.meshes.compressed import is_compressed, read_compressed
@@ -85,7 +90,7 @@ def read_mesh(path: Path) -> MeshData:
             mesh = _unified(path, dataclasses.replace(_read_blocks(path), node_sets={}))
         if not mesh.cell_groups:
             raise InputError(
-                "it has no groups of cells, which the phases go by. If it was converted from another format, the "
+                "it has no groups of cells to assign the phases to. If it was converted from another format, the "
                 "converter dropped them, so give the original file. Otherwise save it with a physical group, an "
                 "element set or a value of an integer cell array for each phase."
             )
@@ -93,7 +98,7 @@ def read_mesh(path: Path) -> MeshData:
 
 
 def _is_plain_xdmf(path: Path) -> bool:
-    """Whether it is XDMF with one kind of cell that the solver has."""
+    """Whether the file is XDMF with a single type of cell, which the solver supports."""
     require_file(path, limits.MESH_BYTES)
     if path.suffix.casefold() not in (".xdmf", ".xmf"):
         return False

@@ -8,14 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from femvisco.arrays import Array
+from femvisco.display import shortened
 from femvisco.errors import InputError, located
 from femvisco.files.meshes import cell_types
 from femvisco.files.meshes.abaqus_keywords import Keyword, fields, read_keywords
 from femvisco.files.meshes.abaqus_sets import Labels, Sets
-from femvisco.files.meshes.blocks import BlockMesh, listed
+from femvisco.files.meshes.blocks import BlockMesh
 from femvisco.files.meshes.cell_types import Block
 
-# The letters after the number of nodes choose a formulation, and leave the nodes as they are.
+# The letters after the number of nodes choose a formulation. They do not change the nodes.
 _ELEMENT = re.compile(r"(D?C3D|CPEG?|CPS|D?CAX|DC2D|S|STRI|M3D|SFM3D|R3D|T[23]D)(\d+)([A-Z]*)")
 _SOLIDS = {
     4: cell_types.TETRAHEDRON,
@@ -38,7 +39,7 @@ _NOT_READ = ("material", "orientation", "boundary", "step", "equation", "mpc", "
 
 
 def read_abaqus(path: Path) -> BlockMesh:
-    """Element sets become groups of cells, and surfaces and node sets become boundaries."""
+    """Read an ``.inp`` file. Element sets become groups of cells, and surfaces and node sets become boundaries."""
     keywords, included = read_keywords(path)
     for keyword in keywords:
         with located(keyword.place):
@@ -72,21 +73,24 @@ def read_abaqus(path: Path) -> BlockMesh:
 
 
 def _require_readable(keyword: Keyword) -> None:
-    """Refuse a keyword without which the mesh would be another one."""
+    """Refuse a keyword that is not supported, if ignoring it would give a different model."""
     local = keyword.name == "node" and keyword.parameters.get("system", "r").casefold() != "r"
     if keyword.name in _GENERATORS or local or (keyword.name == "system" and keyword.lines):
         raise InputError(f"nodes and elements that are generated, or are in local axes, cannot be read. {_LIST_ALL}")
     if keyword.name in ("tie", "embeddedelement"):
         raise InputError(
-            "parts are bonded only where they share nodes. Merge them into one part, keeping the boundaries between "
-            "them, mesh that, and remove this constraint."
+            "this constraint is not supported: parts are bonded only where they share nodes. Merge them into one part, "
+            "keeping the boundaries between them, mesh that part, and remove this constraint."
         )
     if keyword.name.endswith("section") and keyword.name not in ("solidsection", "integratedoutputsection"):
         raise InputError("only solid sections are supported. Mesh that part with solid elements, or remove it.")
 
 
 def _instantiated(keywords: list[Keyword]) -> Iterator[tuple[str, Callable[[Array], Array], Keyword]]:
-    """Each keyword with its instance, or "", and what puts its nodes in place. A part's come once for each instance."""
+    """Yield each keyword with the name of its instance, and the function that moves the instance's nodes into place.
+
+    The keywords of a part are yielded once for each of its instances. Outside all instances, the name is "".
+    """
     parts: dict[str, list[Keyword]] = {}
     inside: list[Keyword] = []
     opening = None
@@ -115,12 +119,12 @@ def _instantiated(keywords: list[Keyword]) -> Iterator[tuple[str, Callable[[Arra
 
 
 def _placement(instance: Keyword) -> Callable[[Array], Array]:
-    """A translation, and after it a rotation about the axis from one point to another."""
+    """Return the placement of an instance: a translation, followed by a rotation about an axis through two points."""
     from scipy.spatial.transform import Rotation
 
     rows = [_reals(line, fields(line)) for line in instance.lines]
     if len(rows) > 2 or any(len(row) > 3 for row in rows[:1]) or any(len(row) != 7 for row in rows[1:]):
-        raise InputError("give a line with a translation, and then perhaps one with two points and an angle.")
+        raise InputError("give a line with a translation, and optionally a second with two points and an angle.")
     shift = np.array([*(rows[0] if rows else []), 0, 0, 0][:3])
     if len(rows) < 2:
         return lambda x: x + shift
@@ -132,7 +136,7 @@ def _placement(instance: Keyword) -> Callable[[Array], Array]:
 
 
 def _nodes(keyword: Keyword) -> tuple[Array, Array]:
-    """Labels and coordinates. Those that are left out are zero, and any further numbers are a normal."""
+    """Read the labels and coordinates of nodes. Missing coordinates are 0, and a normal after them is ignored."""
     labels, points = np.zeros(len(keyword.lines), np.int64), np.zeros((len(keyword.lines), 3))
     for row, line in enumerate(keyword.lines):
         label, *x = line.split(",")
@@ -145,7 +149,7 @@ def _nodes(keyword: Keyword) -> tuple[Array, Array]:
 
 
 def _elements(name: str, keyword: Keyword) -> tuple[cell_types.Shape, Array]:
-    """The shape, and a row for each element with its label and those of its nodes."""
+    """Read elements. Return their shape, and for each a row with its label and the labels of its nodes."""
     match = _ELEMENT.fullmatch(name)
     family, count = (match[1], int(match[2])) if match else ("", 0)
     shape = (_SOLIDS if family.endswith("C3D") else _LINES if family.startswith("T") else _FACES).get(count)
@@ -164,6 +168,7 @@ def _elements(name: str, keyword: Keyword) -> tuple[cell_types.Shape, Array]:
             held, row = [], row + 1
         elif len(held) > count or number == len(keyword.lines) or (len(held) < 8 and not line.endswith(",")):
             raise InputError(f"the element {held[0][:20]} does not have the {count} nodes of a {name}. Correct it.")
+    # Abaqus lists the middle node of a quadratic line second, and VTK lists it last.
     return shape, table[:row, [0, 1, 3, 2]] if shape is cell_types.LINE and count == 3 else table[:row]
 
 
@@ -184,14 +189,16 @@ def _numbers_in(line: str) -> Iterator[None]:
 
 
 def _notes(keywords: list[Keyword], types: list[str], left_out: list[str]) -> list[str]:
+    """Tell the user what was not read, and where the result may differ from that of Abaqus."""
     notes = []
     if skipped := {x.name: x.place.rpartition(": ")[2] for x in keywords if x.name.removesuffix("pair") in _NOT_READ}:
         notes.append(f"only its mesh and sets were read, and not its {', '.join(skipped.values())}.")
     if soft := [name for name in types if re.fullmatch(r"(C3D8|C[A-Z]+4)[A-Z]*[RI][A-Z]*", name)]:
         notes.append(
-            f"its {listed(soft)} elements are fully integrated here, without incompatible modes. With the default "
-            "degree = 1 they are stiffer in bending than in Abaqus, so use degree = 2 where that matters."
+            f"its {', '.join(shortened(soft))} elements are fully integrated here, without incompatible modes. With "
+            "the default degree = 1 they are stiffer in bending than in Abaqus, so use degree = 2 where that matters."
         )
     if left_out:
-        notes.append(f"these surfaces were left out, as they do not list faces such as S1: {listed(left_out)}.")
+        names = ", ".join(shortened(left_out))
+        notes.append(f"these surfaces were left out, because they do not list faces such as S1: {names}.")
     return notes

@@ -18,7 +18,7 @@ class Keyword:
     """A keyword line with the data lines below it.
 
     Attributes:
-        name: In lower case and without spaces, as are the keys of `parameters`.
+        name: The keyword in lower case and without spaces. The keys of `parameters` have the same form.
         place: The line and the keyword as it was typed, for messages.
     """
 
@@ -28,14 +28,14 @@ class Keyword:
     lines: list[str] = field(default_factory=list)
 
     def required(self, parameter: str) -> str:
-        """The value of a parameter that must be there."""
+        """Return the value of a required parameter."""
         if not self.parameters.get(parameter):
-            raise InputError(f"it lacks {parameter}=. Add it.")
+            raise InputError(f"the parameter {parameter}= is missing. Add it.")
         return self.parameters[parameter]
 
 
 def fields(line: str) -> list[str]:
-    """The entries between the commas of a line, without quotes, and without the empty ones at its end."""
+    """Split a line at the commas that are outside quotes. Remove the quotes, and any empty entries at the end."""
     line = line.rstrip(", \t")
     if '"' not in line:
         return [entry.strip() for entry in line.split(",")]
@@ -43,7 +43,7 @@ def fields(line: str) -> list[str]:
 
 
 def read_keywords(path: Path) -> tuple[list[Keyword], list[Path]]:
-    """The keywords of a file, with the files that it includes put in their places; and those files."""
+    """Read the keywords of a file and of the files that it includes. Return them, and the included files."""
     keywords: list[Keyword] = []
     included: list[Path] = []
 
@@ -63,7 +63,7 @@ def read_keywords(path: Path) -> tuple[list[Keyword], list[Path]]:
                 with located(place):
                     if depth >= limits.CARD_NESTING:
                         raise InputError("a file seems to include itself. Remove this line.")
-                    # Abaqus looks in the folder of the job, and other programs beside the file that includes.
+                    # Abaqus looks in the folder of the job, and other programs beside the including file.
                     options = [relative_path(keyword.required("input"), x.parent) for x in (path, file)]
                     included.append(next(filter(Path.is_file, options), options[0]))
                     with located(included[-1].name):
@@ -74,7 +74,7 @@ def read_keywords(path: Path) -> tuple[list[Keyword], list[Path]]:
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The numbered lines that are not comments. A keyword line that ends in a comma may go on in the next."""
+    """Yield the numbered lines, without comments. A keyword line that ends in a comma may continue in the next."""
     start, held = 0, ""
     for number, line in enumerate(map(str.strip, decode(read_bytes(path, limits.MESH_BYTES)).split("\n")), start=1):
         if not line or line.startswith("**"):

@@ -19,16 +19,20 @@ _LABEL = re.compile(r"[0-9]{1,18}")
 
 
 class Labels:
-    """The labels of the nodes or of the elements, which each instance has for itself, and their sets.
+    """The labels and the sets of the nodes, or of the elements. Each instance has its own labels.
 
-    A row is the place of a node or element among those of the whole model.
+    A row is the index of a node or an element in the whole model.
+
+    Attributes:
+        sets: The rows of each set, in several parts.
+        typed: The instance and the name of each set, in the letter case of the file.
     """
 
     def __init__(self, what: str) -> None:
         self.what, self.count = what, 0
         self.sets: dict[_Key, list[Array]] = {}
         self.typed: dict[_Key, tuple[str, str]] = {}
-        self._known: dict[str, tuple[Array, Array]] = {}  # of each instance, its sorted labels and their rows
+        self._known: dict[str, tuple[Array, Array]] = {}  # for each instance, its sorted labels and their rows
 
     def add(self, instance: str, keyword: Keyword, labels: Array) -> None:
         """Give rows to the labels of a *Node or *Element, and put them in the set that it names."""
@@ -42,12 +46,12 @@ class Labels:
             self.extend(instance, name, rows)
 
     def extend(self, instance: str, name: str, rows: Array) -> None:
-        """Add to a set, which may be new."""
+        """Add rows to a set, and create the set if it is new."""
         self.typed.setdefault(key := (instance.casefold(), name.casefold()), (instance, name))
         self.sets.setdefault(key, []).append(rows)
 
     def rows(self, instance: str, labels: Array) -> Array:
-        """Those of labels that must be defined."""
+        """Return the rows of `labels`. Refuse a label that is not defined."""
         known, rows = self._of(instance)
         at = np.searchsorted(known, labels)
         for label in labels[known[np.minimum(at, len(known) - 1)] != labels][:1] if len(known) else labels.flat[:1]:
@@ -55,7 +59,7 @@ class Labels:
         return rows[at]
 
     def generated(self, instance: str, line: str) -> Array:
-        """The rows of the labels in a range, which may have gaps."""
+        """Return the rows of the labels in a range. Labels that are not defined are skipped."""
         entries = fields(line)
         if len(entries) in (2, 3) and all(map(_LABEL.fullmatch, entries)):
             (first, last, step), (known, rows) = [*map(int, entries), 1][:3], self._of(instance)
@@ -65,7 +69,7 @@ class Labels:
         raise InputError(f'"{line[:60]}" is not a range. Give the first label, the last, and perhaps the step.')
 
     def named(self, instance: str, entries: Sequence[str]) -> Array:
-        """The rows of labels and sets. Outside an instance, either may start with the name of one and a dot."""
+        """Return the rows of labels and named sets. Outside an instance, an entry may be INSTANCE.NAME."""
         found = [self.rows(instance, np.array(list(filter(_LABEL.fullmatch, entries)), np.int64))]
         for entry in (entry for entry in entries if entry and not _LABEL.fullmatch(entry)):
             owner, _, rest = entry.casefold().partition(".")
@@ -75,7 +79,7 @@ class Labels:
                 found.append(self.named(owner, [rest]))
             else:
                 raise InputError(
-                    f'"{entry[:60]}" is not a label, nor a set of {self.what}s above this line. Correct it.'
+                    f'"{entry[:60]}" is neither a label nor a set of {self.what}s defined above this line. Correct it.'
                 )
         return np.concatenate(found)
 
@@ -88,7 +92,7 @@ class Sets:
 
     Attributes:
         blocks: The elements, followed by the faces of the surfaces.
-        left_out: The names of the surfaces that are of a kind that is not read.
+        left_out: The names of the surfaces whose kind of definition is not supported.
     """
 
     def __init__(self, blocks: list[Block], nodes: Labels, elements: Labels, scoped: list[tuple[str, Keyword]]) -> None:
@@ -110,8 +114,8 @@ class Sets:
                         read(instance, keyword)
 
     def groups(self) -> list[Group]:
-        """The surfaces, the element sets, and the elements of each material whose name no set has."""
-        surfaces, sets = _public(self._surfaces), _public(self._elements, self._hidden)
+        """List the surfaces, the element sets, and the elements of each material, unless a set has the same name."""
+        surfaces, sets = _by_user_name(self._surfaces), _by_user_name(self._elements, self._hidden)
         groups = [(name, {n: np.arange(len(self.blocks[n].nodes)) for n in x.tolist()}) for name, x in surfaces.items()]
         taken, spelling = {name.casefold() for name in sets}, {name.casefold(): name for name, _ in self._materials}
         materials = [
@@ -127,8 +131,8 @@ class Sets:
         return groups
 
     def node_sets(self) -> dict[str, Array]:
-        """The node sets, and the surfaces that are given by their nodes."""
-        return _public(self._nodes)
+        """Return the node sets, and the surfaces that are given by their nodes."""
+        return _by_user_name(self._nodes)
 
     def _set(self, instance: str, keyword: Keyword) -> None:
         labels, name = self._nodes if keyword.name == "nset" else self._elements, keyword.required(keyword.name)
@@ -176,11 +180,11 @@ class Sets:
         return {number: rows[numbers == number] - self._starts[number] for number in np.unique(numbers).tolist()}
 
 
-def _public(labels: Labels, hidden: set[_Key] | None = None) -> dict[str, Array]:
-    """The sets by the names that a user gives them.
+def _by_user_name(labels: Labels, hidden: set[_Key] | None = None) -> dict[str, Array]:
+    """Return the sets that are not `hidden`, by the names that a case can use.
 
-    A plain name is the assembly's set, or else that set in all instances. Where that leaves a doubt, the set of one
-    instance is INSTANCE.NAME.
+    A plain name means the set of the assembly, or else the union of the sets of that name in all instances. If several
+    sets have the same name, the set of one instance is also available as INSTANCE.NAME.
     """
     alike: dict[str, list[_Key]] = {}
     for key in labels.sets:

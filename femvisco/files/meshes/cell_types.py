@@ -9,7 +9,10 @@ type _Corners = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True)
 class Shape:
-    """A reference cell. One of order 2 has its vertices, a node on each edge, and a node at each centre or at none.
+    """A reference cell.
+
+    A cell of order 2 has its vertices and then a node on each edge. A complete one also has a node at each of the
+    `centres`, which a serendipity cell lacks.
 
     Attributes:
         edges: The vertices of each edge.
@@ -27,12 +30,12 @@ class Shape:
 
     @property
     def node_counts(self) -> tuple[int, int, int]:
-        """Of the linear, the serendipity and the complete quadratic cell."""
+        """The numbers of nodes of the linear, the serendipity and the complete quadratic cell."""
         serendipity = self.vertices + len(self.edges)
         return self.vertices, serendipity, serendipity + len(self.centres)
 
     def edge_nodes(self, corners: tuple[int, ...]) -> list[int]:
-        """The nodes on the edges that join these vertices."""
+        """List the mid-side nodes of the edges that join these vertices."""
         return [node for node, edge in enumerate(self.edges, self.vertices) if set(edge) <= set(corners)]
 
 
@@ -53,7 +56,7 @@ class Block:
 
 
 def _shape(name: str, plural: str, dimension: int, vertices: int, *lists: str) -> Shape:
-    """From lists in which each digit is a vertex."""
+    """Make a shape from texts for its edges, facets and centres. Each word is one of them, and each digit a vertex."""
     corners = (tuple(tuple(map(int, word)) for word in text.split()) for text in lists)
     return Shape(name, plural, dimension, vertices, *corners)
 
@@ -85,4 +88,4 @@ MESHIO_SHAPES = {
     "wedge": PRISM,
     "hexahedron": HEXAHEDRON,
 }
-"""By meshio's names, without the number of nodes that ends those of a higher order."""
+"""The shapes by meshio's names. For a higher order meshio appends the number of nodes, as in "tetra10"."""

@@ -1,4 +1,4 @@
-"""Gmsh meshes of format 2.2 and 4.1, through meshio."""
+"""Gmsh meshes of format 2.2 and 4.1, read with meshio."""
 
 import contextlib
 import io
@@ -22,14 +22,14 @@ type _Entities = dict[tuple[int, int], set[int]]
 """The physical groups of each entity, by its dimension and tag."""
 
 _REWRITE = """import sys, gmsh
-assert open(sys.argv[1], "rb").read(11) == b"$MeshFormat", "it does not open as a mesh does"
+assert open(sys.argv[1], "rb").read(11) == b"$MeshFormat", "it does not start with $MeshFormat"
 gmsh.initialize(readConfigFiles=False)
 gmsh.open(sys.argv[1])
 gmsh.model.mesh.unpartition()
 gmsh.option.setNumber("Mesh.Binary", 1)
 gmsh.write(sys.argv[1])
 """
-# From Gmsh's order of nodes to VTK's, for the types that meshio leaves as they are.
+# From Gmsh's order of nodes to VTK's, for the types that meshio does not reorder.
 _ORDERS = {
     "wedge18": [0, 1, 2, 3, 4, 5, 6, 9, 7, 12, 14, 13, 8, 10, 11, 15, 17, 16],
     "pyramid14": [0, 1, 2, 3, 4, 5, 8, 10, 6, 7, 9, 11, 12, 13],
@@ -37,7 +37,7 @@ _ORDERS = {
 
 
 def read_gmsh(path: Path) -> BlockMesh:
-    """The whole mesh and its physical groups. The caller names the file in errors."""
+    """Read the whole mesh and its physical groups. The caller names the file in errors."""
     with path.open("rb") as file:
         if re.match(rb"\s*\(\d+ ", file.read(20)):
             raise InputError(
@@ -60,19 +60,19 @@ def _parse(path: Path, *, convert: bool = True) -> tuple[Any, _Entities | None]:
     meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)  # meshio 5.3 lacks these, and fails on them
     if convert and _is_partitioned(path):
         return _rewritten(path)
-    complaints = io.StringIO()
+    printed = io.StringIO()
     try:
-        with contextlib.redirect_stderr(complaints), contextlib.redirect_stdout(complaints):
+        with contextlib.redirect_stderr(printed), contextlib.redirect_stdout(printed):
             mesh, entities = meshio.gmsh.read(path), _read_entities(path)
-    except Exception as error:  # meshio lets through whatever a damaged file provokes
+    except Exception as error:  # for a damaged file, meshio raises many kinds of errors
         if convert and "parametric" in str(error):
             return _rewritten(path)
         if "cell data" in str(error).casefold():
             raise InputError("only some of its elements are in groups. Save it without Mesh.SaveAll.") from None
         mesh = None
-    if mesh is None or "not closed" in complaints.getvalue():
+    if mesh is None or "not closed" in printed.getvalue():
         raise InputError(
-            "this is not a whole Gmsh mesh of format 2.2 or 4.1. Copy it again if it was cut short, or save it in "
+            "this is not a complete Gmsh mesh of format 2.2 or 4.1. Copy it again if it was cut short, or save it in "
             "one of those formats."
         )
     return mesh, entities
@@ -85,7 +85,7 @@ def _is_partitioned(path: Path) -> bool:
 
 
 def _read_names(path: Path) -> dict[tuple[int, int], str]:
-    """The groups' names by tag and dimension. meshio keeps only one of the groups that share a name."""
+    """Read the names of the groups, by tag and dimension. meshio keeps only one of the groups that share a name."""
     with path.open("rb") as file:
         before = list(itertools.takewhile(lambda line: line.strip() not in (b"$Nodes", b"$Entities"), file))
     lines = re.findall(
@@ -97,9 +97,9 @@ def _read_names(path: Path) -> dict[tuple[int, int], str]:
 
 
 def _rewritten(path: Path) -> tuple[Any, _Entities | None]:
-    """A partitioned or parametric mesh, which meshio cannot read, after Gmsh has saved it plainly.
+    """Read a partitioned or parametric mesh. meshio cannot, so Gmsh first saves it as an ordinary mesh.
 
-    Gmsh aborts on some faults and runs any ``.opt`` file beside a mesh, so it gets a child process and a copy.
+    Gmsh aborts on some errors, and runs any ``.opt`` file beside a mesh. So it works in a child process, on a copy.
     """
     with tempfile.TemporaryDirectory() as scratch:
         shutil.copyfile(path, copy := Path(scratch) / "mesh.msh")
@@ -107,13 +107,17 @@ def _rewritten(path: Path) -> tuple[Any, _Entities | None]:
         if done.returncode:
             reason = (done.stderr.strip().splitlines() or ["it stopped"])[-1]
             raise InputError(
-                f"this mesh is partitioned or parametric, and Gmsh cannot convert it: {reason}. Save it plainly."
+                f"this mesh is partitioned or parametric, and Gmsh cannot convert it: {reason}. Save it without "
+                "partitions and without parametric coordinates."
             )
         return _parse(copy, convert=False)
 
 
 def _read_entities(path: Path) -> _Entities | None:
-    """From format 4.1, of which meshio keeps only each entity's first group. Format 2 tags the elements."""
+    """Read the physical groups of each entity in format 4.1, since meshio keeps only the first.
+
+    Return None for format 2, in which the elements themselves carry the tags.
+    """
     with path.open("rb") as file:
         lines = iter(file.readline, b"")
         next(line for line in lines if line.strip() == b"$MeshFormat")
@@ -132,17 +136,17 @@ def _read_entities(path: Path) -> _Entities | None:
         for dimension, count in enumerate(take(size, 4)):
             for _ in range(count):
                 (tag,) = take("i4", 1)
-                take("f8", 6 if dimension else 3)
+                take("f8", 6 if dimension else 3)  # skip the bounding box, or the position of a point
                 entities[dimension, tag] = set(map(abs, take("i4", *take(size, 1))))  # the sign is an orientation
                 if dimension:
-                    take("i4", *take(size, 1))
+                    take("i4", *take(size, 1))  # skip the entities on its boundary
     return entities
 
 
 def _groups(
     mesh: Any, entities: _Entities | None, names: dict[tuple[int, int], str]
 ) -> list[tuple[str, dict[int, Array]]]:
-    """For each physical group, its rows in each block of elements. A group without a name goes by its number."""
+    """List the physical groups with their rows in each block. A group without a name is named by its number."""
     found: dict[tuple[int, int], dict[int, Array]] = {}
     for number, tags in enumerate(mesh.cell_data.get("gmsh:physical" if entities is None else "gmsh:geometrical", [])):
         dimension = mesh.cells[number].dim

@@ -11,7 +11,7 @@ from femvisco import limits
 from femvisco.arrays import Array
 from femvisco.errors import InputError
 from femvisco.files.meshes.blocks import BlockMesh, meshio_block, numbered_groups
-from femvisco.files.storage import decode, read_bytes
+from femvisco.files.storage import COPY_AGAIN, decode, read_bytes
 
 # keyword: (meshio's name, nodes)
 _ELEMENTS = {
@@ -29,17 +29,19 @@ _ELEMENTS = {
     "hexaedra": ("hexahedron", 8),
 }
 _OTHER_ELEMENTS = re.compile(rf"\b(?:gmf)?((?:{'|'.join(_ELEMENTS)})[pq]\d\w*|polygons|polyhedra)\b", re.I)
-_REMEDY = "Copy it again if it was cut short, or save it again."
 
 
 def read_medit(path: Path) -> BlockMesh:
-    """A ``.mesh`` file. meshio would round its coordinates to single precision, and refuses common layouts."""
+    """Read a ``.mesh`` file.
+
+    meshio is not used, because it rounds coordinates to single precision, and refuses common layouts.
+    """
     text = re.sub(r"#.*", "", decode(read_bytes(path, limits.MESH_BYTES)))
     _, *pieces = re.split(r"(?<!\S)([A-Za-z]\w+)(?!\S)", text)
     sections = [(keyword.casefold(), body) for keyword, body in zip(pieces[::2], pieces[1::2], strict=True)]
     single = dict(sections)
     if not {"meshversionformatted", "vertices", "end"} <= single.keys():
-        raise InputError(f"this is not a whole Medit mesh, from MeshVersionFormatted to End. {_REMEDY}")
+        raise InputError(f"this is not a complete Medit mesh, from MeshVersionFormatted to End. {COPY_AGAIN}")
     if (dimension := single.get("dimension", "").strip()) not in ("2", "3"):
         raise InputError("its Dimension is not 2 or 3. Save it again.")
     blocks, references = [], []
@@ -58,27 +60,29 @@ def read_medit(path: Path) -> BlockMesh:
 
 
 def read_binary_medit(path: Path) -> BlockMesh:
-    """A ``.meshb`` file of order 1, through meshio."""
+    """Read a ``.meshb`` file of order 1, with meshio."""
     import meshio
 
-    complaints = io.StringIO()
+    printed = io.StringIO()
     try:
-        with contextlib.redirect_stderr(complaints), contextlib.redirect_stdout(complaints), path.open("rb") as file:
+        with contextlib.redirect_stderr(printed), contextlib.redirect_stdout(printed), path.open("rb") as file:
             mesh = meshio.medit._medit.read_binary_buffer(file)
-    except Exception:  # meshio lets through whatever a damaged file provokes
+    except Exception:  # for a damaged file, meshio raises many kinds of errors
         mesh = None
-    if skipped := _OTHER_ELEMENTS.search(complaints.getvalue()):
+    if skipped := _OTHER_ELEMENTS.search(printed.getvalue()):
         raise InputError(f"its {skipped[1]} cannot be read from a binary Medit file. Save it as a Gmsh .msh file.")
-    if mesh is None or mesh.points.ndim != 2 or "End-of-file" in complaints.getvalue():
-        raise InputError(f"this is not a whole binary Medit mesh. {_REMEDY}")
+    if mesh is None or mesh.points.ndim != 2 or "End-of-file" in printed.getvalue():
+        raise InputError(f"this is not a complete binary Medit mesh. {COPY_AGAIN}")
     blocks = [meshio_block(block.type, block.data) for block in mesh.cells]
     return BlockMesh(mesh.points, blocks, numbered_groups(blocks, mesh.cell_data["medit:ref"]))
 
 
 def _table(keyword: str, body: str, width: int, kind: type) -> Array:
-    """The rows of a section, which starts with their number."""
+    """Read the rows of a section. Its `body` starts with the number of rows."""
     with contextlib.suppress(ValueError, OverflowError):
         count, *words = body.lower().replace("d", "e").split()
         if len(words) == int(count) * width:
             return np.array(words, kind).reshape(-1, width)
-    raise InputError(f"its {keyword} are not as many rows of {width} numbers as it states. {_REMEDY}")
+    raise InputError(
+        f"its section {keyword} does not have the stated number of rows, of {width} numbers each. {COPY_AGAIN}"
+    )

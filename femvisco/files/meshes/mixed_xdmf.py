@@ -1,6 +1,5 @@
-"""XDMF meshes that DOLFINx cannot read: those of mixed cells, prisms, pyramids or serendipity cells."""
+"""XDMF meshes that DOLFINx cannot read, because they have mixed cells, prisms, pyramids or serendipity cells."""
 
-from collections import Counter
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -11,7 +10,7 @@ from femvisco.errors import InputError
 from femvisco.files.meshes.blocks import BlockMesh, meshio_block, numbered_groups, unsupported
 from femvisco.files.meshes.cell_types import Block
 from femvisco.files.meshes.compressed import read_item
-from femvisco.files.meshes.xdmf import XDMF_SHAPES, heavy_files_of, is_tags, read_xml
+from femvisco.files.meshes.xdmf import XDMF_SHAPES, group_names, heavy_files_of, is_tags, read_xml
 
 # XDMF's name: (its number in a mixed topology, meshio's name, nodes)
 _TYPES = {
@@ -38,18 +37,18 @@ _BY_NUMBER = {number: (kind, nodes) for number, kind, nodes in _TYPES.values()}
 
 
 def is_mixed(path: Path) -> bool:
-    """Whether the file is for `read_mixed_xdmf`."""
+    """Whether the file has cells that only `read_mixed_xdmf` can read."""
     topology = read_xml(path).find("Domain/Grid/Topology")
     return topology is not None and _type_of(topology) in {"mixed", *_TYPES} - XDMF_SHAPES.keys()
 
 
 def read_mixed_xdmf(path: Path) -> BlockMesh:
-    """The first grid is the mesh. The first integer cell attribute of each grid holds groups."""
+    """Read the mesh from the first grid, and groups from the first integer cell attribute of each grid."""
     root = read_xml(path)
     heavy_files = heavy_files_of(path, root)
     grids = [grid for grid in root.findall("Domain/Grid") if grid.find("Topology") is not None]
     blocks: list[Block] = []
-    found = []  # of grid, name, whether it is of cells, and members
+    found = []  # for each group: its grid, its tag, whether it is a group of cells, and its rows in each block
     try:
         geometry = grids[0].findall("Geometry")[0]
         axes = {"XY": 2, "XYZ": 3}[geometry.get("GeometryType", "XYZ")]
@@ -67,10 +66,9 @@ def read_mixed_xdmf(path: Path) -> BlockMesh:
                     found.append((grid.get("Name", ""), name, of_cells, {start + n: x for n, x in members.items()}))
     except InputError:
         raise
-    except Exception as error:  # pyfive lets through whatever a damaged file provokes
+    except Exception as error:  # for a damaged file, pyfive raises many kinds of errors
         raise InputError(f"its data cannot be read ({str(error)[:100]}). Save or copy it again.") from None
-    uses = Counter((name, of_cells) for _, name, of_cells, _ in found)
-    groups = [(name if uses[name, of_cells] == 1 else f"{grid}:{name}", x) for grid, name, of_cells, x in found]
+    groups = list(zip(group_names([group[:3] for group in found]), [group[3] for group in found], strict=True))
     return BlockMesh(points, blocks, groups, other_files=heavy_files)
 
 
@@ -79,7 +77,7 @@ def _type_of(topology: ElementTree.Element) -> str:
 
 
 def _blocks(path: Path, topology: ElementTree.Element) -> tuple[list[Block], list[Array]]:
-    """The cells of a topology, and the place of each block's cells among them."""
+    """Read the cells of a topology. Return the blocks, and the indices of each block's cells in the topology."""
     name, numbers = _type_of(topology), read_item(path, topology.find("DataItem")).ravel()
     if name in _TYPES:
         _, kind, count = _TYPES[name]
@@ -87,7 +85,8 @@ def _blocks(path: Path, topology: ElementTree.Element) -> tuple[list[Block], lis
     if name != "mixed":
         raise unsupported(name)
     cells, at, stream = [], 0, numbers.tolist()
-    while at < len(stream):  # each cell is its type, for points and lines the number of its nodes, and the nodes
+    # Each cell is stored as its type followed by its nodes. Points and lines have their number of nodes in between.
+    while at < len(stream):
         if (number := stream[at]) not in _BY_NUMBER or (number <= 2 and stream[at + 1] != number):
             raise unsupported(f"{number} in XDMF's numbering")
         cells.append((number, at := at + 1 + (number <= 2)))

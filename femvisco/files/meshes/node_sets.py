@@ -1,4 +1,4 @@
-"""The faces, edges and points that a set of nodes stands for."""
+"""Finds the faces, edges and points that a set of nodes covers, so that the set can be used as a boundary."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,13 @@ _SHARP = np.cos(np.radians(45))
 
 
 class _Entities:
-    """The facets or the edges of a mesh, each once, of which all nodes are `wanted`."""
+    """The distinct facets or edges of a mesh whose nodes are all `wanted`.
+
+    Attributes:
+        nodes: A row for each entity, with its vertices and then any mid-side nodes. Short rows repeat a node.
+        vertices: The columns of `nodes` that hold the vertices.
+        outer: Whether each entity belongs to only one cell. Such a facet is on the surface of the mesh.
+    """
 
     def __init__(self, blocks: Sequence[Block], dimension: int, wanted: Array) -> None:
         are_facets = dimension == blocks[0].shape.dimension - 1
@@ -36,35 +42,38 @@ class _Entities:
         )
 
     def within(self, members: Array) -> Array:
-        """The rows of those that have all their nodes among `members`."""
+        """Return the rows of the entities whose nodes are all among `members`."""
         near = np.unique(self._at_node[members].indices)
         return near[np.isin(self.nodes[near], members).all(axis=1)]
 
 
 def spanned_entities(points: Array, blocks: Sequence[Block], sets: dict[str, Array]) -> dict[str, list[Array]]:
-    """For each set of a mesh's nodes, the vertices of facets, edges and points that hold just these nodes.
+    """For each node set, return the vertices of the facets, edges and points that consist of exactly its nodes.
 
-    A set is the outer facets that it fills, if they hold all its nodes. Otherwise it is also the inner ones, and
-    then the edges and points that are left. A set is left out if it has a mid-side node without the ends of its edge.
+    A set covers a facet if it has all the nodes of that facet. If the covered facets on the surface use all nodes of
+    the set, they are the result. Otherwise the covered inner facets are added, and then edges and points for any
+    remaining nodes. A set is left out if it has a mid-side node without the ends of its edge.
     """
-    is_vertex, counts, wanted = np.zeros((3, len(points)), bool)
+    is_vertex, is_on_edge, wanted = np.zeros((3, len(points)), bool)
     for block in blocks:
         is_vertex[block.vertices] = True
-        counts[block.nodes[:, : block.shape.node_counts[1]]] = True
+        is_on_edge[block.nodes[:, : block.shape.node_counts[1]]] = True
     for members in sets.values():
         wanted[members] = True
     levels = [_Entities(blocks, dimension, wanted) for dimension in range(blocks[0].shape.dimension - 1, 0, -1)]
     spanned = {}
     for name, members in sets.items():
-        left, parts = members[counts[members]], []
+        left, parts = members[is_on_edge[members]], []
         for entities in levels:
             rows = entities.within(members)
             if entities is not levels[0]:
                 rows = rows[np.isin(entities.nodes[rows], left).any(axis=1)]
             elif np.isin(left, entities.nodes[rows[entities.outer[rows]]]).all():
                 rows = rows[entities.outer[rows]]
-                if points.shape[1] == 3 and blocks[0].degree == 1:  # mid-side nodes leave no doubt
-                    rows = rows[~_is_ear(points, entities.vertices[rows])]
+                if (
+                    points.shape[1] == 3 and blocks[0].degree == 1
+                ):  # with mid-side nodes, no facet is covered by accident
+                    rows = rows[~_is_covered_by_accident(points, entities.vertices[rows])]
             left = np.setdiff1d(left, entities.nodes[rows])
             parts.append(entities.vertices[rows])
         if is_vertex[left].all() and (parts := [part for part in (*parts, left[:, None]) if len(part)]):
@@ -72,13 +81,15 @@ def spanned_entities(points: Array, blocks: Sequence[Block], sets: dict[str, Arr
     return spanned
 
 
-def _is_ear(points: Array, faces: Array) -> Array:
-    """Whether each face is a triangle with one free edge that meets its two neighbours at sharp angles.
+def _is_covered_by_accident(points: Array, faces: Array) -> Array:
+    """Whether each face is a triangle that has only two neighbours among `faces`, and meets both at a sharp angle.
 
-    The nodes of two sides of a block also fill such a triangle, in the corner of a third side.
+    A set with the nodes of two sides of a block also covers such a triangle in the corner of a third side, although the
+    user did not mean it. A triangle is kept if it has a node that no other kept face has.
     """
     x = points[faces]
     normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
+    # Sort the edges of all faces. Two equal edges in a row then give a pair of neighbours.
     edges = np.sort(np.stack([faces, np.roll(faces, 1, axis=1)], axis=2)).reshape(-1, 2)
     order = np.lexsort(edges.T)
     order = order[edges[order, 0] != edges[order, 1]]

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
@@ -19,6 +20,7 @@ from femvisco.errors import InputError, located
 from femvisco.fem.bindings import from_vtk_order
 from femvisco.fem.domain import Domain
 from femvisco.fem.meshdata import SHAPES, MeshData, planar
+from femvisco.files.meshes.blocks import UNKNOWN_NODES
 from femvisco.files.storage import read_bytes, require_file
 from femvisco.parallel import on_all
 
@@ -39,7 +41,13 @@ XDMF_SHAPES = {
 
 @dataclass(frozen=True)
 class Layout:
-    """What the XML says: the mesh's grid, each pair of a grid and its tags, and the HDF5 files."""
+    """The structure of an XDMF file, as its XML describes it.
+
+    Attributes:
+        grid: The name of the grid that holds the mesh.
+        tags: For each grid that has groups, its name and the name of the attribute with the tags.
+        heavy_files: The HDF5 files that hold the numbers, which XDMF calls heavy data.
+    """
 
     grid: str
     shape: str
@@ -49,25 +57,25 @@ class Layout:
 
 
 def read_xml(path: Path) -> ElementTree.Element:
-    """The root of the file."""
+    """Parse the file, and return its root element."""
     try:
         return ElementTree.fromstring(read_bytes(path, limits.MESH_BYTES))
     except (ElementTree.ParseError, LookupError) as error:
-        raise InputError(f"this is not whole XML: {error}. Save or copy it again.") from None
+        raise InputError(f"this is not valid XML: {error}. Save or copy it again.") from None
 
 
 def heavy_files_of(path: Path, root: ElementTree.Element) -> list[Path]:
-    """The HDF5 files that the XML refers to, which must be there."""
+    """List the HDF5 files that the XML refers to, and check that they exist."""
     stored = (item.text or "" for item in root.iter("DataItem") if item.get("Format") == "HDF")
     heavy_files = sorted({path.parent / text.strip().rpartition(":")[0] for text in stored})
     for heavy in heavy_files:
         with located(heavy.name):
-            require_file(heavy, 2**50)
+            require_file(heavy)
     return heavy_files
 
 
 def read_layout(path: Path) -> Layout:
-    """Read the XML alone."""
+    """Read and check the XML, without loading the mesh."""
     root = read_xml(path)
     grids = [(grid, topology) for grid in root.findall("Domain/Grid") for topology in grid.findall("Topology")]
     kinds = [topology.get("TopologyType", "none") for _, topology in grids] or ["none"]
@@ -96,18 +104,19 @@ def _require_consistent(path: Path, grid: ElementTree.Element, topology: Element
         topology.get("NumberOfElements", str(cells[0])).strip(),
         topology.get("NodesPerElement", str(width)).strip(),
     )
-    sound = bool(shape) and math.prod(cells[1:]) == width and stated == (str(cells[0]), str(width))
-    sound &= all(math.prod(_dimensions(path, x)) == cells[0] for x in filter(is_tags, grid.findall("Attribute")[:1]))
+    consistent = bool(shape) and math.prod(cells[1:]) == width and stated == (str(cells[0]), str(width))
+    if (tags := next(filter(is_tags, grid.findall("Attribute")), None)) is not None:
+        consistent &= math.prod(_dimensions(path, tags)) == cells[0]
     if is_mesh:
         geometry = grid.find("Geometry")
         axes = {"XY": (2,), "XYZ": (3,)}.get("" if geometry is None else geometry.get("GeometryType", ""))
-        sound &= geometry is not None and _dimensions(path, geometry)[1:] == axes
-    if not sound or not grid.get("Name", "").isprintable() or "'" in grid.get("Name", ""):
+        consistent &= geometry is not None and _dimensions(path, geometry)[1:] == axes
+    if not consistent or not grid.get("Name", "").isprintable() or "'" in grid.get("Name", ""):
         raise InputError(f'the types and sizes in the grid "{grid.get("Name", "")}" do not agree. Save it again.')
 
 
 def _dimensions(path: Path, parent: ElementTree.Element) -> tuple[int, ...]:
-    """Those of the ``DataItem`` in `parent`, if its data have as many numbers."""
+    """Return the stated dimensions of the ``DataItem`` in `parent`, after checking them against its data."""
     item = parent.find("DataItem")
     words = [] if item is None else item.get("Dimensions", "").split()
     if item is not None and words and all(word.isascii() and word.isdigit() for word in words):
@@ -121,15 +130,24 @@ def _dimensions(path: Path, parent: ElementTree.Element) -> tuple[int, ...]:
                         return stated
             except (KeyError, AttributeError, ValueError):
                 pass  # no such array
-            except Exception:  # a kind of HDF5 that pyfive does not know, so DOLFINx has to judge
+            except Exception:  # a kind of HDF5 that pyfive does not know, so leave it to DOLFINx
                 return stated
     raise InputError(f"the data of its {parent.tag} are missing, or not of the stated size. Save it again.")
 
 
 def is_tags(attribute: ElementTree.Element) -> bool:
-    """Whether an attribute numbers groups of cells."""
+    """Whether an attribute holds integer tags that put cells into groups."""
     real = any("Float" in (item.get("DataType"), item.get("NumberType")) for item in attribute.iter("DataItem"))
     return attribute.get("Center") == "Cell" and attribute.get("Name") != "gmsh:geometrical" and not real
+
+
+def group_names(groups: Sequence[tuple[str, object, bool]]) -> list[str]:
+    """Name each group, given as its grid, its tag and whether it is a group of cells and not a boundary.
+
+    The name is the tag. If several groups of cells or several boundaries have the same tag, they are named GRID:TAG.
+    """
+    uses = Counter((tag, of_cells) for _, tag, of_cells in groups)
+    return [str(tag) if uses[tag, of_cells] == 1 else f"{grid}:{tag}" for grid, tag, of_cells in groups]
 
 
 def read_domain(comm: MPI.Intracomm, path: Path) -> Domain:
@@ -137,7 +155,7 @@ def read_domain(comm: MPI.Intracomm, path: Path) -> Domain:
     layout = read_layout(path)
     dimension = SHAPES[layout.shape][0]
     encoding = dolfinx.io.XDMFFile.Encoding.HDF5 if layout.heavy_files else dolfinx.io.XDMFFile.Encoding.ASCII
-    groups = []  # of grid, number, dimension and entities
+    groups = []  # for each group: its grid, its tag, its dimension and its entities
     try:
         with dolfinx.io.XDMFFile(comm, path, "r", encoding) as file:
             cells, points = file.read_topology_data(layout.grid), file.read_geometry_data(layout.grid)
@@ -145,7 +163,7 @@ def read_domain(comm: MPI.Intracomm, path: Path) -> Domain:
                 on_all(lambda: planar(points, dimension))
             nodes = comm.allreduce(len(points))
             if comm.allreduce(int(np.sum((cells < 0) | (cells >= nodes)))):
-                raise InputError("its cells name nodes that it does not have. Save the mesh again.")
+                raise InputError(UNKNOWN_NODES)
             element = basix.ufl.element("Lagrange", layout.shape, layout.degree, shape=(dimension,))
             mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), planar(points, dimension))
             if layout.tags and mesh.geometry.index_map().size_global != nodes:
@@ -158,14 +176,13 @@ def read_domain(comm: MPI.Intracomm, path: Path) -> Domain:
                 groups += [(grid, number, tags.dim, tags.find(number)) for number in numbers]
     except RuntimeError as error:
         raise InputError(f"DOLFINx cannot read it: {error} Save or copy it again, with its HDF5 file.") from None
-    uses = Counter((number, of == dimension) for _, number, of, _ in groups)
+    names = group_names([(grid, number, group_dimension == dimension) for grid, number, group_dimension, _ in groups])
     cell_groups, boundaries = {}, {}
-    for grid, number, of, entities in groups:
-        name = str(number) if uses[number, of == dimension] == 1 else f"{grid}:{number}"
-        if of == dimension:
+    for name, (_, _, group_dimension, entities) in zip(names, groups, strict=True):
+        if group_dimension == dimension:
             cell_groups[name] = entities
         else:
-            boundaries[name] = [(of, entities)]
+            boundaries[name] = [(group_dimension, entities)]
     return Domain(mesh, cell_groups, boundaries)
 
 
