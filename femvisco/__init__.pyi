@@ -26,9 +26,9 @@ from .laws.thermal import with_thermal as with_thermal
 from .laws.torchscript import TorchScriptLaw as TorchScriptLaw
 from .laws.viscoplastic import Viscoplastic as Viscoplastic
 from .micro.describe.fibres import Fibres as Fibres
+from .micro.describe.laminate import Graded as Graded
+from .micro.describe.laminate import Laminate as Laminate
 from .micro.describe.particles import Particles as Particles
-from .micro.describe.structures import Graded as Graded
-from .micro.describe.structures import Laminate as Laminate
 from .micro.describe.turning import layup as layup
 from .workflows.check import check as check
 from .workflows.compare import compare as compare

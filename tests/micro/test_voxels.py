@@ -161,5 +161,5 @@ def test_loose_specks_are_dropped_on_request_even_if_they_lie_across_a_face(caps
     assert np.array_equal(voxel_cell(labels, phases, None, 1, drop_islands=True).numbers, clean.numbers)
     assert "dropped: 2. They held 3 voxels" in capsys.readouterr().out
     labels[12:30, 5] = 1
-    with pytest.warns(fv.FemviscoWarning, match="15% of the solid hangs loose"):
+    with pytest.warns(fv.FemviscoWarning, match="15% of the solid was in loose islands"):
         assert (voxel_cell(labels, phases, None, 1, drop_islands=True).numbers[:, 3:] == VOID).all()

@@ -1,1 +1,1 @@
-"""What a cell is: its description, its mesh, and its copies in a resolved part."""
+"""Descriptions of microstructures, their meshes, and the tiling of a part with copies of a cell."""

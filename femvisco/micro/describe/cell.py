@@ -12,7 +12,7 @@ from femvisco.console import warn
 from femvisco.display import counted
 from femvisco.errors import InputError, located
 from femvisco.fem.meshdata import MeshData, match_groups
-from femvisco.micro.describe.structures import Formulation, Material, UnitCell, with_shares
+from femvisco.micro.describe.structures import Formulation, Material, UnitCell, named_with_fractions
 
 if TYPE_CHECKING:
     from femvisco.micro.describe.outline.seam import Seam
@@ -23,11 +23,11 @@ class Cell(UnitCell):
     """A meshed periodic cell in 2D or 3D.
 
     Attributes:
-        mesh: The whole mesh. Whatever it leaves empty in one period is pore space.
-        phases: The material of each cell group.
-        degree: Of the displacement.
-        box: The lower and upper corner, (2, dimension); by default the mesh's bounding box.
-        periods: The vectors from the cell to its copies, one in each row; by default they are found from the mesh.
+        mesh: The whole mesh. The part of a period that the mesh does not fill is pore space.
+        phases: The material of each group of elements.
+        degree: The polynomial degree of the displacement.
+        box: The lower and upper corner, (2, dimension). By default it is the mesh's bounding box.
+        periods: The vectors from the cell to its copies, one in each row. By default they are found from the mesh.
     """
 
     mesh: MeshData
@@ -44,22 +44,22 @@ class Cell(UnitCell):
         if self.mesh.dimension == 1:
             raise InputError('a cell needs a 2D or 3D mesh. For layers use model = "laminate".')
         if self.degree < self.mesh.degree:
-            raise InputError("degree = 1 cannot follow this mesh's curved cells. Give degree = 2.")
-        self.phase_rows()
+            raise InputError("degree = 1 is too low for the curved elements of this mesh. Give degree = 2.")
+        self.phase_numbers()  # raises an error unless each element has exactly one phase
         if self.periods is not None:
             object.__setattr__(self, "periods", _as_periods(self.periods, self.mesh.dimension))
         if not self.plain_box:
-            _ = self.seam  # which refuses a mesh that is no period
+            _ = self.seam  # raises an error if the mesh is not one period of a material
         elif self.box is None:
             geometry.require_connected(self.mesh, self.corners)
-            self._warn_of_doubts_about_the_box()
+            self._warn_if_box_is_doubtful()
 
     @property
     def constituents(self) -> Mapping[str, Material]:
         return self.phases
 
     def with_constituents(self, materials: Mapping[str, Material]) -> Self:
-        cell = copy.copy(self)  # which keeps what was found out about the outline
+        cell = copy.copy(self)  # a copy keeps the cached analysis of the outline
         object.__setattr__(cell, "phases", materials)
         cell._require_solids()
         return cell
@@ -75,7 +75,7 @@ class Cell(UnitCell):
 
     @cached_property
     def seam(self) -> "Seam":
-        """Where the cell touches its copies. A `plain_box` has no need of it."""
+        """The facets where the cell touches its copies. A `plain_box` usually does not need them."""
         from femvisco.micro.describe.outline.periods import seam_of
 
         periods = np.diag(np.ptp(self.corners, axis=0)) if self.plain_box else self.periods
@@ -83,18 +83,18 @@ class Cell(UnitCell):
 
     @cached_property
     def plain_box(self) -> bool:
-        """Whether the cell is its box, with the same nodes on opposite faces, and no `periods` say otherwise."""
+        """Whether the cell is a box with the same nodes on opposite faces, and no `periods` were given."""
         from femvisco.micro.describe.geometry import is_periodic_box
 
         return self.periods is None and (self.box is not None or is_periodic_box(self.mesh, self.corners))
 
     @property
     def volume(self) -> float:
-        """Of one period, with its pores."""
+        """The volume of one period, including its pores."""
         return float(np.prod(np.ptp(self.corners, axis=0))) if self.plain_box else self.seam.volume
 
     def outline_notes(self) -> list[str]:
-        """Sentences that give the periods if they are not the box's, and say if opposite nodes do not match."""
+        """Notes for the user on periods that differ from the bounding box, and on faces whose nodes do not match."""
         if self.plain_box:
             return []
         from femvisco.micro.describe.outline.periods import show_periods
@@ -104,26 +104,23 @@ class Cell(UnitCell):
             notes.append("The nodes on opposite faces do not match, so the faces are joined by the mortar method.")
         return notes
 
-    def phase_rows(self) -> list[np.ndarray]:
-        """The rows of the mesh's cells in each phase."""
-        with located("phases"):
-            return match_groups(self.mesh.cell_groups, list(self.phases), len(self.mesh.cells))
-
     def phase_numbers(self) -> np.ndarray:
-        """The number of the phase of each cell of the mesh."""
+        """The number of the phase of each element of the mesh."""
+        with located("phases"):
+            groups = match_groups(self.mesh.cell_groups, list(self.phases), len(self.mesh.cells))
         numbers = np.empty(len(self.mesh.cells), int)
-        for number, rows in enumerate(self.phase_rows()):
+        for number, rows in enumerate(groups):
             numbers[rows] = number
         return numbers
 
     def volume_fractions(self) -> dict[str, float]:
-        """The share of one period that each phase fills."""
+        """The fraction of one period that each phase fills."""
         from femvisco.micro.describe.geometry import cell_volumes
 
         mesh = self.mesh
         if self.box is None:
             volumes = cell_volumes(mesh)
-        else:  # equal voxels
+        else:  # only an image has a box, and its voxels are all equal
             volumes = np.full(len(mesh.cells), np.prod(np.ptp(mesh.points[mesh.cells[0]], axis=0)))
         shares = np.bincount(self.phase_numbers(), volumes, len(self.phases)) / self.volume
         return dict(zip(self.phases, shares.tolist(), strict=True))
@@ -132,9 +129,9 @@ class Cell(UnitCell):
         return f"Cell: a {self.mesh.dimension}D mesh of {counted(len(self.mesh.cells), self.mesh.shape + ' element')}"
 
     def _labelled(self) -> Mapping[str, Material]:
-        return with_shares(self.phases, self.volume_fractions())
+        return named_with_fractions(self.phases, self.volume_fractions())
 
-    def _warn_of_doubts_about_the_box(self) -> None:
+    def _warn_if_box_is_doubtful(self) -> None:
         from femvisco.micro.describe.geometry import diagonals_match, has_solid_corner
         from femvisco.micro.describe.outline.periods import show_periods, warn_of_gapless_tiling
 
@@ -148,6 +145,7 @@ class Cell(UnitCell):
 
 
 def _as_periods(given: object, dimension: int) -> np.ndarray:
+    """Check the periods that the user gave, and return them as an array with a vector in each row."""
     try:
         periods = np.array(given, float)
     except (TypeError, ValueError):

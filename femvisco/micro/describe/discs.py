@@ -1,4 +1,4 @@
-"""Periodic meshes of a rectangle with equal discs in it, which Gmsh makes."""
+"""Periodic meshes of a rectangle that contains equal discs, made with Gmsh."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -11,12 +11,12 @@ from femvisco.arrays import Array
 from femvisco.errors import ComputationError
 from femvisco.fem.meshdata import MeshData
 
-_CUTS = 256  # places that are tried for each side of a random cell
-_CHORD = 0.45  # of a random disc at most, in radii; longer curved edges can fold their elements over
+_CUTS = 256  # the number of positions that are tried for each side of a random cell
+_CHORD = 0.45  # the longest edge on a random disc, in radii; longer curved edges can invert their elements
 
 
 def lattice_mesh(packing: str, fraction: float, size: float, order: int) -> MeshData:
-    """A square or hexagonal array, with period 1 along x. Its elements are `size` long, or shorter where needed."""
+    """Mesh a square or hexagonal array with period 1 along x. Elements have the length `size`, or less if needed."""
     square = packing == "square"
     height = 1.0 if square else np.sqrt(3)
     radius = np.sqrt(fraction * height / np.pi / (1 if square else 2))
@@ -24,12 +24,12 @@ def lattice_mesh(packing: str, fraction: float, size: float, order: int) -> Mesh
     lattice = np.unique(_with_copies(centres, height).round(12), axis=0)
     mesh = _triangulate(centres, radius, height, lambda x, y: size * _grading(lattice - (x, y), radius), order, {})
     if order == 1:
-        _swell_evenly(mesh, centres, radius, fraction * height)
+        _enlarge_evenly(mesh, centres, radius, fraction * height)
     return mesh.without_unused_points()
 
 
 def random_mesh(centres: Array, fraction: float, size: float, order: int) -> MeshData:
-    """Discs with these `centres` in a periodic unit square, each graded like the disc of a square array."""
+    """Mesh discs with these `centres` in a periodic unit square. The element size varies as in a square array."""
     spacing = len(centres) ** -0.5
     radius = spacing * np.sqrt(fraction / np.pi)
     copies = _with_copies((centres - _clearest_corner(centres, radius)) % 1, 1.0)
@@ -41,30 +41,30 @@ def random_mesh(centres: Array, fraction: float, size: float, order: int) -> Mes
         to_outline = abs(np.hypot(*to_centres.T).min() - radius)
         return min(size * _grading(to_centres / spacing, radius / spacing), _CHORD * radius + to_outline)
 
-    # By default Gmsh asks for the size some thousand times along each curve.
+    # A lower precision saves time. By default Gmsh asks for the size thousands of times along each curve.
     mesh = _triangulate(copies[outside < radius], radius, 1.0, local_size, order, {"Mesh.LcIntegrationPrecision": 1e-3})
     if order == 1:
-        _swell_by_chords(mesh, near, local_size, fraction)
+        _enlarge_by_chords(mesh, near, local_size, fraction)
     return mesh.without_unused_points()
 
 
 def _with_copies(centres: Array, height: float) -> Array:
-    """The centres in a cell and in the eight around it."""
+    """The centres in the cell, and their copies in the eight neighbouring cells."""
     return (centres[:, None] + np.array([*itertools.product((-1, 0, 1), (-height, 0, height))])).reshape(-1, 2)
 
 
 def _grading(to_centres: Array, radius: float) -> float:
-    """A factor on the element size: fine where a disc is small and in the necks between discs, coarse deep inside."""
+    """A factor on the element size. It is small near small discs and in narrow gaps, and large deep inside a disc."""
     nearest, second = np.sort(np.hypot(*to_centres.T) - radius)[:2]
     depth, neck = max(0.0, -nearest), nearest + second
     return min(1.0, 3 * radius + 5 * abs(nearest), 1.8 * np.sqrt(radius * neck)) + 12 * depth
 
 
 def _clearest_corner(centres: Array, radius: float) -> Array:
-    """Where to put the corner of a periodic unit square so that it cuts off no slivers.
+    """The position for the corner of a periodic unit square at which its sides cut no slivers off the discs.
 
-    The sides stay clear of the discs' tangents, and the corner of their outlines. The sides along x also stay clear of
-    the centres, since Gmsh starts each circle with a node at that height.
+    The sides must not be nearly tangent to a disc, and the corner must not be near the outline of a disc. The sides
+    along x must also keep away from the centres, because Gmsh starts each circle with a node at that height.
     """
     cuts = (np.arange(_CUTS) + 0.5) / _CUTS
     x, y = np.abs((centres.T[:, :, None] - cuts + 0.5) % 1 - 0.5)  # from each centre to each cut
@@ -83,7 +83,7 @@ def _triangulate(
     order: int,
     options: dict[str, float],
 ) -> MeshData:
-    """The rectangle of width 1, with the groups "matrix" and "fibre". Some of its points are unused."""
+    """Mesh a rectangle of width 1, with the groups "matrix" and "fibre". Some points of the result are unused."""
     with _gmsh(options) as gmsh:
         shapes, mesher = gmsh.model.occ, gmsh.model.mesh
         box = (2, shapes.addRectangle(0, 0, 0, 1, height))
@@ -106,7 +106,7 @@ def _triangulate(
 
 
 def _pair_edges(gmsh: Any, shift: np.ndarray) -> None:
-    """Have each straight edge meshed like the one that lies `shift` before it."""
+    """Tell Gmsh to mesh two straight edges identically if `shift` moves one onto the other."""
     lines = [tag for _, tag in gmsh.model.getEntities(1) if gmsh.model.getType(1, tag) == "Line"]
     middles = {tag: np.array(gmsh.model.occ.getCenterOfMass(1, tag)) for tag in lines}
     translation = np.eye(4)
@@ -121,20 +121,23 @@ def _fibre_area(mesh: MeshData) -> float:
     return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2
 
 
-def _swell_evenly(mesh: MeshData, centres: Array, radius: float, area: float) -> None:
-    """Swell the polygons of a regular array to the area of their circles, as far as the gaps between them allow."""
-    swelling = min(np.sqrt(area / _fibre_area(mesh)), (radius + 0.5) / (2 * radius))
+def _enlarge_evenly(mesh: MeshData, centres: Array, radius: float, area: float) -> None:
+    """Enlarge the polygons of a regular array to the area of their circles, as far as the gaps between them allow."""
+    factor = min(np.sqrt(area / _fibre_area(mesh)), (radius + 0.5) / (2 * radius))
     points, nodes = mesh.points, np.unique(mesh.cells[mesh.cell_groups["fibre"]])
     centre = centres[np.linalg.norm(points[nodes, None] - centres, axis=2).argmin(axis=1)]
-    points[nodes] = centre + swelling * (points[nodes] - centre)
+    points[nodes] = centre + factor * (points[nodes] - centre)
 
 
-def _swell_by_chords(mesh: MeshData, centres: Array, local_size: Callable[[float, float], float], area: float) -> None:
-    """Swell random polygons to the area of their circles. Nodes on the sides of the cell stay where they are.
+def _enlarge_by_chords(
+    mesh: MeshData, centres: Array, local_size: Callable[[float, float], float], area: float
+) -> None:
+    """Enlarge random polygons to the area of their circles. Nodes on the sides of the cell do not move.
 
-    Each corner moves out as the square of the chords there, as their distance from the circle does. So necks stay open.
+    The gap between a chord and its circle grows with the square of the chord's length, so each vertex moves outwards in
+    proportion to that square. The chords are short in narrow gaps between discs, so those gaps stay open.
     """
-    from scipy.spatial import KDTree  # which is slow to load
+    from scipy.spatial import KDTree  # SciPy's spatial module is slow to load
 
     points, groups = mesh.points, mesh.cell_groups
     nodes = np.intersect1d(mesh.cells[groups["matrix"]], mesh.cells[groups["fibre"]])
@@ -142,7 +145,7 @@ def _swell_by_chords(mesh: MeshData, centres: Array, local_size: Callable[[float
     radii, nearest = KDTree(centres).query(points[nodes])
     chords = np.array([local_size(x, y) for x, y in points[nodes]])
     step = 0.01 * (points[nodes] - centres[nearest]) * (chords / radii)[:, None] ** 2
-    for _ in range(3):  # of Newton's method
+    for _ in range(3):  # Newton's method for the area
         before = _fibre_area(mesh)
         points[nodes] += step
         after = _fibre_area(mesh)
@@ -151,6 +154,7 @@ def _swell_by_chords(mesh: MeshData, centres: Array, local_size: Callable[[float
 
 @contextmanager
 def _gmsh(options: dict[str, float]) -> Iterator[Any]:
+    """Open a new Gmsh model with these options. A Gmsh session that the user has started gets its options back."""
     try:
         import gmsh
     except (ImportError, OSError) as error:

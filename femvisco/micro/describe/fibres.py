@@ -14,10 +14,10 @@ from femvisco.micro.describe.structures import Formulation, Material, UnitCell
 from femvisco.parallel import on_root
 
 _TOUCHING = {"square": math.pi / 4, "hexagonal": math.pi / math.sqrt(12)}
-_DENSEST_RANDOM = 0.7  # beyond this, equal discs form crystals
-_GAP = 0.05  # between random fibres, in diameters
-_COUNT, _MOST = 30, 1000
-_COARSEST = 3  # elements along the mean spacing of random fibres; fewer do not follow their outlines
+_DENSEST_RANDOM = 0.7  # above this fraction, equal discs crystallize
+_GAP = 0.05  # the smallest gap between random fibres, in diameters
+_COUNT, _MOST = 30, 1000  # the default and the largest number of random fibres
+_COARSEST = 3  # the fewest elements along the mean spacing of random fibres that still follow their outlines
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,29 +79,33 @@ class Fibres(UnitCell):
 
     @property
     def random(self) -> bool:
-        """Whether another seed gives another cell."""
+        """Whether the packing depends on the seed."""
         return self.packing == "random"
 
     @property
     def spacing(self) -> float:
-        """The mean distance between random fibres, as a share of the period; 1 for a lattice."""
-        return (self.count or _COUNT) ** -0.5 if self.random else 1.0
+        """The mean distance between random fibres, as a fraction of the period. It is 1 for a lattice."""
+        return self._count**-0.5 if self.random else 1.0
 
     def reseeded(self, offset: int) -> Self:
-        """The cell whose seed is greater by `offset`. A lattice stays as it is."""
+        """The same cell with `offset` added to its seed. A lattice is returned unchanged."""
         return replace(self, seed=(self.seed or 0) + offset) if self.random and offset else self
 
     def report(self) -> str:
-        """What a random packing has reached; nothing for a lattice."""
+        """A sentence that describes the random packing. It is empty for a lattice."""
         if not self.random:
             return ""
         return (
-            f"{self.count or _COUNT} random fibres (seed {self.seed or 0}) fill {100 * self.fraction:.4g} % of the "
+            f"{self._count} random fibres (seed {self.seed or 0}) fill {100 * self.fraction:.4g} % of the "
             f"cell, and are at least {_GAP:g} diameters apart."
         )
 
+    @property
+    def _count(self) -> int:
+        return self.count or _COUNT
+
     def _heading(self) -> str:
-        drawn = f" ({self.count or _COUNT} fibres, seed {self.seed or 0})" * self.random
+        drawn = f" ({self._count} fibres, seed {self.seed or 0})" * self.random
         return f"Fibres: {100 * self.fraction:.4g} % of fibres along z, in {self.packing} packing{drawn}"
 
     def centres(self) -> Array:
@@ -115,17 +119,17 @@ class Fibres(UnitCell):
                 f"fraction = {self.fraction:g} is not allowed for random fibres. Give 0.001 to {_DENSEST_RANDOM:g}, "
                 'or packing = "hexagonal".'
             )
-        discs = pack_balls(2, self.count or _COUNT, self.fraction, _GAP, self.seed or 0)
+        discs = pack_balls(2, self._count, self.fraction, _GAP, self.seed or 0)
         if discs is None:
             raise InputError(
-                f"{self.count or _COUNT} random fibres jam before they reach fraction = {self.fraction:g}. "
+                f"{self._count} random fibres jam before they reach fraction = {self.fraction:g}. "
                 "Give a larger count or a lower fraction."
             )
         return discs.centres / discs.side % 1
 
 
 def fibre_cell(fibres: Fibres, cells_per_period: int = 10, degree: int = 2, *, curved: bool = True) -> Cell:
-    """The cell with period 1 along x. Straight-sided fibres are swollen so that they keep their fraction."""
+    """Mesh the cell with period 1 along x. Fibres with straight edges are enlarged so that they keep their fraction."""
     size, order = 1 / cells_per_period, 2 if curved and degree == 2 else 1
     if fibres.random:
         size = min(size, fibres.spacing / _COARSEST)

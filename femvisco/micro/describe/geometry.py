@@ -1,4 +1,4 @@
-"""Which nodes of a periodic cell are the same node, and whether a mesh can be such a cell."""
+"""Checks on the mesh of a periodic cell, and the search for nodes that are periodic copies of each other."""
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +9,7 @@ from femvisco.arrays import Array
 from femvisco.errors import InputError, show_point
 from femvisco.fem.meshdata import SHAPES, MeshData
 
-_SLACK = 1e-6  # nodes this close, relative to the cell's size, coincide
+_SLACK = 1e-6  # nodes coincide if they are this close, relative to the size of the cell
 
 
 def on_faces(x: Array, corners: Array) -> tuple[Array, Array]:
@@ -19,7 +19,7 @@ def on_faces(x: Array, corners: Array) -> tuple[Array, Array]:
 
 
 def periodic_images(x: Array, corners: Array) -> Array:
-    """For each point, the first of the points that periodicity makes one with it."""
+    """For each point, the lowest index among that point and its periodic copies."""
     lower, upper = on_faces(x, corners)
     outer, first = np.flatnonzero((lower | upper).any(axis=1)), np.arange(len(x))
     if len(outer):
@@ -41,7 +41,7 @@ def faces_match(x: Array, corners: Array) -> bool:
 
 
 def cell_volumes(mesh: MeshData) -> Array:
-    """The volume of each cell of a whole mesh."""
+    """The volume of each element of a whole mesh."""
     import basix
 
     from femvisco.fem.bindings import from_vtk_order
@@ -55,7 +55,7 @@ def cell_volumes(mesh: MeshData) -> Array:
 
 
 def is_periodic_box(mesh: MeshData, corners: Array) -> bool:
-    """Whether the mesh has facets on all sides of the box, which a hexagon has not, and opposite nodes match."""
+    """Whether the mesh has facets on all sides of the box (unlike a hexagon), and the nodes on opposite sides match."""
     _, vertices, facet_vertices = SHAPES[mesh.shape]
     on_side = on_faces(mesh.points, corners)[0][mesh.cells[:, :vertices]].sum(axis=1).max(axis=0)
     return bool(on_side.min() >= facet_vertices) and faces_match(mesh.points, corners)
@@ -67,7 +67,7 @@ def has_solid_corner(mesh: MeshData, corners: Array) -> bool:
 
 
 def diagonals_match(mesh: MeshData, corners: Array) -> bool:
-    """Whether opposite faces, whose nodes match, are also cut into the same triangles."""
+    """Whether opposite faces are divided into the same triangles. Their nodes must already match."""
     if mesh.shape != "tetrahedron":
         return True
     images, cells = periodic_images(mesh.points, corners), mesh.cells[:, :4]
@@ -81,7 +81,10 @@ def diagonals_match(mesh: MeshData, corners: Array) -> bool:
 
 
 def require_connected(mesh: MeshData, corners: Array) -> None:
-    """Refuse a cell that falls apart. Elements hold together where they share a whole facet, also across the faces."""
+    """Refuse a cell that is in several pieces.
+
+    Two elements are connected if they share a whole facet, also across opposite faces of the cell.
+    """
     _, vertices, facet_vertices = SHAPES[mesh.shape]
     images = periodic_images(mesh.points, corners)
     if (images == np.arange(len(images))).all():
@@ -93,11 +96,11 @@ def require_connected(mesh: MeshData, corners: Array) -> None:
 
 
 def require_one_piece(mesh: MeshData, piece: Array) -> None:
-    """Refuse a mesh unless all its cells have the same number of a `piece`."""
+    """Refuse a mesh unless all its elements are in one piece. `piece` has the number of the piece of each element."""
     if (pieces := piece.max() + 1) > 1:
         island = np.flatnonzero(piece == np.bincount(piece).argmin())
         raise InputError(
-            f"the cell is in {pieces} pieces: a loose island of {len(island)} cells lies at "
+            f"the cell is in {pieces} pieces: a loose island of {len(island)} elements lies at "
             f"{show_point(mesh.points[mesh.cells[island[0]]].mean(axis=0))}. Remove it, join it to its neighbours "
             "through shared nodes, or fill the pores with a soft material."
         )

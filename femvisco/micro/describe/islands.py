@@ -1,4 +1,4 @@
-"""The pieces of a porous image that hang loose, and so carry no load."""
+"""Loose islands in a porous image: pieces of solid that are not connected to the rest, and so carry no load."""
 
 import numpy as np
 import scipy.ndimage
@@ -7,14 +7,14 @@ from femvisco.arrays import Array
 from femvisco.console import echo, warn
 from femvisco.errors import InputError, show_point
 
-_NOTABLE = 0.05  # the share of the solid beyond which dropped pieces are more than specks
+_WARNING_SHARE = 0.05  # a warning is given if more than this share of the solid is dropped
 
 
 def without_islands(solid: Array, size: Array, *, drop: bool) -> Array:
-    """The voxels of `solid` that carry load. Unless they may be dropped, any others are refused.
+    """The voxels of `solid` that carry load. Any other solid voxels raise an error, unless `drop` is true.
 
-    Voxels hold together where they share a whole face, also across the faces of the cell. A piece carries load if it
-    is joined to a copy of itself in another cell.
+    Two voxels are connected if they share a whole face, also across opposite faces of the cell. A piece carries load if
+    it is connected to a copy of itself in another cell.
     """
     if solid.all():
         return solid
@@ -38,16 +38,22 @@ def without_islands(solid: Array, size: Array, *, drop: bool) -> Array:
     echo(
         f"Loose islands dropped: {len(loose):,}. They held {voxels[loose].sum():,} voxels, or {share:.2%} of the solid."
     )
-    if share > _NOTABLE:
-        warn(f"{share:.0%} of the solid hangs loose and was dropped. Check the threshold between solid and void.")
+    if share > _WARNING_SHARE:
+        warn(
+            f"{share:.0%} of the solid was in loose islands, which were dropped. Check the threshold between solid and "
+            "void."
+        )
     return endless[group][pieces]
 
 
 def _join_across_faces(pieces: Array, count: int) -> tuple[Array, Array]:
-    """The first piece of the group that each piece is in, and whether each group goes on through endless cells.
+    """Group the pieces that are connected across the faces of the cell.
 
-    A walk from piece to piece keeps track of the cell that it is in. A group is endless if the walk comes to a piece
-    again in another cell.
+    A depth-first search goes from piece to piece, and records which copy of the cell it is in. If it reaches the same
+    piece in two different copies, the group continues without end (it percolates).
+
+    Returns:
+        The group of each piece, numbered by its first piece; and whether each group is endless.
     """
     links: dict[int, list[tuple[int, Array]]] = {}
     for axis, step in enumerate(np.eye(pieces.ndim, dtype=int)):

@@ -14,27 +14,24 @@ from femvisco.arrays import Array
 from femvisco.console import warn
 from femvisco.errors import InputError
 from femvisco.micro.describe.cell import Cell
-from femvisco.micro.describe.packing import require_whole
+from femvisco.micro.describe.packing import require_whole, sizing
 from femvisco.micro.describe.packing.addition import pack_fibres
 from femvisco.micro.describe.packing.balls import pack_balls
-from femvisco.micro.describe.packing.orientation import orientation_tensor
+from femvisco.micro.describe.packing.orientation import Tensor, orientation_tensor
 from femvisco.micro.describe.packing.raster import rasterize
-from femvisco.micro.describe.packing.rods import Rods, cell_side, rod_volume
+from femvisco.micro.describe.packing.rods import Rods, cell_side
 from femvisco.micro.describe.structures import Formulation, Material, UnitCell
 from femvisco.micro.describe.voxels import VOID, Voxels
 
-_GAPS = 0.08, 0.03  # between particles, in diameters; the second is tried if they jam with the first
+_GAPS = 0.08, 0.03  # the gap between particles, in diameters; the second is tried if they jam with the first
 _DENSEST = 0.55
 _LONGEST = 100
-_MOST_SPHERES, _FEWEST_FIBRES, _MOST_FIBRES = 10_000, 12, 2000
-_COUNT = 30  # by default, unless fibres need a larger cell, or dilute particles would need more than _GRID voxels
-_GRID = 81
-_TRIAL_COUNT = 150  # far more particles are packed only if so many can be, since they would take long to jam
-_WIDEST = 21  # diameters; the default cell does not grow further with the fibres' length, unless they are aligned
-_COARSE = 0.6  # the share of the default resolution below which a grid gets a warning
+_MOST_SPHERES, _MOST_FIBRES = 10_000, 2000
+_TRIAL_COUNT = 150  # a large cell takes long to jam, so a packing of this size is tried first
+_COARSE = 0.6  # a grid gets a warning if its resolution is below this share of the default
 _FEWEST_ACROSS = 3
-_REACHED, _HOPELESS = 3.0, 7.0  # the crowding that fibres reach, and the one that is not even tried
-_BYTES_PER_VOXEL = 500  # that the solver needs at least
+_REACHABLE, _JAMMED = 3.0, 7.0  # the crowding that fibres can reach, and the crowding above which no packing is tried
+_BYTES_PER_VOXEL = 500  # a lower bound on the memory that the solver needs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +86,8 @@ class Particles(UnitCell):
         if self._spheres and self.orientation is not None:
             raise InputError("spheres have no orientation. Remove it, or give the fibres' aspect_ratio.")
         orientation_tensor(self.orientation)
-        require_whole("count", self.count, *((1, _MOST_SPHERES) if self._spheres else (_FEWEST_FIBRES, _MOST_FIBRES)))
+        fewest, most = (1, _MOST_SPHERES) if self._spheres else (sizing.FEWEST_FIBRES, _MOST_FIBRES)
+        require_whole("count", self.count, fewest, most)
         require_whole("seed", self.seed, 0)
         require_whole("voxels", self.voxels, 1, 100_000)
         self._check_grid()
@@ -110,15 +108,15 @@ class Particles(UnitCell):
 
     @property
     def random(self) -> bool:
-        """Whether another seed gives another cell."""
+        """Whether the packing depends on the seed, which is always true for particles."""
         return True
 
     def reseeded(self, offset: int) -> Self:
-        """The cell whose seed is greater by `offset`."""
+        """The same cell with `offset` added to its seed."""
         return replace(self, seed=self.seed + offset) if offset else self
 
     def report(self) -> str:
-        """The fraction and the orientation that were reached, and the resolution."""
+        """A few sentences on the fraction and the orientation that were reached, and on the resolution."""
         rods, gap = self.packing()
         text = (
             f"{self._count} {self._kind} (seed {self.seed}) fill {100 * np.mean(self.image().numbers != 0):.4g} % of "
@@ -135,29 +133,28 @@ class Particles(UnitCell):
         return f"Particles: {drawn} fill {100 * self.fraction:.4g} % of {self._voxels}³ voxels"
 
     def packing(self) -> tuple[Rods, float]:
-        """The particles before they become voxels, and their least gap in diameters. Neither depends on `voxels`."""
-        if (crowding := self._crowding) > _HOPELESS:
+        """The particles as exact shapes, and their smallest gap in diameters. Neither depends on `voxels`."""
+        if (crowding := sizing.crowding(self.fraction, self.aspect_ratio, self._tensor)) > _JAMMED:
             raise InputError(
                 f"fibres with aspect_ratio = {self.aspect_ratio:g} and this orientation jam long before they reach "
-                f"fraction = {self.fraction:g}. Give a fraction of about {self.fraction * _REACHED / crowding:.2g} or "
-                "less, or a lower aspect_ratio."
+                f"fraction = {self.fraction:g}. Give a fraction of about {self.fraction * _REACHABLE / crowding:.2g} "
+                "or less, or a lower aspect_ratio."
             )
-        roomy = max(_COUNT, self._filling(self.aspect_ratio + 1))
+        roomy = max(sizing.USUAL_COUNT, sizing.count_for_side(self.aspect_ratio + 1, self.fraction, self.aspect_ratio))
         trial = max(roomy, _TRIAL_COUNT)
         for gap in _GAPS:
             if (self._count < 2 * trial or self._pack(trial, gap)) and (rods := self._pack(self._count, gap)):
                 return rods, gap
         remedy = "a lower fraction" + ("" if self._spheres else " or aspect_ratio")
         if self._count < roomy <= _MOST_FIBRES:
-            remedy = f"count = {roomy} or more, so that they do not hinder their own copies, or {remedy}"
+            remedy = f"count = {roomy} or more, so that they do not hit their own periodic copies, or {remedy}"
         goal = f"fraction = {self.fraction:g}" + ("" if self._spheres else " with this orientation")
         raise InputError(f"{self._count} {self._kind} jam before they reach {goal}. Give {remedy}.")
 
     def _pack(self, count: int, gap: float) -> Rods | None:
         if self._spheres:
             return pack_balls(3, count, self.fraction, gap, self.seed)
-        tensor = orientation_tensor(self.orientation)
-        return pack_fibres(count, self.fraction, gap, self.seed, self.aspect_ratio, tensor)
+        return pack_fibres(count, self.fraction, gap, self.seed, self.aspect_ratio, self._tensor)
 
     @functools.cached_property
     def _image(self) -> Voxels:
@@ -173,36 +170,16 @@ class Particles(UnitCell):
         return "spheres" if self._spheres else "fibres"
 
     @property
-    def _crowding(self) -> float:
-        """The fraction times the aspect ratio, less if fibres are aligned; 0 if they may order in layers or bundles.
-
-        Random rods jam where this is about 5 (Philipse, Langmuir 12 (1996) 1127-1133). Their alignment counts by the
-        root mean square of the sine of the angle between two of them, over that of isotropic ones.
-        """
-        values = np.linalg.eigvalsh(orientation_tensor(self.orientation))
-        spread = math.sqrt(1.5 * (1 - values @ values)) if values[0] > 0.049 else 0.0
-        return self.fraction * self.aspect_ratio * spread
+    def _tensor(self) -> Tensor:
+        return orientation_tensor(self.orientation)
 
     @property
     def _default_across(self) -> float:
-        """The default number of voxels across a particle."""
-        crowding = 0 if self.particle is None else 28 * self.fraction  # the steps of voxels matter in narrow gaps
-        return max(5, (12 + crowding) / math.sqrt(self.aspect_ratio))
+        return sizing.default_voxels_across(self.fraction, self.aspect_ratio, pores=self.particle is None)
 
     @property
     def _count(self) -> int:
-        if self.count:
-            return self.count
-        usual = min(_COUNT, self._filling(_GRID / self._default_across))
-        if self._spheres:
-            return usual
-        aligned = np.diag(orientation_tensor(self.orientation)).max() > 0.9  # then fibres run into their own copies
-        side = min(self.aspect_ratio + 1, math.inf if aligned else _WIDEST)
-        return max(usual, _FEWEST_FIBRES, self._filling(side))
-
-    def _filling(self, side: float) -> int:
-        """The count that makes the cell at least `side` diameters long."""
-        return math.ceil(self.fraction * side**3 / rod_volume(self.aspect_ratio))
+        return self.count or sizing.default_count(self.fraction, self.aspect_ratio, self._tensor, self._default_across)
 
     @property
     def _side(self) -> float:
@@ -230,9 +207,9 @@ class Particles(UnitCell):
             warn(f"{cause} {self._resolution()}. {remedy}")
 
     def _resolution(self) -> str:
-        """The voxels across a particle, and their error. That is a fit to finer grids, at a ratio of moduli of 24."""
+        """A phrase that gives the number of voxels across a particle, and the error that this causes."""
         across = self._voxels / self._side
-        excess = 3 * self.fraction / (1 - self.fraction) / across / self.aspect_ratio**0.25
+        excess = sizing.excess_stiffness(self.fraction, self.aspect_ratio, across)
         effect = (
             f", at which glass in a glassy polymer comes out up to about {math.ceil(100 * excess)} % too stiff, "
             "and several times that once the polymer has relaxed"
@@ -242,7 +219,7 @@ class Particles(UnitCell):
 
 @functools.lru_cache(maxsize=4)
 def _numbers(rods: Rods, voxels: int, fraction: float, particle: int) -> Array:
-    """The number of each voxel's phase. Cells that differ only in their materials share it, so it is read-only."""
+    """The number of each voxel's phase. It is read-only, because cells that differ only in their materials share it."""
     inside = rasterize(rods, voxels, fraction)
     if inside is None:
         raise InputError(

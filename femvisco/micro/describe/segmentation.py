@@ -1,4 +1,4 @@
-"""Which phase each value of an image belongs to."""
+"""The segmentation of an image: which phase each of its values belongs to."""
 
 import itertools
 import re
@@ -31,7 +31,7 @@ def segment(values: Array, keys: Sequence[str]) -> Array:
             f'ranges of them as phases, such as "..{middle:g}" and "{middle:g}..".'
         )
     bounds = np.array([_bounds(key, listing) for key in keys]).reshape(-1, 2)
-    if values.dtype.kind == "f":  # so that a typed 0.1 is the image's own 0.1
+    if values.dtype.kind == "f":  # round the bounds as the image's values are rounded, so that 0.1 matches 0.1
         bounds = bounds.astype(values.dtype)
     order = np.lexsort((bounds[:, 1], bounds[:, 0]))
     for lower, upper in itertools.pairwise(order):
@@ -39,17 +39,18 @@ def segment(values: Array, keys: Sequence[str]) -> Array:
             raise InputError(f'phases: "{keys[lower]}" and "{keys[upper]}" overlap. Give each value one material.')
     owner = np.full(len(present), -1, np.min_scalar_type(-len(keys) - 1))
     for number in order:
-        owner[np.searchsorted(present, bounds[number, 0]) : np.searchsorted(present, bounds[number, 1], "right")] = (
-            number
-        )
-    for value in present[owner < 0][:1].tolist():
+        first, end = np.searchsorted(present, bounds[number, 0]), np.searchsorted(present, bounds[number, 1], "right")
+        owner[first:end] = number
+    if (owner < 0).any():
+        value = present[owner < 0][0].item()
         raise InputError(f'phases: the label {value:.12g} has no material. Give it one, or "void". {listing}')
-    for number in np.setdiff1d(np.arange(len(keys)), owner)[:1]:
-        raise InputError(f'phases: "{keys[number]}" has a material but is not a label. Remove it. {listing}')
+    if len(unused := np.setdiff1d(np.arange(len(keys)), owner)):
+        raise InputError(f'phases: "{keys[unused[0]]}" has a material but is not a label. Remove it. {listing}')
     return np.array([owner[np.searchsorted(present, plane)] for plane in values])
 
 
 def _bounds(key: str, listing: str) -> tuple[float, float]:
+    """The lowest and the highest value of a key. `listing` describes the image's values for an error message."""
     if re.fullmatch(_NUMBER, key):
         return float(key), float(key)
     if not (match := _RANGE.fullmatch(key)):

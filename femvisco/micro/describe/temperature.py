@@ -1,4 +1,4 @@
-"""What the phases of a microstructure have in common when the temperature changes."""
+"""The temperature shifts and thermal expansions of the phases of a microstructure."""
 
 from dataclasses import replace
 from typing import cast
@@ -8,12 +8,16 @@ from femvisco.laws.interface import Law
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.shifts import ShiftTable
 from femvisco.laws.thermal import Thermal, carrying, shifts_of, thermal_of
-from femvisco.micro.describe.structures import Graded, Material, laws_in, map_once
+from femvisco.micro.describe.laminate import Graded
+from femvisco.micro.describe.structures import Material, laws_in, map_once
 from femvisco.micro.describe.turning import Turned
 
 
 def shared_shift(material: Material) -> Thermal:
-    """The shift of all phases that relax. The composite then has it too, since one reduced time serves them all."""
+    """The temperature shift that all relaxing phases share, or the reason why there is none.
+
+    The composite has a shared shift too, because the same reduced time then applies to all its phases.
+    """
     laws = laws_in(material)
     if reason := next((reason for law in laws if (reason := thermal_of(law).no_shift)), ""):
         return Thermal(no_shift=reason)
@@ -31,17 +35,20 @@ def thermals_in(material: Material) -> list[Thermal]:
     return [x.transformed(mandel.rotation(material.axes)) for x in found] if isinstance(material, Turned) else found
 
 
-def held_at(material: Material, temperature: float) -> Material:
-    """A material of linear laws, with each law's times as they are at `temperature`, and good for no other."""
+def at_fixed_temperature(material: Material, temperature: float) -> Material:
+    """Shift each linear law in a material to `temperature`. The result is valid at that temperature only."""
 
-    def held(part: Material) -> Material | None:
+    def fixed(part: Material) -> Material | None:
         if isinstance(part, LinearLaw):
             law = part.at_temperature(temperature)
             return carrying(law, replace(thermal_of(law), shift=ShiftTable.only_at(temperature)))
-        return Graded(lambda y: cast(Law, held_at(part.at(y), temperature))) if isinstance(part, Graded) else None
+        if isinstance(part, Graded):
+            return Graded(lambda y: cast(Law, at_fixed_temperature(part.at(y), temperature)))
+        return None
 
-    return map_once(material, held)
+    return map_once(material, fixed)
 
 
 def responds_to_temperature(material: Material) -> bool:
+    """Whether any law in the material has thermal properties."""
     return any(map(thermal_of, laws_in(material)))

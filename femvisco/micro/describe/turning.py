@@ -1,4 +1,4 @@
-"""Materials whose axes are turned, and stacks of turned plies."""
+"""Materials with rotated axes, and stacks of rotated plies."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -15,12 +15,16 @@ from femvisco.laws.linear import LinearLaw
 from femvisco.laws.rotated import rotate
 from femvisco.laws.thermal import carrying, thermal_of
 from femvisco.laws.viscoplastic import Viscoplastic
-from femvisco.micro.describe.structures import Laminate, Material, Microstructure, one_line, poisson_remedy
+from femvisco.micro.describe.laminate import Laminate
+from femvisco.micro.describe.structures import Material, Microstructure, one_line, poisson_remedy
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Turned(Microstructure):
-    """A material whose x, y and z lie along the columns of `axes`. Its law is found first, and then turned."""
+    """A rotated material, whose own x, y and z lie along the columns of `axes`.
+
+    The law of the material is computed first, and is then rotated. Stored hashes contain the name of this class.
+    """
 
     material: Material
     axes: Array
@@ -41,7 +45,10 @@ class Turned(Microstructure):
 
 
 def turned(material: Material, axes: Array) -> Material:
-    """The material with its x, y and z along the columns of `axes`. A law or a laminate stays one if it can."""
+    """Rotate a material so that its own x, y and z lie along the columns of `axes`.
+
+    Linear laws, viscoplastic laws and laminates are rotated directly. Any other material is wrapped in `Turned`.
+    """
     if material.components != 6:
         raise InputError(
             f"a bar's law has no axes to turn. Remove the rotation, or make it a solid. {poisson_remedy(material)}"

@@ -11,10 +11,10 @@ from femvisco.arrays import Array
 from femvisco.errors import InputError
 from femvisco.fem.grids import grid
 from femvisco.micro.describe.cell import Cell
-from femvisco.micro.describe.structures import Formulation, Material, UnitCell, with_shares
+from femvisco.micro.describe.structures import Formulation, Material, UnitCell, named_with_fractions
 
 VOID = -1
-_BYTES_PER_ELEMENT = 200  # of a mesh as plain arrays
+_BYTES_PER_ELEMENT = 200  # the memory for a mesh that is held as plain arrays
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +25,7 @@ class Voxels(UnitCell):
         numbers: The number of each voxel's phase, or `VOID`; indexed [x, y] or [x, y, z].
         phases: The materials, in the order of their numbers.
         size: The length of the cell along each axis.
-        degree: Of the displacement.
+        degree: The polynomial degree of the displacement.
     """
 
     numbers: Array
@@ -62,7 +62,7 @@ class Voxels(UnitCell):
         return Cell(mesh, self.phases, self.degree, np.array([0 * self.size, self.size]), self.formulation)
 
     def volume_fractions(self) -> dict[str, float]:
-        """The share of the cell that each phase fills."""
+        """The fraction of the cell that each phase fills."""
         counts = sum(np.bincount(plane[plane != VOID], minlength=len(self.phases)) for plane in self.numbers)
         return dict(zip(self.phases, np.divide(counts, self.numbers.size).tolist(), strict=True))
 
@@ -71,7 +71,7 @@ class Voxels(UnitCell):
         return f"Voxels: an image of {counts} {'pixels' if self.numbers.ndim == 2 else 'voxels'}"
 
     def _labelled(self) -> Mapping[str, Material]:
-        return with_shares(self.phases, self.volume_fractions())
+        return named_with_fractions(self.phases, self.volume_fractions())
 
 
 def voxel_cell(
@@ -83,10 +83,10 @@ def voxel_cell(
     *,
     drop_islands: bool = False,
 ) -> Voxels:
-    """The cell of `labels`, indexed [x, y(, z)]. Without a `size`, voxels are cubes.
+    """Make a cell from the image `labels`, indexed [x, y] or [x, y, z]. Without a `size`, the voxels are cubes.
 
-    The keys of `phases` are labels, such as "3", or ranges of grey values with both ends included, such as "0..127".
-    A phase of None is pore space. With `drop_islands`, so is all solid that hangs loose.
+    The keys of `phases` are labels, such as "3", or ranges of grey values with both ends included, such as "0..127". A
+    phase of None is pore space. With `drop_islands`, loose pieces of solid become pore space too.
     """
     from femvisco.micro.describe.islands import without_islands  # SciPy's image module is slow to load
     from femvisco.micro.describe.segmentation import segment

@@ -1,1 +1,1 @@
-"""From the cell problem to a law with few internal variables, and from that law back to the fine scale."""
+"""The reduction of a cell problem to a law with few internal variables, and the recovery of the fine scale."""

@@ -1,8 +1,8 @@
-"""The fine scale, restored from a homogenized run.
+"""The corrector, which recovers the fine scale from a homogenized run.
 
-The cell is driven by the macroscopic strain history at each quadrature point of the coarse mesh. Its
-fluctuation, scaled by the period, corrects the displacement; the fluctuation's strain corrects the strain,
-and each phase's own law turns that into its stress.
+The cell is driven by the macroscopic strain history at each quadrature point of the coarse mesh. Its fluctuation, times
+the period, corrects the displacement. The strain of the fluctuation corrects the strain, and the law of each phase then
+gives the stress in that phase.
 """
 
 from typing import cast
@@ -21,20 +21,20 @@ from femvisco.fem.temperature import ReducedTime
 from femvisco.fem.vibration.structure import VibratingStructure
 from femvisco.laws.heated import heated, under
 from femvisco.micro.describe.cell import Cell
-from femvisco.micro.describe.structures import Laminate
-from femvisco.micro.describe.temperature import held_at, shared_shift
+from femvisco.micro.describe.laminate import Laminate
+from femvisco.micro.describe.temperature import at_fixed_temperature, shared_shift
 from femvisco.micro.describe.tiling import Tiling
 from femvisco.micro.reduce.homogenization import linear_phases, phase_laws
 from femvisco.micro.reduce.projected import ProjectedLaw
 from femvisco.micro.solve.layered import LayeredLaw
 from femvisco.micro.solve.meshed import MeshedLaw
 
-_TOLERANCE = 1e-7  # on the modulus of a projected cell; its local fields err by about the square root
+_TOLERANCE = 1e-7  # for the modulus of a projected cell; the error of its local fields is about the square root
 _CHUNK = 2**20  # entries of the largest work array
 
 
 class Corrector:
-    """Follows the steps of `coarse`.
+    """The corrector of a transient run. It follows the time steps of the homogenized run `coarse`.
 
     Attributes:
         phases: The corrected strain and stress at the quadrature points of the resolved run.
@@ -65,24 +65,25 @@ class Corrector:
     def follow(self, step: Step) -> None:
         """Take the step that the coarse run has just taken."""
         change = step.dt * self._coarse.points.strain_rate()
-        if interval := self._coarse.balance.interval:  # the instants of an initial displacement have none
+        # The steps that apply an initial displacement have no time interval.
+        if interval := self._coarse.balance.interval:
             for store, clock in self._clocks:
                 store.heat(clock.begin(step, interval))
                 clock.commit(step)
         if self._own is not None:
-            self._own.take(step, change)
+            self._own.advance(step, change)
         amplitudes = self._amplitudes
         amplitudes.trial[:] = (self._own or self._coarse.points).state()[:, : self._size]
-        self.phases.take(step, self._strain(amplitudes.trial - amplitudes.base(step), change))
+        self.phases.advance(step, self._strain(amplitudes.trial - amplitudes.base(step), change))
         amplitudes.commit(step)
 
     def displacement(self) -> Array:
-        """What to add to the coarse displacement at the places."""
+        """The correction to add to the coarse displacement at the `places`."""
         return self._period * self._displacement(self._amplitudes.now)
 
 
 class HarmonicCorrector:
-    """The same for a steady vibration, and the displacement alone."""
+    """The corrector of a steady vibration. It corrects only the displacement."""
 
     def __init__(
         self, coarse: VibratingStructure, fine: VibratingStructure, tiling: Tiling, period: float, places: Transfer
@@ -91,7 +92,7 @@ class HarmonicCorrector:
         self._period, self._field = period, _Field(coarse, tiling, places, self._cell, 0)
 
     def displacement(self, s: complex, strain: Array) -> Array:
-        """What to add at the places, when the coarse points have this `strain` times exp(st)."""
+        """The correction at the `places`, when the coarse quadrature points have this `strain` times exp(st)."""
         amplitudes = strain @ self._cell.amplitudes(s).T
         return self._period * (self._field(amplitudes.real) + 1j * self._field(amplitudes.imag))
 
@@ -109,7 +110,7 @@ class _Field:
     ) -> None:
         self._points, self._fit = points, points.sites.pointwise(coarse.quadrature)
         y = tiling.inside_cell(points.x)
-        # The copies of the cell repeat the same few places.
+        # Many points have the same position within their copy of the cell, so each position is evaluated once.
         _, first, self._place = np.unique(y.round(10), axis=0, return_index=True, return_inverse=True)
         self._shapes = cell.shapes(y[first])[kind] if len(y) else np.empty(0)
         self._width = y.shape[1] if kind == 0 else cell.components
@@ -136,7 +137,7 @@ def _linear_cell(tiling: Tiling, fine: Structure) -> LayeredLaw | ProjectedLaw:
         cell = LayeredLaw(material.fractions, phase_laws(material), material.direction)
     else:
         if heating and shared_shift(material).no_shift:  # then there is a homogenized law only at one temperature
-            material = cast(Cell, held_at(material, float(heating.load(0.0, np.zeros(3)))))
+            material = cast(Cell, at_fixed_temperature(material, float(heating.load(0.0, np.zeros(3)))))
         cell = ProjectedLaw(material, linear_phases(material), shared_shift(material).shift, _TOLERANCE)
     if not heating:
         return cell

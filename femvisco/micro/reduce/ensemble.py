@@ -14,7 +14,7 @@ from femvisco.micro.describe.fibres import Fibres
 from femvisco.micro.describe.particles import Particles
 from femvisco.micro.describe.structures import Material, Microstructure, map_constituents, map_once
 from femvisco.micro.reduce.condense import roots_of
-from femvisco.micro.reduce.expansion import ThermalStrains, alike, composite_expansion
+from femvisco.micro.reduce.expansion import ThermalStrains, composite_expansion, same_expansion
 from femvisco.micro.reduce.thinning import condense_within
 from femvisco.micro.reduce.truncation import fewest_poles
 
@@ -40,12 +40,12 @@ def reseeded(material: Material, offset: int) -> Material:
 
 
 def mean_law(laws: Sequence[PoleResidue], tolerance: float) -> tuple[PoleResidue, float]:
-    """The law, within `tolerance`, whose stress is the mean of theirs; and its error. It is passive, as they are."""
+    """The law whose stress is the mean stress of the `laws`, within `tolerance`, and its error. It is passive."""
     total = functools.reduce(operator.add, (law.relaxation for law in laws))
     roots = roots_of(total, np.eye(6) / np.sqrt(len(laws)))
     mean, error = fewest_poles(condense_within(*roots, 0.05 * tolerance), 0.95 * tolerance)
     thermal = thermal_of(laws[0])
-    if not alike(map(thermal_of, laws)):
+    if not same_expansion(map(thermal_of, laws)):
         strains = ThermalStrains.of(laws)
 
         def clamped(s: Array) -> Array:

@@ -1,8 +1,8 @@
-"""The thermal expansion of a linear composite, with its memory.
+"""The thermal expansion of a linear composite, including its dependence on time.
 
-It is the strain at which the warmed cell has no mean stress. That is found over all frequencies, from the same solves
-as the modulus, and then written as a sum of exponentials. Their rates are the composite's retardation rates, at which
-its modulus is singular, and those of any memory that the phases have.
+The expansion is the strain at which the heated cell has no mean stress. It is computed over all frequencies, from the
+same solves as the modulus, and is then fitted by a sum of exponentials. Their rates are the retardation rates of the
+composite, at which its modulus is singular, and any rates in the expansions of the phases.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -18,7 +18,7 @@ from femvisco.laws.thermal import Expansion, Thermal, thermal_of
 from femvisco.micro.reduce.condense import condense, roots_of
 from femvisco.micro.reduce.truncation import frequencies
 
-_SPARE_RATES = 8  # in each decade, for a law that has been shortened and so has lost some of the true rates
+_SPARE_RATES = 8  # extra rates in each decade, for a truncated law that has lost some of the true rates
 
 
 class ThermalStrains(NamedTuple):
@@ -26,7 +26,7 @@ class ThermalStrains(NamedTuple):
 
     Attributes:
         patterns: A strain in each phase, (patterns, phases, components).
-        amplitudes: Their response to the temperature.
+        amplitudes: The response of the patterns' amplitudes to the temperature.
     """
 
     patterns: Array
@@ -34,6 +34,7 @@ class ThermalStrains(NamedTuple):
 
     @classmethod
     def of(cls, phases: Sequence[Law]) -> "ThermalStrains":
+        """Find the fewest patterns that describe the expansions of these phases."""
         size = phases[0].components
         own = [thermal_of(phase).expansion or Expansion.constant(np.zeros(size)) for phase in phases]
         rates = np.unique(np.concatenate([expansion.rates for expansion in own]))
@@ -47,12 +48,12 @@ class ThermalStrains(NamedTuple):
         return cls(patterns.reshape(-1, len(phases), size), Expansion(amplitudes[0], rates, amplitudes[1:]))
 
     def per_phase(self, s: Array) -> Array:
-        """The thermal strain of each phase for a unit warming, (phases, frequencies, components)."""
+        """The thermal strain of each phase for a unit rise in temperature, (phases, frequencies, components)."""
         return np.einsum("sk,kpc->psc", self.amplitudes(s), self.patterns)
 
 
-def alike(phases: Iterable[Thermal]) -> bool:
-    """Whether all phases have the same expansion. The composite then has that one, whatever their laws."""
+def same_expansion(phases: Iterable[Thermal]) -> bool:
+    """Whether all phases have the same expansion. The composite then has it too, for any laws of the phases."""
     first, *others = (phase.expansion for phase in phases)
     return all(first.equals(other) if first else other is None for other in others)
 
@@ -68,9 +69,9 @@ def composite_expansion(
 
     Args:
         law: The homogenized law.
-        strains: Of its phases.
-        clamped: For values of s, (frequencies, components, components + 1): the cell's modulus, and as a last column
-            its stress after a unit warming at zero strain.
+        strains: The thermal strains of its phases.
+        clamped: A function of the values s that returns (frequencies, components, components + 1). This is the cell's
+            modulus, and in the last column its stress for a unit rise in temperature at zero strain.
         tolerance: The error allowed in each component, relative to its size.
         fastest: The highest angular frequency at which the cell's response is known.
     """
@@ -87,12 +88,16 @@ def composite_expansion(
         spare = np.geomspace(10 * s[0].imag, s[-1].imag / 10, len(s) * _SPARE_RATES // 16)
         fit, error = _fitted(s, samples / scale, np.concatenate([rates, spare]), tolerance)
     if error > max(10 * tolerance, 1e-6):
-        warn(f"the thermal expansion is fitted to {error:.1g}, which misses the tolerance.")
+        warn(f"the fit of the thermal expansion has an error of {error:.1g}, which misses the tolerance.")
     return fit.transformed(np.diag(scale))
 
 
 def _retardation_rates(law: Relaxation) -> Array:
-    """The rates of the law without stress. They all show when its strain is hidden and each spring is pulled."""
+    """The retardation rates of a law: the rates at which its strain recovers at zero stress.
+
+    `condense` finds them if the whole strain is treated as hidden, and one new coordinate pulls on every spring. The
+    pulls are random, so that every rate is excited.
+    """
     springs, dashpots, branches = roots_of(law, np.eye(law.components))
     random = np.random.default_rng(0)
 
@@ -104,10 +109,10 @@ def _retardation_rates(law: Relaxation) -> Array:
 
 
 def _fitted(s: Array, samples: Array, rates: Array, tolerance: float) -> tuple[Expansion, float]:
-    """A sum over few of the `rates` that meets `samples`, (frequencies, components), and its largest error.
+    """Fit `samples`, (frequencies, components), with a few of the `rates`. Return the fit and its largest error.
 
-    Each term in turn is the one that lowers the error most (orthogonal least squares: Chen, Billings and Luo, Int. J.
-    Control 50 (1989) 1873-1896).
+    Terms are added one at a time, each time the one that lowers the error most (orthogonal least squares: Chen,
+    Billings and Luo, Int. J. Control 50 (1989) 1873-1896).
     """
     terms = np.column_stack([np.ones(len(s)), rates / (s[:, None] + rates)])
     terms, samples = (np.vstack([values.real, values.imag]) for values in (terms, samples))
@@ -116,10 +121,10 @@ def _fitted(s: Array, samples: Array, rates: Array, tolerance: float) -> tuple[E
         direction = rest[:, chosen[-1]] / np.linalg.norm(rest[:, chosen[-1]])
         rest -= np.outer(direction, direction @ rest)
         missed -= np.outer(direction, direction @ missed)
-        novelty = np.linalg.norm(rest, axis=0)
-        if np.abs(missed).max() <= tolerance / 2 or novelty.max() < 1e-8:
+        lengths = np.linalg.norm(rest, axis=0)
+        if np.abs(missed).max() <= tolerance / 2 or lengths.max() < 1e-8:
             break
-        gains = np.linalg.norm(missed.T @ rest, axis=0) / np.where(novelty < 1e-8, np.inf, novelty)
+        gains = np.linalg.norm(missed.T @ rest, axis=0) / np.where(lengths < 1e-8, np.inf, lengths)
         chosen.append(int(gains.argmax()))
     chosen[1:] = sorted(chosen[1:], key=lambda term: -rates[term - 1])
     weights = np.linalg.lstsq(terms[:, chosen], samples, rcond=0.0)[0]

@@ -1,4 +1,4 @@
-"""Layers that stand in for a graded cell to a stated accuracy."""
+"""A laminate that approximates a graded cell to a given accuracy."""
 
 import itertools
 
@@ -8,19 +8,19 @@ from femvisco.arrays import Array
 from femvisco.errors import ComputationError
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.relaxation import Relaxation
-from femvisco.micro.describe.structures import Graded, Laminate
+from femvisco.micro.describe.laminate import Graded, Laminate
 from femvisco.micro.reduce.truncation import frequencies
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _FIRST_PANELS = 4
 _MOST_PANELS = 1000
-_SURVEY = 512  # panels on which the result is checked for features that the refinement stepped over
+_SURVEY = 512  # points at which the result is checked, to find thin features between the Gauss points
 
 
 def gauss_layers(cell: Graded, tolerance: float) -> Laminate:
-    """Layers at Gauss points, refined until the mean compliance meets `tolerance` at every frequency.
+    """Put layers at Gauss points, and refine them until the mean compliance meets `tolerance` at every frequency.
 
-    A nonlinear cell has no such measure and gets 32 layers.
+    A nonlinear cell has no compliance to measure the error with, and always gets 32 layers.
     """
     edges = np.linspace(0, 1, _FIRST_PANELS + 1)
     if isinstance(cell.at(0.5), LinearLaw):
@@ -30,10 +30,13 @@ def gauss_layers(cell: Graded, tolerance: float) -> Laminate:
 
 
 def _gauss(start: Array | float, end: Array | float) -> tuple[Array, Array]:
+    """The Gauss points and weights of the panel from `start` to `end`."""
     return start + (end - start) * (_NODES + 1) / 2, (end - start) * _WEIGHTS / 2
 
 
 def _refined_edges(cell: Graded, edges: Array, tolerance: float) -> Array:
+    """The edges of the panels. The panel with the largest error is halved until the total meets `tolerance`."""
+
     def relaxation(y: float) -> Relaxation:
         law = cell.at(y)
         assert isinstance(law, LinearLaw)
@@ -46,7 +49,7 @@ def _refined_edges(cell: Graded, edges: Array, tolerance: float) -> Array:
     scale = np.linalg.norm(surveyed.mean(axis=0), axis=(1, 2))
 
     def assess(start: float, end: float) -> float:
-        """The error of a panel: how far its polynomial misses the compliance between its nodes."""
+        """The error of a panel, from a comparison with its two halves and with the survey points inside it."""
         y, weights = _gauss(start, end)
         values = np.array([np.linalg.inv(relaxation(at)(s)) for at in y]).reshape(len(y), -1)
         halves = [_gauss(start, (start + end) / 2), _gauss((start + end) / 2, end)]
@@ -62,7 +65,7 @@ def _refined_edges(cell: Graded, edges: Array, tolerance: float) -> Array:
     panels = {(start, end): assess(start, end) for start, end in itertools.pairwise(edges)}
     while sum(panels.values()) > max(tolerance, 1e-14):
         if len(panels) >= _MOST_PANELS:
-            raise ComputationError("the graded cell is too rough for this tolerance. Loosen it, or give --pieces.")
+            raise ComputationError("the graded cell varies too sharply. Give a looser tolerance, or give --pieces.")
         start, end = max(panels, key=panels.__getitem__)
         del panels[start, end]
         for half in ((start, (start + end) / 2), ((start + end) / 2, end)):

@@ -10,11 +10,12 @@ from femvisco.laws.rotated import rotate
 from femvisco.laws.thermal import carrying, thermal_of
 from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.fibres import Fibres
-from femvisco.micro.describe.structures import Graded, Laminate, Material, Microstructure, UnitCell, has_cell
-from femvisco.micro.describe.temperature import held_at, shared_shift
+from femvisco.micro.describe.laminate import Graded, Laminate
+from femvisco.micro.describe.structures import Material, Microstructure, UnitCell, has_cell
+from femvisco.micro.describe.temperature import at_fixed_temperature, shared_shift
 from femvisco.micro.describe.turning import Turned
 from femvisco.micro.describe.voxels import Voxels
-from femvisco.micro.reduce.expansion import ThermalStrains, alike
+from femvisco.micro.reduce.expansion import ThermalStrains, same_expansion
 from femvisco.micro.reduce.graded import gauss_layers
 from femvisco.micro.reduce.laminates import layered_law
 from femvisco.micro.solve.layered import LayeredLaw
@@ -25,7 +26,7 @@ _NESTED_TOLERANCE = 1e-8  # for a microstructure that is itself a phase
 
 @dataclass(frozen=True)
 class Homogenized:
-    """A law, and its largest relative error against direct solves; None if that was not checked."""
+    """A law, and its largest relative error against direct solves. The error is None if it was not checked."""
 
     law: PoleResidue
     error: float | None
@@ -50,7 +51,7 @@ def exact_law(
     if temperature is None:
         return _homogenized(material, tolerance, check)
     if (thermal := shared_shift(material)).no_shift:
-        return _homogenized(held_at(material, temperature), tolerance, check)
+        return _homogenized(at_fixed_temperature(material, temperature), tolerance, check)
     if thermal.shift:
         thermal.shift.require_known(temperature, temperature)  # before the cell is solved
     found = _homogenized(material, tolerance, check)
@@ -58,6 +59,7 @@ def exact_law(
 
 
 def require_tolerance(tolerance: float) -> float:
+    """Return the tolerance, or raise an error if it is out of range."""
     if not 1e-14 <= tolerance < 1:
         raise InputError(f"tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-14 to below 1.")
     return tolerance
@@ -73,12 +75,12 @@ def _homogenized(material: Material, tolerance: float | None, check: bool) -> Ho
         material, tolerance = gauss_layers(material, tolerance / 100), 0.98 * tolerance
     elif isinstance(material, Law):
         material = Laminate([(1.0, material)])
-    elif any(map(has_cell, material.constituents.values())):  # the error is shared with the cells inside it
+    elif any(map(has_cell, material.constituents.values())):  # the cells inside it get part of the tolerance
         tolerance = tolerance or DEFAULT_TOLERANCE
         nested, tolerance = max(0.15 * tolerance, 1e-14), 0.75 * tolerance
     laws, cell = linear_phases(material, nested), None
     phases = [law.relaxation for law in laws]
-    strains = None if thermal.no_shift or alike(map(thermal_of, laws)) else ThermalStrains.of(laws)
+    strains = None if thermal.no_shift or same_expansion(map(thermal_of, laws)) else ThermalStrains.of(laws)
     if isinstance(material, Laminate):
         law, expansion, error = layered_law(material.fractions, material.direction, phases, tolerance, check, strains)
     else:
@@ -135,7 +137,7 @@ def phase_law(phase: Material, tolerance: float = _NESTED_TOLERANCE) -> Law:
 
 
 def phase_laws(cell: Microstructure, tolerance: float = _NESTED_TOLERANCE) -> list[Law]:
-    """One law for each constituent. A material that several have, however it is turned, is solved once."""
+    """One law for each constituent. A material that several share is solved once, even with different rotations."""
     found: dict[int, Law] = {}
 
     def law_of(phase: Material) -> Law:
@@ -154,5 +156,5 @@ def phase_laws(cell: Microstructure, tolerance: float = _NESTED_TOLERANCE) -> li
 
 
 def linear_phases(cell: Microstructure, tolerance: float = _NESTED_TOLERANCE) -> list[LinearLaw]:
-    """`phase_laws`, for a cell that `has_exact_law`."""
+    """The `phase_laws` of a cell for which `has_exact_law` is true."""
     return cast(list[LinearLaw], phase_laws(cell, tolerance))

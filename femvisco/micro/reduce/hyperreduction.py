@@ -1,7 +1,7 @@
-"""From a few solves of a nonlinear cell to a reduced cell.
+"""Hyperreduction: a reduced model of a nonlinear cell, built from a few full solves.
 
-The fluctuation is confined to the leading modes of the solves (proper orthogonal decomposition). All that is linear in
-the phases is integrated exactly, and their flow at a few points (`femvisco.micro.reduce.cubature`).
+The fluctuation is restricted to the leading modes of those solves (proper orthogonal decomposition). The linear part of
+each phase is integrated exactly. The part that flows is integrated at a few points (`femvisco.micro.reduce.cubature`).
 """
 
 from collections.abc import Sequence
@@ -26,9 +26,9 @@ from femvisco.micro.solve.layered import LayeredLaw
 from femvisco.micro.solve.meshed import MeshedLaw
 
 FEW_LAYERS = 8
-"""A laminate of up to so many layers is kept whole, and needs no solves."""
+"""A laminate with at most this many layers is not reduced, and needs no solves."""
 
-_CANDIDATES = 8000  # points from which the cubature chooses; a larger cell offers a random sample
+_CANDIDATES = 8000  # the most points from which the cubature chooses; a larger cell uses a random sample
 _STRESS_FIELDS = 100
 _CHUNK = 20_000  # points at a time
 
@@ -36,16 +36,17 @@ type FullCell = LayeredLaw | MeshedLaw
 
 
 class Phase(NamedTuple):
-    """A law as two in parallel: a linear one without a dashpot, and one that flows, if any."""
+    """A law split into two parts in parallel: a linear part without a dashpot, and an optional part that flows."""
 
     linear: Relaxation
     flowing: ReducedCell | None
 
 
 def split_phase(law: Law, fastest: float) -> Phase | None:
-    """`law` in the terms of a reduced cell; None if it is of another kind.
+    """Split `law` into the parts that a reduced cell can hold. Return None if that is not possible.
 
-    The paper's G does not see the strain rate. So a dashpot becomes a Maxwell branch with the rate `fastest`.
+    The stress of a learned law (the function G in the paper) does not depend on the strain rate. So a dashpot is
+    replaced by a Maxwell branch with the rate `fastest`.
     """
     size = law.components
     if isinstance(law, LinearLaw):
@@ -64,11 +65,9 @@ def split_phase(law: Law, fastest: float) -> Phase | None:
         whole = pressure + shear.times(deviatoric)
         s = np.append(series.rates, fastest)
         isotropic = np.abs(whole(s) - series(s)).max(axis=(1, 2)) <= 1e-9 * np.abs(series(s)).max(axis=(1, 2))
-        return (
-            Phase(pressure, ReducedCell.flowing(size, shear, law.log_fluidity, law.exponent))
-            if isotropic.all()
-            else None
-        )
+        if not isotropic.all():
+            return None
+        return Phase(pressure, ReducedCell.flowing(size, shear, law.log_fluidity, law.exponent))
     if (system := law.system) is not None:
         branches = np.einsum("ik,kj->kij", system.output, system.drive / system.rates[:, None])
         linear = Relaxation(system.modulus - branches.sum(axis=0), system.viscosity, system.rates, branches)
@@ -89,7 +88,7 @@ def split_phase(law: Law, fastest: float) -> Phase | None:
 
 
 def whole_laminate(law: LayeredLaw, phases: Sequence[Phase]) -> ReducedCell:
-    """A laminate with all its fluctuations and all its layers, which is exact."""
+    """The exact `ReducedCell` of a laminate, which keeps all its fluctuations and all its layers."""
     zero_mean = scipy.linalg.null_space(law.fractions[None])
     basis = np.kron(zero_mean, np.eye(law.coordinates // len(phases)))
     flowing = [number for number, phase in enumerate(phases) if phase.flowing]
@@ -97,7 +96,7 @@ def whole_laminate(law: LayeredLaw, phases: Sequence[Phase]) -> ReducedCell:
 
 
 class Snapshots:
-    """The modes, and the stress of the flowing parts, that some solves of a cell have shown."""
+    """The modes of the fluctuation and the stress fields of the flowing parts, taken from some solves of a cell."""
 
     def __init__(
         self,
@@ -106,7 +105,7 @@ class Snapshots:
         linear: Sequence[Trace],
         solves: Sequence[tuple[LoadPath, Trace]],
     ) -> None:
-        """The first rows of `linear` hold the elastic fluctuations, which are kept exactly."""
+        """The first row of each trace in `linear` is an elastic fluctuation. The modes span these exactly."""
         self._law, self._phases = law, phases
         flowing = np.concatenate([points for points, phase in zip(law.points, phases, strict=True) if phase.flowing])
         self._flowing = np.zeros(len(law.weights))
@@ -117,12 +116,15 @@ class Snapshots:
 
     @property
     def size(self) -> int:
+        """The number of modes."""
         return len(self._sizes)
 
     def importance(self, modes: int) -> Array:
+        """The weights of the strain components, which are 1, and of the first `modes` modes, which are at most 1."""
         return np.append(np.ones(self._law.components), self._sizes[:modes])
 
     def cell(self, modes: int, points: int) -> ReducedCell:
+        """The reduced cell with the first `modes` modes and at most `points` integration points."""
         law, basis = self._law, self._modes[:, :modes]
         if points >= np.count_nonzero(self._flowing):
             return _assemble(law, self._phases, basis, self._candidates, law.weights[self._candidates])
@@ -133,10 +135,10 @@ class Snapshots:
         return _assemble(law, self._phases, basis, self._candidates[chosen], weights)
 
     def _decompose(self, linear: Sequence[Trace], traces: Sequence[Trace]) -> tuple[Array, Array]:
-        """Modes that are orthonormal in the mean square of strain, by the method of snapshots; and their sizes.
+        """Find the modes and their sizes by the method of snapshots. The modes are orthonormal in mean square strain.
 
-        The snapshots are the fluctuations and their increments, each over the strain of the flowing phases. Motion
-        in a plane cell's plane and across it get modes of their own, as if each solve had been mirrored.
+        The snapshots are the fluctuations and their increments, each divided by the strain of the flowing phases. In a
+        2D cell, motions in the plane and out of the plane get separate modes, as if each solve had also been mirrored.
         """
         law, rows = self._law, []
         for trace in (*linear, *traces):
@@ -163,7 +165,11 @@ class Snapshots:
         return np.hstack(modes)[:, order], np.minimum(1.0, sizes[order] / sizes[np.isfinite(sizes)].max(initial=1e-300))
 
     def _stress_fields(self, solves: Sequence[tuple[LoadPath, Trace]]) -> tuple[Array, Array]:
-        """The leading stress fields of the flowing parts: at the candidates, and as forces on strain and unknowns."""
+        """The leading stress fields of the flowing parts.
+
+        Returns:
+            Their values at the candidate points; and their forces on the mean strain and on the cell's unknowns.
+        """
         law, fields, forces = self._law, [], []
         parts = [
             (ReducedLaw(x.flowing), points) for x, points in zip(self._phases, law.points, strict=True) if x.flowing
@@ -178,8 +184,8 @@ class Snapshots:
                 fields.append(stress[self._candidates])
                 forces.append(np.append(law.weights @ stress, law.gradient.T @ (law.weights[:, None] * stress).ravel()))
         weighted = (np.array(fields) * np.sqrt(law.weights[self._candidates])[:, None]).reshape(len(fields), -1)
-        mixes = np.linalg.eigh(weighted @ weighted.T)[1][:, -_STRESS_FIELDS:]
-        return np.tensordot(fields, mixes, axes=(0, 0)), mixes.T @ np.array(forces)
+        combinations = np.linalg.eigh(weighted @ weighted.T)[1][:, -_STRESS_FIELDS:]
+        return np.tensordot(fields, combinations, axes=(0, 0)), combinations.T @ np.array(forces)
 
     def _size(self, strains: Array) -> Array:
         """The root mean square of the deviatoric strain of the flowing phases, (rows, 1)."""
@@ -188,10 +194,10 @@ class Snapshots:
 
 
 def _principal(rows: Array, metric: Array, smallest: float) -> tuple[Array, Array]:
-    """The principal directions of `rows` as columns, and their amplitudes, down to `smallest`."""
-    values, mixes = np.linalg.eigh(rows @ (metric @ rows.T))
+    """The principal directions of `rows` as columns, and their amplitudes. Amplitudes below `smallest` are dropped."""
+    values, combinations = np.linalg.eigh(rows @ (metric @ rows.T))
     kept = np.flatnonzero(values > max(smallest**2, 1e-12 * values[-1]))[::-1][:200]
-    return rows.T @ (mixes[:, kept] / np.sqrt(values[kept])), np.sqrt(values[kept])
+    return rows.T @ (combinations[:, kept] / np.sqrt(values[kept])), np.sqrt(values[kept])
 
 
 def _strains(law: FullCell, basis: Array, points: Array) -> Array:
@@ -203,6 +209,7 @@ def _strains(law: FullCell, basis: Array, points: Array) -> Array:
 
 
 def _assemble(law: FullCell, phases: Sequence[Phase], basis: Array, points: Array, weights: Array) -> ReducedCell:
+    """The reduced cell on this `basis`, with the flowing parts integrated at these `points` and `weights`."""
     size, count = law.components, law.components + basis.shape[1]
     linear, cells = Relaxation.scalar(0.0).times(np.zeros((count, count))), []
     for phase, members in zip(phases, law.points, strict=True):
@@ -221,6 +228,7 @@ def _assemble(law: FullCell, phases: Sequence[Phase], basis: Array, points: Arra
 
 
 def _without_dashpot(law: Relaxation, rate: float) -> Relaxation:
+    """The law with its dashpot replaced by a Maxwell branch with this `rate`."""
     if not law.viscosity.any():
         return law
     branches = np.concatenate([law.branches, [rate * law.viscosity]])

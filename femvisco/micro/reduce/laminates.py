@@ -16,7 +16,7 @@ from femvisco.micro.reduce.truncation import fewest_poles, frequencies, relative
 from femvisco.micro.solve.layered import across_layers
 
 _EXPANSION_TOLERANCE = 1e-9  # for a laminate that keeps all its poles
-_AS_GOOD_AS_EXACT = 1e-10
+_NEGLIGIBLE_ERROR = 1e-10
 
 
 def layered_law(
@@ -27,9 +27,14 @@ def layered_law(
     check: bool,
     strains: ThermalStrains | None,
 ) -> tuple[Relaxation, Expansion | None, float | None]:
-    """As `meshed_law`, for a laminate."""
+    """The law of a laminate. Without a `tolerance`, it keeps all its poles.
+
+    Returns:
+        The law; its expansion, if the layers have thermal `strains`; and if `check`, its error against Backus's
+            average.
+    """
     across = across_layers(layers[0].components, normal)
-    law = _laminate_law(fractions, layers, across, 0.05 * tolerance if tolerance else _AS_GOOD_AS_EXACT)
+    law = _laminate_law(fractions, layers, across, 0.05 * tolerance if tolerance else _NEGLIGIBLE_ERROR)
     if tolerance is not None:
         law, _ = fewest_poles(law, tolerance if len(across) == 1 else 0.95 * tolerance)
     expansion = None
@@ -44,9 +49,11 @@ def layered_law(
 
 
 def laminate_modulus(fractions: Array, moduli: Array, across: Array) -> Array:
-    """Backus's average of the layers' moduli, (layers, ..., c, c); for a bar, the harmonic mean.
+    """Backus's average of the layers' moduli, (layers, ..., c, c). For a bar it is the harmonic mean.
 
-    `across` has the rows of `across_layers`.
+    `across` has the rows of `across_layers`. The traction and the strain along the layers are the same in all layers.
+    So each layer's law is rewritten with these two as its inputs, the three matrices of that form are averaged, and the
+    result is converted back to a modulus.
     """
     along = np.eye(moduli.shape[-1]) - across.T @ across
     compliance = np.linalg.inv(across @ moduli @ across.T)
@@ -59,21 +66,24 @@ def laminate_modulus(fractions: Array, moduli: Array, across: Array) -> Array:
 def _clamped_layers(
     fractions: Array, layers: list[Relaxation], across: Array, strains: ThermalStrains, s: Array
 ) -> Array:
-    """As `Projection.clamped`. The warming is one more component of strain that all layers share."""
+    """`Projection.clamped` for a laminate. The temperature acts as one more strain component that all layers share."""
     moduli, thermal = np.array([layer(s) for layer in layers]), strains.per_phase(s)
-    felt = np.concatenate([np.broadcast_to(np.eye(layers[0].components), moduli.shape), -thermal[..., None]], axis=-1)
-    return laminate_modulus(fractions, felt.swapaxes(-1, -2) @ moduli @ felt, np.pad(across, ((0, 0), (0, 1))))[:, :-1]
+    identity = np.broadcast_to(np.eye(layers[0].components), moduli.shape)
+    to_mechanical = np.concatenate([identity, -thermal[..., None]], axis=-1)  # total strain less thermal strain
+    extended = to_mechanical.swapaxes(-1, -2) @ moduli @ to_mechanical
+    return laminate_modulus(fractions, extended, np.pad(across, ((0, 0), (0, 1))))[:, :-1]
 
 
 def _laminate_law(fractions: Array, layers: list[Relaxation], across: Array, tolerance: float) -> Relaxation:
-    """With all its poles, or within `tolerance` if that would be several hundred."""
+    """The law with all its poles. If it would have several hundred, it may have an error of `tolerance`."""
     if layers[0].components == 1:
         return in_series(fractions, layers)
     if len(distinct := list(dict.fromkeys(layers))) < len(layers):  # the order of the layers does not matter
         number = {layer: place for place, layer in enumerate(distinct)}
         return _laminate_law(np.bincount([number[x] for x in layers], fractions), distinct, across, tolerance)
     if len(layers) > 16:
-        # Lamination is associative. Halving keeps the dense problems small, at the rounding level.
+        # A laminate of two half laminates has the same law. Splitting keeps the dense matrices small, and adds an error
+        # that is near rounding.
         halves = np.array_split(np.arange(len(layers)), 2)
         shares = np.array([fractions[half].sum() for half in halves])
         laws = [

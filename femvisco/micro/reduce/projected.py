@@ -1,4 +1,4 @@
-"""A linear cell on a few fluctuations, as a law that keeps their amplitudes for the corrector."""
+"""A projected linear cell as a law, which keeps the amplitudes of its fluctuations for the corrector."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,9 +37,11 @@ class _Projected(LinearLaw):
 
 
 class ProjectedLaw(CompositeLaw):
-    """A linear cell on a few fluctuations. The state holds their amplitudes, then the branches' variables.
+    """A linear cell projected on a few fluctuations.
 
-    Its one part is the projected cell, whose expansion moves the patterns of the phases' thermal strain.
+    The state holds the amplitudes of the fluctuations, followed by the internal variables of the Maxwell branches.
+    `laws` has a single entry, the projected cell. Its thermal expansion gives the amplitudes of the patterns of thermal
+    strain in the phases.
     """
 
     def __init__(self, cell: Cell, phases: Sequence[LinearLaw], shift: Shift | None, tolerance: float) -> None:
@@ -54,7 +56,8 @@ class ProjectedLaw(CompositeLaw):
         self.laws = [carrying(inner, Thermal(shift, expansion if len(strains.patterns) else None))]
         self.coordinates = inner.components - self._loads
 
-    def _take_up_laws(self) -> None:
+    def _set_up_laws(self) -> None:
+        """Nothing else depends on `laws`."""
         pass
 
     @property
@@ -81,12 +84,12 @@ class ProjectedLaw(CompositeLaw):
         return Update(update.stress[:, :6], state, update.tangent[:, :6, :6])
 
     def amplitudes(self, s: complex) -> Array:
-        """Of the fluctuations for each unit strain times exp(st), (coordinates, 6)."""
+        """The amplitudes of the fluctuations under each unit strain times exp(st), (coordinates, 6)."""
         stiffness, free = complex_modulus(self.laws[0], s), slice(self._loads, None)
         return -np.linalg.solve(stiffness[free, free], stiffness[free, :6])
 
     def shapes(self, y: Array) -> tuple[Array, Array]:
-        """What each fluctuation adds at the points y of a cell with period 1 along x, as `LayeredLaw.shapes`."""
+        """The displacement and strain of each fluctuation at the points y, as in `LayeredLaw.shapes`."""
         basis = self._projection.basis
         maps = shape_operators(self._cell, strain_matrix(self._cell), y)
         displacement, strain = ((x @ basis).reshape(len(y), x.shape[0] // len(y), basis.shape[1]) for x in maps)

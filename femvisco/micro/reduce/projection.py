@@ -1,16 +1,17 @@
 """The problem of a linear 2D or 3D cell, projected on a few fluctuations.
 
 This is a reduced basis method with a greedy choice of the basis (Rozza, Huynh and Patera, Arch. Comput. Methods Eng. 15
-(2008) 229-275). For Kelvin-Voigt phases it builds a block Krylov space, as moment matching does.
+(2008) 229-275). For Kelvin-Voigt phases it builds a block Krylov space, like moment matching.
 
-1. The modulus of each phase is a sum of springs and dashpots, each times a function of s. So the stiffness of the
-   cell is a sum of a few fixed matrices, the terms, and is projected once for all s.
-2. At a frequency s, the projected problem is solved for the six unit strains. In the full cell, that solution leaves
-   a residual force R.
-3. Let P be the cell's stiffness for some real moduli. Then RᴴP⁻¹R, over the softest ratio of the moduli at s to those
-   of P, bounds the error of the effective modulus. If the bound is too large, P⁻¹R joins the basis.
-4. Steps 2 and 3 are repeated for frequencies over the whole range. If P must be factorized, it serves all those at
-   which the contrast between the phases is within a factor of 500 of its own.
+1. The modulus of each phase is a sum of springs and dashpots, each times a function of s. So the stiffness of the cell
+   is a combination of a few fixed matrices, called the terms. These are projected once for all s.
+2. At a frequency s, the projected problem is solved for the six unit strains. In the full cell, that solution leaves a
+   residual force R.
+3. Let P be the cell's stiffness for some real moduli, and let r be the smallest ratio of the moduli at s to those real
+   moduli. Then RᴴP⁻¹R / r bounds the error of the effective modulus. If this bound is too large, P⁻¹R is added to the
+   basis.
+4. Steps 2 and 3 are repeated for frequencies over the whole range. If P must be factorized, it is reused for all
+   frequencies at which the contrast between the phases is within a factor of 500 of the contrast in P.
 5. The projected cell is a small system of springs and dashpots, which `condense` turns into poles and residues.
 
 Projection keeps energy and dissipation positive, so the law is passive. Thermal strains are further loads in step 2.
@@ -31,11 +32,14 @@ from femvisco.micro.reduce.expansion import ThermalStrains
 from femvisco.micro.reduce.truncation import frequencies, whitening
 from femvisco.micro.solve.interface import LinearCell, Solver, Subspace
 
-_SPACING = 0.6  # between the frequencies that are tested, in the logarithm of the phases' contrast
+_SPACING = 0.6  # the change in the logarithm of the phases' contrast between two tested frequencies
 
 
 def cell_frequencies(phases: Sequence[Relaxation]) -> Array:
-    """Frequencies over which a composite of `phases` changes: one phase's dashpot may meet another's spring."""
+    """Frequencies that cover the range in which a composite of `phases` changes.
+
+    Sums of the phases are included, because the dashpot of one phase can relax against the spring of another.
+    """
     pairs = itertools.combinations(phases[:12], 2)
     return frequencies(
         *phases, functools.reduce(operator.add, phases), *itertools.starmap(operator.add, pairs), per_decade=5
@@ -43,10 +47,11 @@ def cell_frequencies(phases: Sequence[Relaxation]) -> Array:
 
 
 class Projection:
-    """A basis of fluctuations on which the cell's modulus errs by at most `tolerance`.
+    """A basis of fluctuations on which the error of the cell's modulus is at most `tolerance`.
 
-    Coordinates are the six macroscopic strains, the amplitudes of any patterns of thermal strain, and then those of
-    the fluctuations. A pattern adds to the strain, so a warming gives it a negative amplitude.
+    The coordinates are the six macroscopic strains, the amplitudes of any patterns of thermal strain, and the
+    amplitudes of the fluctuations, in this order. A pattern is added to the strain, so heating gives it a negative
+    amplitude.
 
     Attributes:
         loads: The number of coordinates that are not fluctuations.
@@ -57,14 +62,14 @@ class Projection:
         self, cell: LinearCell, phases: Sequence[Relaxation], tolerance: float, strains: ThermalStrains | None = None
     ) -> None:
         self._strains = strains
-        # All the phases' springs and dashpots are combinations of a few fields of moduli, the terms.
+        # Step 1: all springs and dashpots of the phases are combinations of a few fields of moduli, the terms.
         self._rates, parts = _parts(phases)
         terms, self._mixing = _independent(parts)
         patterns = strains.patterns if strains else np.zeros((0, len(phases), 6))
         subspace = cell.subspace(terms, patterns)
         self.loads, self._energies = 6 + len(patterns), subspace.energies
 
-        # Step 4: the contrast that each tested frequency has against the real moduli of each other one.
+        # For step 4, compare the moduli at each tested frequency with the real moduli of every other one.
         s = cell_frequencies(phases)
         moduli = np.stack([phase(s) for phase in phases], axis=1)
         tested = _spread_out(moduli)
@@ -78,7 +83,8 @@ class Projection:
         waiting = np.ones(len(s), bool)
         with progress("Solving the cell", len(s)) as update:
             while waiting.any():
-                within = (contrast <= 1.001 * cell.reach) & waiting
+                # Take P from the frequency (the centre) whose solver can serve the most waiting frequencies.
+                within = (contrast <= 1.001 * cell.contrast_limit) & waiting
                 distance = np.where(waiting, np.inf, contrast).min(axis=1)  # from the frequencies that are done
                 spread = np.where(within, contrast, 0).max(axis=1).round(3)
                 centre = np.lexsort((-distance, spread, -within.sum(axis=1)))[0]
@@ -97,21 +103,21 @@ class Projection:
         return Relaxation(long_term, viscosity, self._rates, np.reshape(branches, (-1, *long_term.shape)))
 
     def roots(self) -> tuple[Array, Array, list[tuple[float, Array]]]:
-        """The projected cell without its thermal strains, as `condense` takes it."""
+        """The projected cell without its thermal strains, as the arguments of `condense`."""
         law = self.relaxation()
         law = law.transformed(np.delete(np.eye(law.components), range(6, self.loads), axis=0))
         branches = [(rate, square_root(part)) for rate, part in zip(law.rates, law.branches, strict=True)]
         return square_root(law.long_term), square_root(law.viscosity), branches
 
     def clamped(self, s: Array) -> Array:
-        """For each s, the modulus and then the stress of a unit warming at zero strain: (frequencies, 6, 7)."""
+        """For each s, the modulus and then the stress for a unit rise in temperature at zero strain: (s, 6, 7)."""
         assert self._strains
         stresses = np.array([energy[:6] @ coordinates for energy, coordinates in map(self._solve, s)])
         thermal = -stresses[:, :, 6:] @ self._strains.amplitudes(s)[:, :, None]
         return np.concatenate([stresses[:, :, :6], thermal], axis=2)
 
     def _factors(self, s: complex) -> Array:
-        """Of the terms."""
+        """The factor of each term at `s`."""
         return np.concatenate([[1, s], s / (s + self._rates)]) @ self._mixing
 
     def _solve(self, s: complex) -> tuple[Array, Array]:
@@ -120,8 +126,8 @@ class Projection:
         return energy, np.vstack([np.eye(n), -np.linalg.solve(energy[n:, n:], energy[n:, :n])])
 
     def _enrich(self, s: complex, subspace: Subspace, solver: Solver, allowed: float) -> bool:
-        """Add the fluctuations that the residual at `s` calls for. Returns whether there were any."""
-        # Step 2, with the six strains mixed so that soft directions count as much as stiff ones.
+        """Add the fluctuations that the residual at `s` requires, and return whether there were any."""
+        # Step 2. The six strains are combined so that soft directions count as much as stiff ones.
         energy, coordinates = self._solve(s)
         modulus = energy[: self.loads] @ coordinates
         thermal = (np.abs(np.diag(modulus)) + 1e-8 * np.abs(np.diag(energy))[: self.loads] + 1e-300)[6:]
@@ -133,7 +139,7 @@ class Projection:
         return grown
 
     def _equilibrate(self) -> None:
-        """Scale each fluctuation to the energy of a unit strain, so that no coordinate drowns in rounding."""
+        """Scale each fluctuation to the energy of a unit strain, so that no coordinate is lost in rounding."""
         diagonals = np.einsum("tii->ti", self._energies)
         scale = (diagonals / diagonals[:, :6].max(axis=1, keepdims=True)).max(axis=0).clip(1e-300) ** -0.5
         scale[: self.loads] = 1.0
@@ -152,7 +158,7 @@ def _parts(phases: Sequence[Relaxation]) -> tuple[Array, Array]:
 
 
 def _independent(parts: Array) -> tuple[Array, Array]:
-    """As few of the parts as span them all, and the (parts, terms) factors that rebuild each."""
+    """The fewest parts that span all of them (the terms), and the factors, (parts, terms), that give each part."""
     scaled = parts / np.linalg.norm(parts, axis=(2, 3)).max(axis=0)[:, None, None]
     flat = scaled.reshape(len(parts), -1)
     norms = np.linalg.norm(flat, axis=1, keepdims=True)
@@ -165,11 +171,10 @@ def _independent(parts: Array) -> tuple[Array, Array]:
 
 
 def _spread_out(moduli: Array) -> list[int]:
-    """Frequencies between which the phases' moduli, (s, phases, 6, 6), change notably against each other."""
+    """Choose indices of frequencies between which the ratios of the `moduli`, (s, phases, 6, 6), change noticeably."""
     volumetric = moduli[..., :3, :3].sum(axis=(-1, -2))[..., None]
-    logs = np.log(np.concatenate([np.einsum("spii->spi", moduli), volumetric], axis=2) + 1e-300).reshape(
-        len(moduli), -1
-    )
+    entries = np.concatenate([np.einsum("spii->spi", moduli), volumetric], axis=2)
+    logs = np.log(entries + 1e-300).reshape(len(moduli), -1)
     chosen = [0]
     for k in range(1, len(logs)):
         change = logs[k] - logs[chosen[-1]]

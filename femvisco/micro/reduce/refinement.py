@@ -1,4 +1,4 @@
-"""The mesh that a fibre cell needs for an accurate law."""
+"""The refinement of a fibre cell's mesh until its law is accurate."""
 
 from collections.abc import Sequence
 
@@ -15,16 +15,16 @@ from femvisco.micro.solve.direct import static_modulus
 from femvisco.micro.solve.periodic import PeriodicCell
 from femvisco.parallel import world
 
-_CHANGE = 1.5e-3  # between two levels; the finer then errs by less than half of it
-_LEVELS = (10, 16, 26, 42, 68, 110)  # cells along a period
+_CHANGE = 1.5e-3  # the change allowed between two levels; the error of the finer level is then less than half of it
+_LEVELS = (10, 16, 26, 42, 68, 110)  # elements along a period
 _RANDOM_CHANGE = 5e-3  # well below the scatter between seeds, which is 1 to 4 % with 30 fibres
-_RANDOM_LEVELS = (3, 4, 6, 9, 14)  # cells along the mean spacing of the fibres
+_RANDOM_LEVELS = (3, 4, 6, 9, 14)  # elements along the mean spacing of the fibres
 
 
 def converged_cell(fibres: Fibres, phases: Sequence[Relaxation]) -> Cell:
-    """Refine until the moduli are good to 0.1 %, at the frequencies of the most extreme contrasts.
+    """Refine the mesh until the moduli are accurate to 0.1 %, at the frequencies with the most extreme contrasts.
 
-    Random fibres stop at 0.5 %, since one seed differs from the next by much more.
+    For random fibres it stops at 0.5 %, since the results of two seeds differ by much more.
     """
     levels, allowed = (_RANDOM_LEVELS, _RANDOM_CHANGE) if fibres.random else (_LEVELS, _CHANGE)
     moduli = np.stack([phase(cell_frequencies(phases).imag) for phase in phases], axis=1)
@@ -40,5 +40,8 @@ def converged_cell(fibres: Fibres, phases: Sequence[Relaxation]) -> Cell:
         if change < allowed:
             return cell
         previous = present
-    warn(f"the fibres' finest mesh still changes the moduli by {change:.2%}. To go on, mesh the cell yourself.")
+    warn(
+        f"the last refinement of the fibres' mesh still changed the moduli by {change:.2%}. For more accuracy, mesh "
+        "the cell yourself."
+    )
     return cell

@@ -1,9 +1,9 @@
 """The exact law of scalar layers in series.
 
-A layer's modulus over s and its compliance both have the form c + Σ w / (s + p) with c, w, p ≥ 0. One
-inversion takes each to the other. So the layers are inverted, their compliances are added, and the sum is
-inverted back. Each new pole is bracketed between two old ones and found as an offset from the nearer,
-which keeps full relative accuracy whatever the contrast.
+A layer's modulus divided by s and its compliance both have the form f(s) = c + Σ w / (s + p), with c, w, p ≥ 0. The
+inversion f → 1 / (s f) converts each into the other. So the layers are inverted, their compliances are added, and the
+sum is inverted back. Each new pole lies between two old ones, and is found as an offset from the nearer one. This keeps
+full relative accuracy at any contrast.
 """
 
 from collections.abc import Sequence
@@ -16,11 +16,13 @@ from femvisco.arrays import Array
 from femvisco.errors import ComputationError
 from femvisco.laws.relaxation import Relaxation
 
-_SAME_POLE = 1e-13  # poles this close, relatively, are one pole that rounding has split
+_SAME_POLE = 1e-13  # poles with a smaller relative distance differ only by rounding, and are merged
 _BLOCK = 2**21  # entries of the largest work array
 
 
 class _Stieltjes(NamedTuple):
+    """The function f(s) = constant + Σ weight / (s + pole)."""
+
     constant: float
     poles: Array
     weights: Array
@@ -28,9 +30,9 @@ class _Stieltjes(NamedTuple):
 
 def in_series(fractions: Sequence[float] | Array, layers: Sequence[Relaxation]) -> Relaxation:
     """The law a(s) = 1 / Σ fraction / layer(s)."""
-    inverted = {id(layer): layer for layer in layers}
-    known = {key: _invert(_modulus_over_s(layer)) for key, layer in inverted.items()}
-    parts = [(fraction, known[id(layer)]) for fraction, layer in zip(fractions, layers, strict=True)]
+    distinct = {id(layer): layer for layer in layers}
+    compliances = {key: _invert(_modulus_over_s(layer)) for key, layer in distinct.items()}
+    parts = [(fraction, compliances[id(layer)]) for fraction, layer in zip(fractions, layers, strict=True)]
     viscosity, poles, weights = _invert(
         _merged(
             sum(fraction * part.constant for fraction, part in parts),
@@ -47,7 +49,7 @@ def _modulus_over_s(law: Relaxation) -> _Stieltjes:
 
 
 def _merged(constant: float, poles: Array, weights: Array) -> _Stieltjes:
-    """Sort the poles, drop the weightless and join the equal."""
+    """Sort the poles, drop any with zero weight, and merge equal ones."""
     order = np.argsort(poles)
     order = order[weights[order] > 0]
     poles, weights = poles[order], weights[order]
@@ -56,7 +58,7 @@ def _merged(constant: float, poles: Array, weights: Array) -> _Stieltjes:
 
 
 def _invert(function: _Stieltjes) -> _Stieltjes:
-    """1 / (s f(s)), which has a pole at each zero of f, and at 0 unless f has one there."""
+    """The function 1 / (s f(s)). It has a pole at each zero of f, and a pole at 0 unless f has a pole there."""
     constant, poles, weights = function
     zeros, residues = [np.empty(0)], [np.empty(0)]
     if not len(poles) or poles[0] > 0:
@@ -73,7 +75,11 @@ def _invert(function: _Stieltjes) -> _Stieltjes:
 
 
 def _zeros(function: _Stieltjes, gaps: Array) -> tuple[Array, Array]:
-    """The zero of f(−x) above each of the poles `gaps`: the nearer pole's index, and the offset from it."""
+    """Find the zero of f(−x) above each pole whose index is in `gaps`.
+
+    Returns:
+        The index of the pole that is nearest to each zero, and the offset of the zero from that pole.
+    """
     constant, poles, weights = function
     if len(poles) == 1:
         return gaps, weights / constant

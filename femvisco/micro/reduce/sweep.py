@@ -9,7 +9,8 @@ from femvisco.laws import mandel
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.thermal import relaxes, thermal_of
 from femvisco.micro.describe.cell import Cell
-from femvisco.micro.describe.structures import Graded, Laminate, Material, Microstructure
+from femvisco.micro.describe.laminate import Graded, Laminate
+from femvisco.micro.describe.structures import Material, Microstructure
 from femvisco.micro.describe.temperature import shared_shift
 from femvisco.micro.describe.turning import Turned
 from femvisco.micro.describe.voxels import Voxels
@@ -19,14 +20,15 @@ from femvisco.micro.solve.layered import across_layers
 from femvisco.parallel import world
 
 _S = 2j * np.pi  # 1 Hz
-_REACH = 200.0  # degrees beyond the reference temperatures
+_TEMPERATURE_MARGIN = 200.0  # the sweep reaches at most this many degrees beyond the reference temperatures
 _DIRECT_SOLVES, _MOST_CELLS = 60, 2000
 
 
 def temperature_sweep(material: Material, found: Homogenized) -> tuple[Array, Array] | None:
-    """Temperatures, and the complex modulus at 1 Hz at each; None if it is constant, or would take long to find.
+    """Temperatures, and the complex modulus at 1 Hz at each of them.
 
-    Where the phases' shifts differ, the law holds at one temperature only, so the cell is solved at each.
+    The result is None if the modulus does not depend on temperature, or would take too long to compute. If the phases
+    have different shifts, the homogenized law holds at one temperature only, so the cell is solved at each temperature.
     """
     if isinstance(material, Turned) and shared_shift(material).no_shift:
         own, turn = temperature_sweep(material.material, found), mandel.rotation(material.axes)
@@ -56,19 +58,19 @@ def temperature_sweep(material: Material, found: Homogenized) -> tuple[Array, Ar
 
 
 def _moduli(laws: Sequence[LinearLaw], temperatures: Array) -> Array:
-    """(laws, temperatures, components, components)."""
+    """The complex moduli at 1 Hz, (laws, temperatures, components, components)."""
     paces = (shift.pace(temperatures) if (shift := thermal_of(law).shift) else 0 * temperatures + 1 for law in laws)
     return np.array([law.relaxation(_S / pace) for law, pace in zip(laws, paces, strict=True)])
 
 
 def _temperatures(laws: Sequence[LinearLaw]) -> Array | None:
-    """Those at which all shifts are known, from the first to the last at which any law changes at 1 Hz."""
+    """The temperatures to plot: the range in which all shifts are known and at least one law changes at 1 Hz."""
     shifted = [(law, shift) for law in laws if relaxes(law) and (shift := thermal_of(law).shift)]
     references = [shift.reference_temperature for _, shift in shifted]
     if not shifted:
         return None
-    low = max(min(references) - _REACH, -200.0, *(shift.span[0] for _, shift in shifted))
-    high = min(max(references) + _REACH, *(shift.span[1] for _, shift in shifted))
+    low = max(min(references) - _TEMPERATURE_MARGIN, -200.0, *(shift.span[0] for _, shift in shifted))
+    high = min(max(references) + _TEMPERATURE_MARGIN, *(shift.span[1] for _, shift in shifted))
     if low >= high:
         return None
     temperatures, changing = np.linspace(low, high, 2001), np.zeros(2001, bool)

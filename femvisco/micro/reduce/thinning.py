@@ -1,8 +1,9 @@
-"""Fewer Maxwell branches in a cell's system, before its poles are found.
+"""A reduction of the number of Maxwell branches in a cell's system, before its poles are computed.
 
-The work of `condense` grows as the cube of the branches. Phases that are themselves homogenized laws bring thousands,
-but the six macroscopic strains load only a few combinations of those with neighbouring rates. The others are left out,
-as in `fewest_poles`. What remains is again springs and dashpots, so the law stays passive.
+The work of `condense` grows with the cube of the number of branches. Phases that are themselves homogenized laws bring
+thousands of branches. But among branches with similar rates, the six macroscopic strains load only a few combinations.
+The other combinations are left out, as in `fewest_poles`. The remaining system again consists of springs and dashpots,
+so the law stays passive.
 """
 
 from collections.abc import Sequence
@@ -14,16 +15,16 @@ from femvisco.laws.relaxation import Relaxation
 from femvisco.micro.reduce.condense import condense
 from femvisco.micro.reduce.truncation import Band, bands_of, relative_error, whitening
 
-_FEW = 400  # branches, which `condense` takes in a fraction of a second
-_DECADES = 5.0  # of a band. Narrower ones need more branches between them, and wider ones lose digits.
-_MARGIN = 6.0  # decades beyond the branches, where a phase's dashpot may still meet another's spring
+_FEW = 400  # `condense` handles this many branches in a fraction of a second
+_DECADES = 5.0  # the width of a band; narrower bands need more branches in total, and wider ones lose digits
+_MARGIN = 6.0  # decades beyond the branches, where one phase's dashpot may still relax against another's spring
 _PER_DECADE = 3  # samples of the response
 
 
 def condense_within(
     springs: Array, dashpots: Array, branches: Sequence[tuple[float, Array]], tolerance: float
 ) -> Relaxation:
-    """`condense` to the six strains of a solid. A system with many branches may err by `tolerance`."""
+    """`condense` a system to the six strains of a solid. With many branches, an error of `tolerance` is allowed."""
     if sum(len(root) for _, root in branches) > _FEW:
         rates = np.repeat([rate for rate, _ in branches], [len(root) for _, root in branches])
         if fewer := _thinned(springs, dashpots, rates, np.vstack([root for _, root in branches]), tolerance):
@@ -34,7 +35,7 @@ def condense_within(
 def _thinned(
     springs: Array, dashpots: Array, rates: Array, roots: Array, tolerance: float
 ) -> tuple[Array, Array] | None:
-    """The rates and roots of fewer branches; None if no fewer meet the tolerance."""
+    """The rates and roots of a smaller set of branches, or None if no smaller set meets the tolerance."""
 
     def response(s: Array, rates: Array, roots: Array) -> tuple[Array, Array]:
         """For each s, the modulus; and all coordinates under each unit strain."""

@@ -1,4 +1,4 @@
-"""Fewer internal variables at a stated error, without losing passivity."""
+"""The truncation of a linear law to fewer internal variables, within a given error and without losing passivity."""
 
 from collections.abc import Callable
 
@@ -8,19 +8,19 @@ from scipy.optimize import least_squares
 from femvisco.arrays import Array
 from femvisco.laws.relaxation import Relaxation
 
-_SLACK = 1e-8  # a direction softer than this, as across a crack, is measured against this share of the stiffest
-_POLISHED_POLES = 40  # longer scalar laws are not worth a nonlinear fit
+_SLACK = 1e-8  # the error in a very soft direction, as across a crack, is relative to this share of the stiffest
+_MOST_OPTIMIZED_POLES = 40  # a nonlinear fit does not pay off for scalar laws with more poles
 
 
 def frequencies(*laws: Relaxation, per_decade: int = 8, margin: float = 3.0) -> Array:
-    """Values s = iω that cover all that the laws do, and `margin` decades more on each side."""
+    """Values s = iω that cover the rates of all the laws, and `margin` more decades on each side."""
     ends = np.log10([law.rate_range() for law in laws])
     low, high = ends.min() - margin, ends.max() + margin
     return 1j * np.logspace(low, high, 2 + int(per_decade * (high - low)))
 
 
 def whitening(moduli: Array) -> Array:
-    """W, (..., c, c), with W A Wᵀ of norm 1 and all strain directions of A equally stiff."""
+    """The matrix W, (..., c, c), for which W A Wᵀ has norm 1 and is equally stiff in all directions of strain."""
     values, vectors = np.linalg.eigh(moduli.real + moduli.imag)
     inverse_root = (vectors / np.sqrt(np.maximum(values, _SLACK * values[..., -1:]))[..., None, :]).swapaxes(-1, -2)
     size = np.linalg.norm(inverse_root @ moduli @ inverse_root.swapaxes(-1, -2), 2, axis=(-2, -1))
@@ -28,20 +28,21 @@ def whitening(moduli: Array) -> Array:
 
 
 def relative_error(approximate: Array, exact: Array, weight: Array | None = None) -> Array:
-    """|a − exact| / |exact| for scalars; for tensors the same in the worst strain direction.
+    """The error |approximate − exact| / |exact|. For tensors, it is taken in the worst direction of strain.
 
-    So a soft shear modulus is held to its own size, not to that of a stiff fibre beside it.
+    So the error of a soft shear modulus is measured against that modulus, and not against a stiff fibre direction.
     """
     weight = whitening(exact) if weight is None else weight
     return np.linalg.norm(weight @ (approximate - exact) @ weight.swapaxes(-1, -2), 2, axis=(-2, -1))
 
 
 def fewest_poles(law: Relaxation, tolerance: float) -> tuple[Relaxation, float]:
-    """The shortest law found within `tolerance` of `law` at all frequencies, and its error.
+    """The shortest law that is found within `tolerance` of `law` at all frequencies, and its error.
 
-    The internal variables are projected on the dominant directions of their frequency responses, weighted
-    for relative error: balanced truncation, which keeps a symmetric system passive and the long-term
-    modulus and the viscosity exact. Rates too far apart to mix in double precision are projected in bands.
+    The method is balanced truncation: the internal variables are projected on the dominant directions of their
+    frequency responses, weighted for relative error. For a symmetric system this keeps the law passive, and keeps the
+    long-term modulus and the viscosity exact. Rates that are too far apart to be combined in double precision are
+    projected in separate bands.
     """
     rates, directions = law.directions()
     if not len(rates):
@@ -69,8 +70,8 @@ def fewest_poles(law: Relaxation, tolerance: float) -> tuple[Relaxation, float]:
     best = truncated(states)
     if error(best) > target:
         return law, 0.0
-    while law.components == 1 and 1 < states <= _POLISHED_POLES:
-        shorter = _polished(truncated(states - 1), s, exact[:, 0, 0])
+    while law.components == 1 and 1 < states <= _MOST_OPTIMIZED_POLES:
+        shorter = _optimized(truncated(states - 1), s, exact[:, 0, 0])
         if error(shorter) > target:
             break
         best, states = shorter, states - 1
@@ -81,7 +82,10 @@ class Band:
     """Internal variables with neighbouring rates, and their combinations in order of importance."""
 
     def __init__(self, rates: Array, directions: Array, s: Array, weight: Array, reach: float = 300.0) -> None:
-        """`weight` has the strains that load it at each s. Only those within a factor `reach` of its rates count."""
+        """`weight` has the strains that load the band at each s.
+
+        Only frequencies within a factor `reach` of the band's rates are used.
+        """
         self.rates, self.directions = rates, directions
         near = (s.imag > rates.min() / reach) & (s.imag < rates.max() * reach)
         s, weight = s[near], weight[near]
@@ -90,6 +94,7 @@ class Band:
         self.basis, self.importance, _ = np.linalg.svd(samples, full_matrices=False)
 
     def project(self, count: int) -> tuple[Array, Array]:
+        """The rates and directions of the branches that remain when the first `count` combinations are kept."""
         basis = self.basis[:, :count]
         _, roots, modes = np.linalg.svd(np.sqrt(self.rates)[:, None] * basis, full_matrices=False)
         return roots**2, modes @ basis.T @ self.directions
@@ -107,7 +112,7 @@ def bands_of(rates: Array, decades: float) -> list[Array]:
 
 
 def _first_true(holds: Callable[[int], bool], largest: int) -> int:
-    """The smallest count for which `holds`, by bisection; `largest` if there is none."""
+    """The smallest count for which `holds` is true, found by bisection. It is `largest` if there is none."""
     low, high = -1, largest
     while high - low > 1:
         middle = (low + high) // 2
@@ -115,8 +120,8 @@ def _first_true(holds: Callable[[int], bool], largest: int) -> int:
     return high
 
 
-def _polished(law: Relaxation, s: Array, exact: Array) -> Relaxation:
-    """Move a scalar law's poles and weights towards the least worst error, by Lawson's reweighting."""
+def _optimized(law: Relaxation, s: Array, exact: Array) -> Relaxation:
+    """Adjust the poles and weights of a scalar law to minimize its largest error, by Lawson's reweighting."""
     fixed = law.long_term[0, 0] + s * law.viscosity[0, 0] - exact
     emphasis = np.ones(len(s))
 
@@ -130,8 +135,8 @@ def _polished(law: Relaxation, s: Array, exact: Array) -> Relaxation:
 
     def jacobian(logs: Array) -> Array:
         parts, rates = terms(logs)
-        slopes = np.hstack([-parts * rates / (s[:, None] + rates), parts]) * (emphasis / np.abs(exact))[:, None]
-        return np.vstack([slopes.real, slopes.imag])
+        derivatives = np.hstack([-parts * rates / (s[:, None] + rates), parts]) * (emphasis / np.abs(exact))[:, None]
+        return np.vstack([derivatives.real, derivatives.imag])
 
     logs = np.log(np.concatenate([law.rates, law.branches.ravel() + 1e-300]))
     for _ in range(8):

@@ -1,1 +1,1 @@
-"""The cell problem, solved in full: in layers, or on a mesh."""
+"""Solvers for the full cell problem, in layers, on a mesh or on a grid of voxels."""

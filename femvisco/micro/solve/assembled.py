@@ -4,12 +4,14 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.micro.solve.direct import cell_solver, direct_modulus, is_small
-from femvisco.micro.solve.interface import LinearCell, Subspace, principal
+from femvisco.micro.solve.interface import LinearCell, Subspace, eigh_of_sum
 from femvisco.micro.solve.periodic import PeriodicCell
 
 
 class AssembledCell(LinearCell):
-    reach = 500.0
+    """The `LinearCell` of a mesh. Setting up a solver is expensive, so each one serves a wide range of contrasts."""
+
+    contrast_limit = 500.0
 
     def __init__(self, periodic: PeriodicCell) -> None:
         self.periodic, self.comm, self.small = periodic, periodic.comm, is_small(periodic)
@@ -25,7 +27,7 @@ class AssembledCell(LinearCell):
 
 
 class _Subspace(Subspace):
-    """Keeps the force of each coordinate under each term, since assembling it again would take longer."""
+    """A subspace that stores the force of each coordinate under each term, since that is faster than assembling it."""
 
     def __init__(self, cell: PeriodicCell, terms: Array, patterns: Array) -> None:
         loads = [cell.loads(term, patterns) for term in terms]
@@ -57,23 +59,26 @@ class _Subspace(Subspace):
 
 
 class _Solver:
+    """The `Solver` of an assembled cell."""
+
     def __init__(self, cell: PeriodicCell, moduli: Array) -> None:
         self._comm, self._inverse = cell.comm, cell_solver(cell, moduli)
 
     def corrections(self, residuals: Array, allowed: float) -> Array:
         inverse = self._inverse
-        sizes, mixes = principal(self._comm, residuals @ residuals.T)
-        residuals = mixes[sizes > (1e-13 if inverse.exact else 1e-6) * sizes[-1]] @ residuals
+        # Remove linearly dependent residuals, and then estimate the energies of the others.
+        sizes, combinations = eigh_of_sum(self._comm, residuals @ residuals.T)
+        residuals = combinations[sizes > (1e-13 if inverse.exact else 1e-6) * sizes[-1]] @ residuals
         if not len(residuals):
             return residuals
         fluctuations = inverse.estimate(residuals.T).T
-        sizes, mixes = principal(self._comm, residuals @ fluctuations.T)
+        sizes, combinations = eigh_of_sum(self._comm, residuals @ fluctuations.T)
         if sizes[-1] <= allowed:
             return residuals[:0]
         if inverse.exact:
-            return mixes[sizes > max(0.1 * allowed, 1e-12 * sizes[-1])] @ fluctuations
-        # Solves are dear: take the main directions, each only as accurately as the goal needs.
-        wanted = mixes[sizes > max(0.3 * allowed, 1e-3 * sizes[-1])] @ residuals
+            return combinations[sizes > max(0.1 * allowed, 1e-12 * sizes[-1])] @ fluctuations
+        # Iterative solves are expensive. Solve only for the main directions, and only as accurately as needed.
+        wanted = combinations[sizes > max(0.3 * allowed, 1e-3 * sizes[-1])] @ residuals
         return inverse(wanted.T, min(0.05, 0.5 * (allowed / sizes[-1]) ** 0.5)).T
 
     def release(self) -> None:

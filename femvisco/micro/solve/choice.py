@@ -1,4 +1,4 @@
-"""Which solver a cell gets."""
+"""The choice of the solver for a cell: an assembled matrix, or the matrix-free solver for voxels."""
 
 from collections.abc import Sequence
 
@@ -10,23 +10,26 @@ from femvisco import limits
 from femvisco.arrays import Array
 from femvisco.laws.moduli import locks
 from femvisco.laws.relaxation import Relaxation
-from femvisco.micro.describe.structures import UnitCell
+from femvisco.micro.describe.structures import UnitCell, uses_mixed_formulation
 from femvisco.micro.describe.voxels import Voxels
 from femvisco.micro.solve.interface import LinearCell
 
 FEWEST_VOXELS = 1000
-"""Up to here a factor is as quick, and no contrast slows it."""
+"""Up to this many voxels a factorization is just as fast, and a high contrast does not slow it down."""
 
-_FACTOR_CONTRAST, _FACTOR_PIXELS = 500.0, 10**6  # a 2D factor beats the many iterations that such a contrast needs
-_FEWEST_VECTORS = 24, 60  # that the law of an elastic image takes, and that of a viscoelastic one
+# A 2D image with a higher contrast and fewer pixels than these is faster to factorize than to solve by iteration.
+_FACTOR_CONTRAST, _FACTOR_PIXELS = 500.0, 10**6
+_FEWEST_VECTORS = 24, 60  # the fewest vectors in memory for an elastic image, and for a viscoelastic one
 _BYTES_PER_NODE = 8_000  # a lower bound for an assembled image: the stiffness matrix and its periodic copy
-_ROUNDING = 1e-13  # of an energy in single precision, with a margin, for each unit of contrast and of (voxels a side)²
+# A safe estimate of the relative rounding error of an energy in single precision, divided by the contrast and by the
+# square of the number of voxels along a side.
+_ROUNDING = 1e-13
 
 
 def linear_cell(
     cell: UnitCell, phases: Sequence[Relaxation], moduli: Array, tolerance: float, comm: MPI.Intracomm
 ) -> LinearCell:
-    """The problem of a cell whose phases are to have any of these complex `moduli`, (cases, phases, 6, 6)."""
+    """Set up the problem of a cell, for phases that can have any of the complex `moduli`, (cases, phases, 6, 6)."""
     locking, image = any(map(locks, phases)), cell.image()
     if image and suits_fourier(image, _contrast(moduli)):
         dtype = _precision(image, moduli, tolerance)
@@ -36,8 +39,7 @@ def linear_cell(
             from femvisco.micro.solve.voxels.linear import VoxelCell
 
             limits.require_memory(needed, _named(image), "Crop or coarsen the image, or run on several machines.")
-            mixed = locking if cell.formulation is None else cell.formulation == "mixed"
-            return VoxelCell(image, phases, comm, dtype, tolerance, mixed=mixed)
+            return VoxelCell(image, phases, comm, dtype, tolerance, mixed=uses_mixed_formulation(cell, locking))
 
     from femvisco.micro.solve.assembled import AssembledCell
     from femvisco.micro.solve.periodic import PeriodicCell
@@ -48,20 +50,25 @@ def linear_cell(
 
 
 def suits_fourier(image: Voxels, contrast: float = np.inf) -> bool:
-    """Whether the solver without a matrix takes this image, and is the quicker one."""
+    """Whether the matrix-free solver can solve this image, and is faster than an assembled matrix."""
     if image.numbers.ndim == 2 and contrast > _FACTOR_CONTRAST and image.numbers.size < _FACTOR_PIXELS:
         return False
     return image.degree == 1 and image.numbers.size > FEWEST_VOXELS
 
 
 def require_room_for_matrix(image: Voxels, machines: int = 1) -> None:
+    """Refuse an image whose assembled stiffness matrix would not fit in memory."""
     nodes = image.numbers.size * image.degree**image.numbers.ndim / 3 ** (3 - image.numbers.ndim)
     remedy = "Crop or coarsen the image" + (", or give degree = 1." if image.degree > 1 else ".")
     limits.require_memory(nodes * _BYTES_PER_NODE / machines, _named(image), remedy)
 
 
 def _precision(image: Voxels, moduli: Array, tolerance: float) -> type:
-    """Rounding a displacement gives a strain that grows with the voxels along a side, also in the stiffest phase."""
+    """Choose single precision if its rounding error is below the tolerance, and otherwise double precision.
+
+    Rounding a displacement causes an error in strain that grows with the number of voxels along a side. The stiffest
+    phase turns this strain into the largest error in energy.
+    """
     voxels, sizes = image.size.max() / (image.size / image.numbers.shape).min(), np.abs(moduli).max(axis=(2, 3))
     in_range = sizes.min() > 1e-12 and sizes.max() < 1e16
     return np.float32 if in_range and _ROUNDING * voxels**2 * _contrast(moduli) < tolerance else np.float64

@@ -1,4 +1,4 @@
-"""What the laws of all cells share."""
+"""The base class of the laws that solve a cell problem at each point."""
 
 import copy
 from abc import abstractmethod
@@ -13,7 +13,7 @@ class CompositeLaw(Nested):
     """A cell problem as a law.
 
     Attributes:
-        laws: Of its phases.
+        laws: The laws of its phases.
     """
 
     laws: list[Law]
@@ -25,9 +25,9 @@ class CompositeLaw(Nested):
     def with_parts(self, parts: Sequence[Law]) -> Self:
         cell = copy.copy(self)
         cell.laws = list(parts)
-        cell._take_up_laws()
+        cell._set_up_laws()
         return cell
 
     @abstractmethod
-    def _take_up_laws(self) -> None:
-        """Set up all that depends on `laws`."""
+    def _set_up_laws(self) -> None:
+        """Set up everything that depends on `laws`."""

@@ -1,6 +1,6 @@
-"""What the search for a linear cell's law asks of the cell, whether that is a mesh or an image.
+"""The interface that linear homogenization needs from a cell, whether the cell is a mesh or an image.
 
-Fluctuations and forces are rows. Each rank holds a share of every row.
+Fluctuations and forces are the rows of arrays. Each MPI rank holds a part of every row.
 """
 
 from abc import ABC, abstractmethod
@@ -18,12 +18,12 @@ _MOST_FLUCTUATIONS = 900
 
 
 class Solver(Protocol):
-    """The inverse of a cell's stiffness P, for real and positive definite moduli of its phases."""
+    """A solver for a cell's stiffness P, with real and positive definite moduli in all phases."""
 
     def corrections(self, residuals: Array, allowed: float) -> Array:
-        """P⁻¹r for those combinations r of the `residuals` whose energy rᵀP⁻¹r is above `allowed`; maybe none.
+        """Return P⁻¹r for each combination r of the `residuals` whose energy rᵀP⁻¹r is above `allowed`.
 
-        The residuals may be overwritten.
+        The result has no rows if all energies are below `allowed`. The residuals may be overwritten.
         """
 
     def release(self) -> None:
@@ -34,35 +34,36 @@ class LinearCell(ABC):
     """The problem of a cell with linear phases. All ranks call its methods together.
 
     Attributes:
-        reach: The change of contrast between the phases up to which one `solver` should be used again.
+        contrast_limit: One `solver` should be reused until the contrast between the phases has changed by this factor.
         small: Whether a direct solve for all six strains is cheap.
     """
 
     comm: MPI.Intracomm
-    reach: float
+    contrast_limit: float
     small: bool
 
     @abstractmethod
     def subspace(self, terms: Array, patterns: Array) -> "Subspace":
-        """A subspace that has no fluctuations yet."""
+        """Create a `Subspace` that has no fluctuations yet."""
 
     @abstractmethod
     def solver(self, moduli: Array) -> Solver:
-        """For real `moduli`, (phases, 6, 6)."""
+        """Create a solver for the real `moduli`, (phases, 6, 6)."""
 
     @abstractmethod
     def direct_modulus(self, moduli: Array, strains: Array, tolerance: float) -> Array:
-        """strainsᵀ A strains, well within `tolerance`, for complex `moduli`.
+        """Compute strainsᵀ A strains, where A is the effective modulus, with an error well below `tolerance`.
 
-        The real `strains`, (6, n), must be scaled so that the result is about 1 or more.
+        `moduli` are complex. The real `strains`, (6, n), must be scaled so that the result is about 1 or more.
         """
 
 
 class Subspace(ABC):
-    """A few fluctuations of a cell, and its stiffness on them.
+    """A small basis of fluctuations of a cell, and the cell's stiffness projected on that basis.
 
-    The cell's moduli are a combination of terms, each (phases, 6, 6). Its coordinates are the loads, and then the
-    amplitudes of the fluctuations. The loads are the six unit strains, and any patterns of a strain in each phase.
+    The moduli of the cell are a linear combination of fixed terms, each (phases, 6, 6). The coordinates are the
+    amplitudes of the loads, followed by the amplitudes of the fluctuations. The loads are the six unit strains,
+    followed by any patterns. A pattern is a uniform strain in each phase, such as a thermal strain.
 
     Attributes:
         basis: The fluctuations, which are orthonormal; (fluctuations, unknowns).
@@ -75,9 +76,9 @@ class Subspace(ABC):
 
     @abstractmethod
     def residuals(self, factors: Array, coordinates: Array) -> Array:
-        """The forces that the columns of `coordinates` leave unbalanced, when the terms have these `factors`.
+        """The residual forces for each column of `coordinates`, when the terms have these `factors`.
 
-        Both are complex. The result has the real and the imaginary parts as rows of their own, in any order.
+        Both arguments are complex. The real and the imaginary parts are separate rows of the result, in any order.
         """
 
     @abstractmethod
@@ -85,20 +86,24 @@ class Subspace(ABC):
         """The columns of `energies` for the last `count` fluctuations of the basis."""
 
     def _admissible(self, fluctuations: Array) -> Array:
+        """Remove any part of the fluctuations that violates a constraint of the cell."""
         return fluctuations
 
     def extend(self, added: Array) -> bool:
-        """Add what is new in these fluctuations, which are overwritten. Returns whether anything was."""
+        """Add the part of these fluctuations that the basis does not span yet, and return whether the basis has grown.
+
+        `added` is overwritten.
+        """
         rounding = np.finfo(self.basis.dtype).eps
-        for _ in range(2):  # Gram-Schmidt against the basis, twice since once leaves too much rounding
+        for _ in range(2):  # orthogonalize against the basis twice, since one pass leaves too much rounding
             if not len(added):
                 return False
             added /= np.sqrt(self.comm.allreduce(np.array([[inner(row, row)] for row in added]))).astype(added.dtype)
             add_to(added, -self.comm.allreduce(inner(added, self.basis)), self.basis)
             added = self._admissible(added)
-            sizes, mixes = principal(self.comm, inner(added, added))
+            sizes, combinations = eigh_of_sum(self.comm, inner(added, added))
             new = sizes > max(rounding**1.4, 50 * rounding * sizes[-1])
-            added = recombine(mixes[new] / np.sqrt(sizes[new, None]), added)
+            added = recombine(combinations[new] / np.sqrt(sizes[new, None]), added)
         if not (count := len(added)):
             return False
         if len(self.basis) + count > _MOST_FLUCTUATIONS:
@@ -111,11 +116,11 @@ class Subspace(ABC):
         return True
 
 
-def principal(comm: MPI.Intracomm, share: Array) -> tuple[Array, Array]:
-    """The ascending eigenvalues, and the eigenvectors as rows, of the sum of all ranks' symmetric matrices."""
+def eigh_of_sum(comm: MPI.Intracomm, share: Array) -> tuple[Array, Array]:
+    """Sum a symmetric matrix over all ranks. Return its eigenvalues, ascending, and its eigenvectors as rows."""
     total = comm.allreduce(share)
-    sizes, mixes = comm.bcast(np.linalg.eigh((total + total.T) / 2))
-    return sizes, mixes.T
+    sizes, combinations = comm.bcast(np.linalg.eigh((total + total.T) / 2))
+    return sizes, combinations.T
 
 
 def load_strains(phases: int, patterns: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The paper's forced cell problem for layers of any laws, as a law."""
+"""The cell problem of a laminate as a law, for layers with any laws. The paper calls it the forced cell problem."""
 
 import functools
 from collections.abc import Sequence
@@ -10,17 +10,21 @@ import scipy.sparse
 from femvisco.arrays import Array
 from femvisco.laws import mandel
 from femvisco.laws.frequency import steady_state
-from femvisco.laws.interface import Law, StateSpace, Update
+from femvisco.laws.interface import Law, Update
 from femvisco.laws.newton import Iterate, apply, invert, solve_points, stress_noise
+from femvisco.laws.state_space import StateSpace
 from femvisco.laws.viscoplastic import Viscoplastic, ViscoplasticLayers
 from femvisco.micro.solve.composite import CompositeLaw
 
 _ACROSS = [0, 4, 5]  # xx, xz and xy
-_SMALL_STATE = 100  # up to here, a linear cell's step is quicker as one dense matrix
+_SMALL_STATE = 100  # up to this state size, the step of a linear cell is faster as one dense matrix
 
 
 def across_layers(components: int, normal: Array | None = None) -> Array:
-    """The strains that may jump between layers, as orthonormal rows; their stresses may not. By default, along x."""
+    """The strain components that can jump between layers, as orthonormal rows. The default normal is x.
+
+    The corresponding stress components are the traction, which is continuous.
+    """
     if components == 1 or normal is None:
         return np.eye(components)[[0] if components == 1 else _ACROSS]
     return mandel.rotation(mandel.axes_along(normal))[:, _ACROSS].T.round(15)
@@ -29,9 +33,9 @@ def across_layers(components: int, normal: Array | None = None) -> Array:
 class LayeredLaw(CompositeLaw):
     """Layers in series along a `normal`, each with its own law and a uniform strain.
 
-    A layer's strain is the macroscopic strain plus a fluctuation `across_layers`. The
-    fluctuations average to zero and make the traction the same in all layers. The state holds the
-    fluctuations, then the layers' own states.
+    The strain of a layer is the macroscopic strain plus a fluctuation in the components `across_layers`. The
+    fluctuations have a mean of zero, and make the traction the same in all layers. The state holds the fluctuations,
+    followed by the states of the layers.
     """
 
     def __init__(self, fractions: Array, laws: Sequence[Law], normal: Array | None = None) -> None:
@@ -40,9 +44,9 @@ class LayeredLaw(CompositeLaw):
         self.coordinates = len(self.laws) * len(self._across)
         self.weights, self.points = fractions, list(np.arange(len(self.laws))[:, None])  # as in a meshed cell
         self.gradient = scipy.sparse.kron(scipy.sparse.eye_array(len(self.laws)), self._across.T, format="csr")
-        self._take_up_laws()
+        self._set_up_laws()
 
-    def _take_up_laws(self) -> None:
+    def _set_up_laws(self) -> None:
         self._offsets = np.cumsum([0, *(law.state_size for law in self.laws)])
         self._stack = _LinearStack(self.laws) if all(law.system for law in self.laws) else None
         self._unit_responses = functools.lru_cache(maxsize=64)(self._solve_unit_inputs)
@@ -66,28 +70,33 @@ class LayeredLaw(CompositeLaw):
             return self._solve(strain, strain_rate, state, dt, tangent)
         unit = self._unit_responses(dt)
         inputs, shape = np.hstack([strain, strain_rate, state]), (*strain.shape, self.components)
-        slope = np.broadcast_to(unit.tangent[0], shape) if tangent else None
-        return Update(inputs @ unit.stress, inputs @ unit.state, slope)
+        modulus = np.broadcast_to(unit.tangent[0], shape) if tangent else None
+        return Update(inputs @ unit.stress, inputs @ unit.state, modulus)
 
     def _solve_unit_inputs(self, dt: float) -> Any:
-        """The step of a linear cell is a matrix, whose rows are its responses to each input alone."""
+        """The step of a linear cell as a matrix. Each row is the response to a unit value of one input."""
         size = self.components
         strain, strain_rate, state = np.hsplit(np.eye(2 * size + self.state_size), [size, 2 * size])
         return self._solve(strain, strain_rate, state, dt, True)
 
     def _solve(self, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool) -> Update:
+        """Take one step, with Newton's method for the rates of the fluctuations."""
         if self._flowing is not None and self.components == 1:
             local, bar = self._flowing.in_series(self.fractions, strain, state[:, self.coordinates :], dt)
             return Update(bar.stress, np.hstack([local - strain, bar.state]), bar.tangent if tangent else None)
         across, precision = self._across, self.precision
         old = state[:, : self.coordinates].reshape(len(state), len(self.laws), len(across))
-        reach = dt * np.abs(strain_rate)[:, None] + np.abs(old @ across)  # rounding stays where the strain returns to 0
+        # Rounding errors remain even when the strain returns to zero.
+        reach = dt * np.abs(strain_rate)[:, None] + np.abs(old @ across)
 
         def evaluate(rate: Array) -> Iterate[tuple[Array, Update, Array, Array]]:
             fluctuation = old + dt * rate
             local = strain[:, None] + fluctuation @ across
             layers = self._layers(local, strain_rate[:, None] + rate @ across, state[:, self.coordinates :], dt)
             assert layers.tangent is not None
+            # Let Sᵢ be the compliance of layer i across the layers, and tᵢ its traction. The correction Sᵢ (t − tᵢ)
+            # gives all layers the common traction t. The corrections have a mean of zero if t = ⟨S⟩⁻¹ ⟨S t⟩, where ⟨ ⟩
+            # is the mean over the layers.
             compliance = invert(across @ layers.tangent @ across.T)
             stiffness = invert(self._mean(compliance))
             traction = layers.stress @ across.T
@@ -107,6 +116,7 @@ class LayeredLaw(CompositeLaw):
         if not tangent:
             return Update(stress, state)
         assert layers.tangent is not None
+        # The same equations give `concentration`, the derivative of each fluctuation by the macroscopic strain.
         coupling = compliance @ across @ layers.tangent
         concentration = compliance @ (stiffness @ self._mean(coupling))[:, None] - coupling
         effective = self._mean(layers.tangent + layers.tangent @ across.T @ concentration)
@@ -123,20 +133,22 @@ class LayeredLaw(CompositeLaw):
         return strain[:, None] + fluctuation.reshape(len(strain), len(self.laws), len(self._across)) @ self._across
 
     def amplitudes(self, s: complex) -> Array:
-        """Of the fluctuations of linear layers for each unit strain times exp(st), (coordinates, components)."""
+        """The fluctuations of linear layers under each unit strain times exp(st), (coordinates, components)."""
         return steady_state(self, s)[1][: self.coordinates]
 
     def shapes(self, y: Array) -> tuple[Array, Array]:
-        """What each fluctuation adds at the points y, (n, dimension), of a cell of period 1.
+        """The displacement and strain of each unit fluctuation at the points y, (n, dimension), for a period of 1.
 
-        Only their first coordinate counts, which is the depth along the normal.
+        Only the first coordinate of y is used. It is the depth along the normal.
 
         Returns:
             Displacement (n, dimension, coordinates), and strain (n, components, coordinates).
         """
         starts = np.cumsum(self.fractions) - self.fractions
         depth = np.clip(y[:, :1] - starts, 0, self.fractions)
-        if self.normal[0] < 1:  # layers along x start at a bar's support; others have a mean of zero, as cells do
+        # The displacement gets a mean of zero; for layers along x it starts at zero instead, as at the support of a
+        # bar.
+        if self.normal[0] < 1:
             depth -= self.fractions * (1 - starts - self.fractions / 2)
         inside = np.searchsorted(starts, y[:, 0], side="right")[:, None] - 1 == np.arange(len(starts))
         # In the layers' own axes, xx stretches along x; the Mandel shears xz and xy slide along z and y.
@@ -161,7 +173,7 @@ class LayeredLaw(CompositeLaw):
 
 
 class _LinearStack:
-    """Linear layers as one law with sparse matrices, so that a thousand cost hardly more calls than two."""
+    """All linear layers as one law with sparse matrices, so that a step needs no Python loop over the layers."""
 
     def __init__(self, laws: Sequence[Law]) -> None:
         systems = [law.system for law in laws if law.system]

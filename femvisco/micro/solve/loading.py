@@ -1,4 +1,4 @@
-"""A meshed cell along a load path: one Newton iteration for its fluctuation and its free strains together."""
+"""A meshed cell under a load path. One Newton loop solves for its fluctuation and its free strains together."""
 
 import numpy as np
 
@@ -10,23 +10,23 @@ from femvisco.laws.paths import LoadPath, Trace, follow
 from femvisco.micro.solve.layered import LayeredLaw
 from femvisco.micro.solve.meshed import MeshedLaw
 
-_TOLERANCE = 1e-4  # on the last correction in the energy norm; the error that it leaves is about its square
-_INEXACT = 1e-4  # the share of a correction's energy by which an iterative solver may miss it
+_TOLERANCE = 1e-4  # the limit on the last correction in the energy norm; the remaining error is about its square
+_INEXACT = 1e-4  # the relative error in energy that an iterative solver may leave in a correction
 
 
 def follow_cell(law: Law, path: LoadPath) -> Trace:
-    """`follow`, in the quickest way that the law allows, and with the fluctuation of a cell."""
+    """Run `follow` in the fastest way that the law allows. For a cell, the result includes the fluctuation."""
     if isinstance(law, MeshedLaw):
         return follow(law, path, stepper=_CellStepper(law), coordinates=law.coordinates)
     return follow(law, path, coordinates=law.coordinates if isinstance(law, LayeredLaw) else 0)
 
 
 class _CellStepper:
-    """The unknown is the increment of the mean strain, followed by that of the fluctuation."""
+    """One step of a meshed cell. The unknowns are the increments of the mean strain and of the fluctuation."""
 
     def __init__(self, law: MeshedLaw) -> None:
         self.law = law
-        self._values, self._move = np.zeros((2, 6))  # what the last step prescribed, and by how much that changed
+        self._values, self._move = np.zeros((2, 6))  # the values that the last step prescribed, and their change
         self._increment = np.zeros(6 + law.coordinates)
 
     def __call__(
@@ -53,14 +53,17 @@ class _CellStepper:
         return old + increment[:6], law.weights @ self._phases.stress[0], state
 
     def _predictor(self, move: Array) -> Array:
-        """The last increment, scaled, if the path goes on in its direction."""
+        """The first guess. It is the last increment, scaled, if the path keeps its direction, and otherwise zero."""
         lengths = np.linalg.norm(move), np.linalg.norm(self._move)
         if move @ self._move > 0.95 * lengths[0] * lengths[1]:
             return lengths[0] / lengths[1] * self._increment
         return np.zeros_like(self._increment)
 
     def _correction(self, forces: Array, free: list[int]) -> tuple[Array, float]:
-        """Newton's step, with the free strains found from their Schur complement; and the work of a negligible one."""
+        """Return the Newton correction, and the work below which a correction is negligible.
+
+        The fluctuation is eliminated first, and the free strains are found from the Schur complement.
+        """
         law, tangents = self.law, self._phases.tangent
         assert tangents is not None
         tangents, weights, stress = tangents[0], law.weights, self._phases.stress[0]
@@ -69,10 +72,9 @@ class _CellStepper:
         coupling = law.nodal_forces(tangents[:, free].swapaxes(0, 1))
         mean = np.tensordot(weights, tangents, axes=1)
         strain = np.zeros(6)
-        strain[free] = invert(mean[np.ix_(free, free)] - coupling @ solved[1:].T) @ (
-            forces[free] - coupling @ solved[0]
-        )
-        # No point is stiffer than its trace, so this is a lower bound on the energy of the stress.
+        schur = mean[np.ix_(free, free)] - coupling @ solved[1:].T
+        strain[free] = invert(schur) @ (forces[free] - coupling @ solved[0])
+        # No eigenvalue of a tangent exceeds its trace, so this is a lower bound on the energy of the stress.
         energy = weights @ (np.sum(stress**2, axis=1) / np.einsum("pii->p", tangents))
         moved = weights @ np.einsum("pii->p", tangents) * np.sum(self._trial[:6] ** 2)
         negligible = max(_TOLERANCE, 100 * law.precision) ** 2 * (energy + 1e-12 * moved) + 1e-300

@@ -1,4 +1,4 @@
-"""The forced problem of a 2D or 3D cell as a law, for phases of any laws."""
+"""The cell problem of a 2D or 3D cell as a law, for phases with any laws (FE²)."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -27,14 +27,14 @@ from femvisco.micro.solve.voxels.tangent import VoxelTangentSolver
 
 
 class MeshedLaw(CompositeLaw):
-    """A whole cell at each point, solved on the rank that asks.
+    """A law that solves a whole meshed cell at each point. Each rank solves the cells of its own points.
 
-    The state holds the fluctuation's independent unknowns, then the states of each phase's points.
+    The state holds the independent unknowns of the fluctuation, followed by the states of each phase's points.
 
     Attributes:
-        gradient: The sparse map from those unknowns to the strains of all points.
-        weights: The share of the cell that each point stands for.
-        points: Those of each phase.
+        gradient: The sparse map from those unknowns to the strains at all quadrature points of the cell.
+        weights: The fraction of the cell's volume that each quadrature point stands for.
+        points: The quadrature points of each phase.
     """
 
     def __init__(self, cell: UnitCell, laws: Sequence[Law]) -> None:
@@ -44,15 +44,15 @@ class MeshedLaw(CompositeLaw):
         self.coordinates, self.weights, self.points = self.cell.size, self.cell.weights, self.cell.points
         self.gradient = strain_matrix(self.cell)
         self._divergence = (scipy.sparse.diags_array(np.repeat(self.cell.weights, 6)) @ self.gradient).T.tocsr()
-        self._reach = np.sqrt(self._divergence.power(2).sum())  # the nodal force of a unit stress error
+        self._force_scale = np.sqrt(self._divergence.power(2).sum())  # the nodal force of a unit stress error
         self.factorize: TangentSolver | VoxelTangentSolver
         if image and image.numbers.ndim == 3 and self.has_symmetric_tangent and suits_fourier(image):
             self.factorize = VoxelTangentSolver(self.cell, image)
         else:
             self.factorize = TangentSolver(self.cell, symmetric=self.has_symmetric_tangent)
-        self._take_up_laws()
+        self._set_up_laws()
 
-    def _take_up_laws(self) -> None:
+    def _set_up_laws(self) -> None:
         sizes = [law.state_size * len(points) for law, points in zip(self.laws, self.cell.points, strict=True)]
         self._offsets = self.coordinates + np.cumsum([0, *sizes])
         self._linear_factor = functools.lru_cache(maxsize=6)(self._factor_at_rest)
@@ -67,7 +67,7 @@ class MeshedLaw(CompositeLaw):
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
         old = state[:, : self.coordinates]
-        linear = self.linear and not heated_within(self.laws)  # so that the factor depends on dt alone
+        linear = self.linear and not heated_within(self.laws)  # then the stiffness depends on dt alone
         start = self.local_strain(strain, old)
 
         def evaluate(rate: Array) -> Iterate[tuple[Array, Update]]:
@@ -78,11 +78,8 @@ class MeshedLaw(CompositeLaw):
             misfit, result = np.linalg.norm(residual, axis=1), (old + dt * rate, phases)
             if phases.tangent is None:
                 return Iterate(misfit, misfit, -self._linear_factor(dt)[0](residual.T).T / dt, result)
-            noise = (
-                10
-                * self._reach
-                * stress_noise(self.precision, phases.stress, phases.tangent, np.abs(local) + np.abs(start))
-            )
+            rounding = stress_noise(self.precision, phases.stress, phases.tangent, np.abs(local) + np.abs(start))
+            noise = 10 * self._force_scale * rounding
             correction = np.zeros_like(rate)
             for point in np.flatnonzero(misfit > noise):
                 correction[point] = -self.factorize(phases.tangent[point])(residual[point, :, None])[:, 0] / dt
@@ -109,7 +106,7 @@ class MeshedLaw(CompositeLaw):
         return total
 
     def shapes(self, y: Array) -> tuple[Any, Any]:
-        """As `LayeredLaw.shapes`, but as linear operators from the unknowns to (points × components)."""
+        """The same as `LayeredLaw.shapes`, but as linear operators from the unknowns to (points × components)."""
         return shape_operators(self.cell, self.gradient, y)
 
     def local_strain(self, strain: Array, fluctuation: Array) -> Array:
@@ -139,14 +136,16 @@ class MeshedLaw(CompositeLaw):
         return Update(stress, np.hstack(states), tangents)
 
     def _effective(self, tangents: Array, inverse: Callable[[Array], Array]) -> Array:
+        """The effective tangent: the mean of the tangents, minus the stress that the fluctuation relieves."""
         relief = (self.gradient @ inverse(self._divergence @ tangents.reshape(-1, 6))).reshape(-1, 6, 6)
         return np.tensordot(self.cell.weights, tangents - tangents @ relief, axes=1)
 
     def _factor_at_rest(self, dt: float) -> tuple[Callable[[Array], Array], Array]:
+        """The solver and the effective tangent of a linear cell, for the time step dt."""
         rest = np.zeros((1, self.cell.quadrature.count, 6))
         tangents = self.step_phases(rest, rest, np.zeros((1, self.state_size)), dt, True).tangent
         assert tangents is not None
-        shared = isinstance(self.factorize, VoxelTangentSolver)  # which has no matrix to overwrite
+        shared = isinstance(self.factorize, VoxelTangentSolver)  # it has no matrix that could be overwritten
         inverse = (self.factorize if shared else TangentSolver(self.cell, symmetric=True, keep=True))(tangents[0])
         return inverse, self._effective(tangents[0], inverse)
 

@@ -10,12 +10,12 @@ from femvisco.fem.solvers import create_solver, saddle_point_options
 from femvisco.fem.systems import ConstrainedSystem
 from femvisco.micro.solve.periodic import PeriodicCell
 
-_MOST_ITERATIONS = 40  # which gain more digits than a number has
+_MOST_ITERATIONS = 40  # enough to reach machine precision
 _NONE_FIXED = np.zeros(0, np.int32)
 
 
 class MixedSolver:
-    """The inverse of a mixed cell's stiffness, for the moduli of its phases or for a tangent at each point."""
+    """A solver for a mixed cell, with the moduli of its phases or with a tangent at each point."""
 
     exact = True
 
@@ -23,7 +23,7 @@ class MixedSolver:
         self._cell, (self._assembler, pressure) = cell, cell.mixed_forms(by_cell)
         options = saddle_point_options(cell.cell.mesh.dimension, cell.unknowns, symmetric=symmetric)
         if cell.may_spin and options["ksp_type"] == "preonly":
-            options = {**options, "mat_mumps_icntl_24": 1}  # holds what meets no resistance
+            options = {**options, "mat_mumps_icntl_24": 1}  # MUMPS then fixes motions that have no stiffness
         system = ConstrainedSystem(
             create_solver(cell.comm, options),
             _NONE_FIXED,
@@ -36,13 +36,16 @@ class MixedSolver:
         )
 
     def assemble(self, tangents: Array) -> "MixedSolver":
-        """Take up a tangent for each cell or each point."""
+        """Assemble the system, with a tangent for each element or for each point."""
         np.divide(tangents, self._cell.volume, out=self._assembler.tangent.values)
         self._jacobian.assemble()
         return self
 
     def __call__(self, forces: Array, tolerance: float = 0.0) -> Array:
-        """Fluctuations for the columns of `forces`. They are solved in full: a rough one would change the volume."""
+        """Solve for the fluctuation under each column of `forces`.
+
+        `tolerance` is ignored, because an inexact solution would violate the constraint on the volume.
+        """
         cell, system, fluctuations = self._cell, self._jacobian.system, np.empty(forces.shape)
         for column, fluctuation in zip(forces.T, fluctuations.T, strict=True):
             system.forces[:], system.solution[:] = column[: cell.nodal_size], 0.0
@@ -62,7 +65,7 @@ def complex_modulus(cell: PeriodicCell, moduli: Array, strains: Array, tolerance
     """`direct_modulus` for a mixed cell, by Chebyshev iteration (Golub and Van Loan, Matrix Computations, 11.2).
 
     With the stiffness A = K + iL and P = K + L, the eigenvalues of (1 − i) P⁻¹A lie on the line from 1 − i to 1 + i,
-    whatever the contrast. So each iteration gains a factor of √2 − 1.
+    for any contrast. So each iteration multiplies the error by about √2 − 1.
     """
 
     def push(fluctuations: Array) -> Array:
@@ -73,7 +76,7 @@ def complex_modulus(cell: PeriodicCell, moduli: Array, strains: Array, tolerance
                 force += unit * (cell.respond(moduli.real, strain)[0] + 1j * cell.respond(moduli.imag, strain)[0])
         return forces
 
-    forces, mean = (a + 1j * b for a, b in zip(cell.loads(moduli.real), cell.loads(moduli.imag), strict=True))
+    forces, mean = cell.complex_loads(moduli)
     solver = MixedSolver(cell, by_cell=True).assemble((moduli.real + moduli.imag)[cell.phase])
     residual = forces = forces @ strains
     fluctuation = earlier = np.zeros_like(forces)

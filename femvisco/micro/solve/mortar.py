@@ -1,12 +1,14 @@
 """Periodic constraints on any outline, also between faces whose nodes do not match.
 
-Where two faces are meshed alike, their nodes are made one. Elsewhere the jump of the fluctuation vanishes in the mean,
-∫ ψ (u − u_opposite) dA = 0, for a function ψ at each node of the finer face. This is the mortar method with dual shape
-functions (Wohlmuth, SIAM J. Numer. Anal. 38 (2000) 989-1012): each equation gives one node in terms of a few others.
+Where two faces have the same mesh, their nodes are tied together. Elsewhere the jump of the fluctuation vanishes in the
+mean, ∫ ψ (u − u_opposite) dA = 0, for a function ψ at each node of the finer face. This is the mortar method with dual
+shape functions (Wohlmuth, SIAM J. Numer. Anal. 38 (2000) 989-1012): each equation gives one node in terms of a few
+others.
 
-The functions ψ add up to 1 on each patch, which is the part of a face that one phase takes. So a stress that is uniform
-in each phase does no work on the jump, and a homogeneous cell and a laminate are exact. A node on an edge or corner
-belongs to several patches. It has no equation of its own, and its ψ is shared among its neighbours.
+A patch is the part of a face that belongs to one phase. The functions ψ add up to 1 on each patch. So a stress that is
+uniform in each phase does no work on the jump, and the results for a homogeneous cell and for a laminate are exact. A
+node on an edge or corner belongs to several patches. It has no equation of its own, and its ψ is shared among its
+neighbours.
 """
 
 from typing import Any
@@ -20,14 +22,21 @@ from femvisco.arrays import Array
 from femvisco.micro.describe.outline.seam import Seam, common_simplices
 from femvisco.micro.describe.outline.surface import Surface, components, labels, lagrange
 
-_CHUNK = 4000  # pairs of facets at a time, which bounds the work arrays
-_ROUNDING = 1e-12  # in an equation whose largest term is 1
+_CHUNK = 4000  # the pairs of facets that are processed at a time, which limits the size of the work arrays
+_ROUNDING = 1e-12  # smaller terms are dropped from an equation whose largest term is 1
 
 
 def periodic_constraints(seam: Seam, phase: Array, degree: int) -> tuple[Array, Any]:
-    """The nodes on the seam, (nodes, dimension), and the square sparse matrix that gives each from independent ones.
+    """Find the nodes on the seam, and express each of them in terms of independent nodes.
 
-    An independent node has a 1 on the diagonal, and all other columns are empty. `phase` is that of each cell.
+    Args:
+        seam: The facets where the cell touches its copies.
+        phase: The phase of each element of the mesh.
+        degree: The polynomial degree of the displacement.
+
+    Returns:
+        The positions of the nodes, (nodes, dimension), and a square sparse matrix with a row for each node. An
+            independent node has a 1 on the diagonal. The columns of all other nodes are empty.
     """
     surface, unmatched = seam.surface, seam.unmatched
     width = lagrange(surface.shape, degree).dim
@@ -43,6 +52,7 @@ def periodic_constraints(seam: Seam, phase: Array, degree: int) -> tuple[Array, 
         pair, i, j = np.nonzero(gaps <= surface.slack)
         return np.array([first[pair, i], second[pair, j]])
 
+    # Tie the nodes of matching faces. On the other faces, tie only the nodes that coincide on the edges of patches.
     ties = coinciding(~unmatched)
     image = components(len(x), *ties)
     patch, facets = labels(*seam.faces, phase[surface.cells]), np.unique(seam.pairs[:, unmatched])
@@ -58,12 +68,15 @@ def periodic_constraints(seam: Seam, phase: Array, degree: int) -> tuple[Array, 
 
 
 def _equations(seam: Seam, degree: int, nodes: Array, patch: Array, on_edge: Array) -> tuple[Any, Array]:
-    """The sparse rows of ∫ ψ (u − u_opposite) dA = 0, and the node of each. `nodes` are those of each facet."""
+    """The equations ∫ ψ (u − u_opposite) dA = 0 as sparse rows, and the node that each belongs to.
+
+    `nodes` has the nodes of each facet, and `on_edge` says whether each node belongs to several patches.
+    """
     surface, width = seam.surface, nodes.shape[1]
     pairs, shifts = seam.pairs[:, seam.unmatched], seam.shifts[seam.unmatched]
     finer = seam.faces[1][pairs[0]]
     pairs, shifts = np.where(finer, pairs, pairs[::-1]), np.where(finer[:, None], shifts, -shifts)
-    kept = seam.cover[pairs[0]] > 0.3  # a sliver beside a pore cannot steer a whole facet
+    kept = seam.cover[pairs[0]] > 0.3  # a small contact beside a pore must not constrain a whole facet
     pairs, shifts = pairs[:, kept], shifts[kept]
     chunks = (slice(start, start + _CHUNK) for start in range(0, len(shifts), _CHUNK))
     own, opposite = np.concatenate([_products(surface, degree, pairs[:, i], shifts[i]) for i in chunks], axis=1)
@@ -71,8 +84,8 @@ def _equations(seam: Seam, degree: int, nodes: Array, patch: Array, on_edge: Arr
     mass = np.zeros((len(facets), width, width))
     np.add.at(mass, facet, own)
 
-    # ψ = weights mass⁻¹ φ, with each node's area as its weight. The vertices of a quadratic triangle have no area:
-    # their functions get any weight, and stand apart from those that add up to 1.
+    # ψ = weights mass⁻¹ φ, where the weight of a node is its area ∫ φ dA. That is zero at the vertices of a quadratic
+    # triangle. Their functions get an arbitrary weight, and are not among the functions that add up to 1.
     areas = mass.sum(axis=2)
     weights, has_area = areas[:, :, None] * np.eye(width), np.ones(width, bool)
     if surface.shape == "triangle" and degree == 2:
@@ -89,7 +102,8 @@ def _equations(seam: Seam, degree: int, nodes: Array, patch: Array, on_edge: Arr
     node, summed = np.zeros(shape[0], int), np.zeros(shape[0], bool)
     node[row], summed[row] = nodes[facets], has_area
 
-    # An edge's equation goes to the nearest inner nodes of its patch. If the patch is too narrow for any, it stays.
+    # The equation of a node on an edge is shared among the nearest inner nodes of its patch. If the patch is too narrow
+    # to have inner nodes, the node keeps its equation.
     neighbours = _matrix(1.0, row[:, :, None], row[:, None], (shape[0], shape[0]))
     inner, waiting = ~on_edge[node], on_edge[node] & summed
     sharing, reach = _diagonal(inner), _diagonal(inner & summed)
@@ -102,10 +116,11 @@ def _equations(seam: Seam, degree: int, nodes: Array, patch: Array, on_edge: Arr
 
 
 def _slivers(seam: Seam, pairs: Array, covered: Array, nodes: Array, row: Array, shape: tuple[int, int]) -> Any:
-    """What the equations lack because facets were intersected as if their edges were straight.
+    """A correction to the equations for curved edges, since the facets were intersected as if all edges were straight.
 
-    The two facets at a curved edge trade a sliver. Their errors in ∫ φ dA go to the `row` of one pair there, which
-    makes the sum of a face's equations exact. `covered` has the integrals so far, (2, pairs, nodes of a facet).
+    At a curved edge, one facet gains a sliver that its neighbour loses. Their errors in ∫ φ dA are added to the `row`
+    of one pair at that edge, which makes the sum of the equations of a face exact. `covered` has the integrals without
+    this correction, (2, pairs, nodes of a facet).
     """
     surface, element = seam.surface, lagrange(seam.surface.shape, 2)
     facets, first, facet = np.unique(pairs.ravel(), return_index=True, return_inverse=True)
@@ -118,7 +133,7 @@ def _slivers(seam: Seam, pairs: Array, covered: Array, nodes: Array, row: Array,
     bent, place = np.nonzero(np.linalg.norm(x - corners @ x[:, : corners.shape[1]], axis=2) > surface.slack)
     edge = len(facets) + labels(seam.faces[0][facets[bent]], nodes[facets[bent], place])
     group = components(len(facets) + len(bent), bent, edge)[: len(facets)]
-    traded = np.abs(np.bincount(group, errors.sum(axis=1)))[group] < 1e-8 * surface.areas[facets]  # not so at a pore
+    traded = np.abs(np.bincount(group, errors.sum(axis=1)))[group] < 1e-8 * surface.areas[facets]  # false beside a pore
     kept = np.intersect1d(bent, np.flatnonzero(traded))
     side, pair = np.divmod(first, pairs.shape[1])
     target = row[pair[np.unique(group, return_index=True)[1]]][group]
@@ -126,7 +141,10 @@ def _slivers(seam: Seam, pairs: Array, covered: Array, nodes: Array, row: Array,
 
 
 def _products(surface: Surface, degree: int, pairs: Array, shifts: Array) -> Array:
-    """∫ φᵢ φⱼ dA on what two facets share: φᵢ is the first one's, and φⱼ is that of each, (2, pairs, nodes, nodes)."""
+    """The integrals ∫ φᵢ φⱼ dA over the intersection of each pair of facets, (2, pairs, nodes, nodes).
+
+    φᵢ belongs to the first facet. φⱼ belongs to the first facet at index 0, and to the second facet at index 1.
+    """
     simplex = basix.CellType.interval if surface.dimension == 2 else basix.CellType.triangle
     points, weights = basix.make_quadrature(simplex, 2 * degree + 4 * (surface.shape == "quadrilateral"))
     corners, sizes = common_simplices(surface, pairs, shifts)
@@ -141,7 +159,10 @@ def _products(surface: Surface, degree: int, pairs: Array, shifts: Array) -> Arr
 
 
 def _shapes(surface: Surface, degree: int, facets: Array, x: Array) -> Array:
-    """The shape functions of each facet at its points x, (facets, points, nodes), by the Gauss-Newton method."""
+    """The shape functions of each facet at its points x, (facets, points, nodes).
+
+    The reference coordinates of the points are found by the Gauss-Newton method.
+    """
     geometry, axes = lagrange(surface.shape, 2), surface.dimension - 1
     nodes, x = (points - surface.centres[facets, None] for points in (surface.nodes[facets], x))
     reference = np.tile(geometry.points.mean(axis=0), (*x.shape[:2], 1))
@@ -156,10 +177,10 @@ def _shapes(surface: Surface, degree: int, facets: Array, x: Array) -> Array:
 
 
 def _null_space(equations: Any, node: Array) -> Any:
-    """The matrix that gives all nodes from those that the equations leave free, by Gaussian elimination.
+    """The matrix that gives all nodes in terms of the nodes that the equations leave free, by Gaussian elimination.
 
-    Each equation is solved for its own `node`, unless another has a much larger factor. A round takes equations that
-    do not hold each other's unknown, and nearly all go in the first.
+    Each equation is solved for its own `node`, unless another node has a much larger coefficient. Each round eliminates
+    a set of equations in which none contains the unknown of another. The first round eliminates nearly all of them.
     """
     count = equations.shape[1]
     spread, random = _diagonal(np.ones(count)), np.random.default_rng(0)
@@ -168,7 +189,7 @@ def _null_space(equations: Any, node: Array) -> Any:
     while True:
         equations.data[np.abs(equations.data) < _ROUNDING] = 0.0
         equations.eliminate_zeros()
-        needed = abs(equations).max(axis=1).toarray() > 1e-7  # the others follow from those that are solved
+        needed = abs(equations).max(axis=1).toarray() > 1e-7  # the other equations are redundant
         if not needed.any():
             return spread
         equations, node = equations[needed], node[needed]

@@ -22,34 +22,39 @@ from femvisco.fem.quadrature import Quadrature, order_for_strain
 from femvisco.fem.solvers import choose_options, create_solver, rigid_body_modes, solve
 from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.geometry import faces_match, on_faces, periodic_images
+from femvisco.micro.describe.structures import uses_mixed_formulation
+from femvisco.micro.solve.interface import load_strains
 from femvisco.micro.solve.mortar import periodic_constraints
 
 
 class PeriodicCell:
-    """Fluctuations have three components, also on a 2D mesh, whose extrusion shears out of its plane.
+    """The finite element space of a cell's periodic fluctuations, and the assembly of forces and matrices on it.
 
-    A basis spreads the independent unknowns to all nodes: those that periodicity makes one, edges and corners
-    included, share them, and one node is held still. Faces whose nodes do not match are joined as
+    Fluctuations have three components, also on a 2D mesh, because its extrusion can shear out of the plane. A basis
+    maps the independent unknowns to all nodes. Nodes that are periodic copies of each other share their unknowns, also
+    on edges and corners, and one node is fixed. Faces whose nodes do not match are joined as
     `femvisco.micro.solve.mortar` describes.
 
-    In a mixed cell (`femvisco.fem.pressure`), a fluctuation goes on with each point's own change of volume η, times
-    the `spacing` so that it is a length too. Linear triangles and tetrahedra are then raised to Taylor-Hood elements.
-    Linear quadrilaterals and hexahedra get a constant pressure each, which is the mean dilatation method (Nagtegaal,
-    Parks and Rice, Comput. Methods Appl. Mech. Engrg. 4 (1974) 153-177).
+    In a mixed cell (`femvisco.fem.pressure`), the displacements in a fluctuation are followed by the change of volume η
+    of each quadrature point. It is multiplied by the `spacing`, so that it is a length too. Linear triangles and
+    tetrahedra are then replaced by Taylor-Hood elements. Linear quadrilaterals and hexahedra each get a constant
+    pressure, which is the mean dilatation method (Nagtegaal, Parks and Rice, Comput. Methods Appl. Mech. Engrg. 4
+    (1974) 153-177).
 
     Attributes:
-        phase: The phase of each of this rank's cells.
-        weights: The share of one period that each quadrature point stands for.
+        phase: The phase of each element on this rank.
+        weights: The fraction of one period that each quadrature point stands for.
         size: The number of independent unknowns on this rank.
         nodal_size: How many of them are displacements.
-        swelling: The strain that a unit of a point's own unknown gives it, (6,).
+        spacing: The mean size of an element.
+        swelling: The strain at a quadrature point for a unit value of that point's own unknown, (6,).
         spread: The sparse map from all unknowns to the nodal displacements of this rank.
     """
 
     def __init__(self, cell: Cell, comm: MPI.Intracomm, *, locking: bool = False) -> None:
         """`locking` says whether a phase would lock displacement elements."""
         self.cell, self.comm = cell, comm
-        self.mixed = locking if cell.formulation is None else cell.formulation == "mixed"
+        self.mixed = uses_mixed_formulation(cell, locking)
         bare = type(cell.mesh)(cell.mesh.shape, cell.mesh.points, cell.mesh.cells, degree=cell.mesh.degree)
         self.mesh = create_domain(comm, bare.share(comm.rank, comm.size)).mesh
         if cell.box is None:
@@ -68,7 +73,8 @@ class PeriodicCell:
         self.swelling = self.forms.kinematics.identity / (self.forms.kinematics.identity.sum() * self.spacing)
         self.weights = self.quadrature.volumes / self.volume
         self.points = [self.quadrature.points_of(np.flatnonzero(self.phase == n)) for n in range(len(cell.phases))]
-        # In a porous solid, a strut that crosses only one pair of faces can spin, and an image's struts may lie apart.
+        # In a porous solid, a strut that crosses only one pair of faces can rotate about its axis. The struts of an
+        # image may also be separate from each other.
         porous = comm.allreduce(self.weights.sum()) < 1 - 1e-9
         self.may_spin = porous and (cell.mesh.dimension == 3 or cell.box is not None)
 
@@ -82,39 +88,39 @@ class PeriodicCell:
         self._pressures: dict[bool, Pressure] = {}
 
     def strain(self, fluctuation: Array) -> Array:
-        """The strain of a fluctuation, (points, 6); valid until the next call."""
+        """The strain of a fluctuation, (points, 6). The array is valid until the next call."""
         strain = self.nodal_strain(fluctuation[: self.nodal_size])
         if self.mixed:
             strain += fluctuation[self.nodal_size :, None] * self.swelling
         return strain
 
     def nodal_strain(self, displacements: Array) -> Array:
-        """The same for the displacements alone."""
+        """The strain of the displacements alone, without η. The array is valid until the next call."""
         self._displacement.x.array[: self._assembler.owned] = self.basis.expand(displacements)
         self._displacement.x.scatter_forward()
         return self._strain()
 
     def admissible(self, fluctuations: Array) -> Array:
-        """Columns of fluctuations, less the part of η that the pressure would see."""
+        """Project columns of fluctuations so that ∫ q η = 0 for all pressure fields q."""
         return self._without_pressure(fluctuations, np.ones(1)) if self.mixed else fluctuations
 
     def unbalanced(self, forces: Array) -> Array:
-        """Columns of forces, less the part that a pressure takes up."""
+        """Remove from columns of forces the part that a pressure field can balance."""
         return self._without_pressure(forces, self.weights) if self.mixed else forces
 
     def mixed_forms(self, by_cell: bool) -> tuple[Assembler, Pressure]:
-        """For a tangent in each cell, or at each point."""
+        """The assembler and the pressure field, for a tangent in each element (`by_cell`) or at each point."""
         assembler = self._assembler if by_cell else self._pointwise_assembler
         if by_cell not in self._pressures:
             self._pressures[by_cell] = Pressure(assembler, self.quadrature, self.phase, self.degree - 1)
         return assembler, self._pressures[by_cell]
 
     def rigid_motions(self) -> Any:
-        """For multigrid."""
+        """The rigid body modes, which multigrid needs as its near null space."""
         return rigid_body_modes(self._x, self.comm)
 
     def respond(self, moduli: Sequence[Array] | Array, strain: Array) -> tuple[Array, Array]:
-        """The nodal force, and this rank's part of the mean stress, when the phases' `moduli` meet `strain`.
+        """The nodal forces, and this rank's part of the mean stress, for phases with these `moduli` under `strain`.
 
         Both are per unit volume of the cell.
         """
@@ -131,23 +137,29 @@ class PeriodicCell:
         return forces, self.weights @ stress
 
     def loads(self, moduli: Array, patterns: Sequence[Array] | Array = ()) -> tuple[Array, Array]:
-        """`respond` to the six unit strains, and to any `patterns` of a strain in each phase, (phases, 6).
+        """Call `respond` for the six unit strains, and for any `patterns` of a strain in each phase, each (phases, 6).
 
         Returns:
-            The forces, (size, loads), and the mean work of each load on each other over all ranks, (loads, loads).
+            The forces, (size, loads); and the mean work of each load on each other, summed over all ranks, (loads,
+                loads).
         """
-        strains = np.array([*np.repeat(np.eye(6)[:, None], len(moduli), axis=1), *patterns])
+        strains = load_strains(len(moduli), np.asarray(patterns))
         phase = np.repeat(self.phase, self.quadrature.per_cell)
         forces = np.column_stack([self.respond(moduli, strain[phase])[0] for strain in strains])
         fractions = self.comm.allreduce(np.array([self.weights[points].sum() for points in self.points]))
         return forces, np.einsum("p,api,pij,bpj->ab", fractions, strains, moduli, strains, optimize=True)
+
+    def complex_loads(self, moduli: Array) -> tuple[Array, Array]:
+        """The result of `loads` for complex `moduli`."""
+        (real_forces, real_mean), (imag_forces, imag_mean) = self.loads(moduli.real), self.loads(moduli.imag)
+        return real_forces + 1j * imag_forces, real_mean + 1j * imag_mean
 
     def stiffness(self, moduli: Array, *, for_multigrid: bool) -> Any:
         """The PETSc matrix of the phases' `moduli`, (phases, 6, 6), per unit volume of the cell."""
         np.take(moduli / self.volume, self.phase, axis=0, out=self._assembler.tangent.values)
         unconstrained = self._assembler.stiffness()
         product = unconstrained.ptap(self.basis.matrix)
-        matrix = product.copy()  # a product keeps its factors and work space alive, at several times its size
+        matrix = product.copy()  # a PETSc product holds on to its factors and work space, which are much larger
         product.destroy()
         unconstrained.destroy()
         if for_multigrid:
@@ -157,7 +169,7 @@ class PeriodicCell:
         coupling = np.abs(moduli[:, 3:5][:, :, [0, 1, 2, 5]]).max(axis=(1, 2))
         if self.cell.mesh.dimension == 3 or (coupling > 1e-14 * np.abs(moduli).max(axis=(1, 2))).any():
             return matrix
-        # Motion in the plane and across it do not couple, and a factor without those zeros is much smaller.
+        # Motions in the plane and out of it are not coupled. Removing those zeros makes the factorization much smaller.
         starts, columns, values = matrix.getValuesCSR()
         rows = np.repeat(np.arange(self.size), np.diff(starts))
         kept = (rows % 3 == 2) == (columns % 3 == 2)
@@ -167,7 +179,7 @@ class PeriodicCell:
         return as_petsc(scipy.sparse.csr_array((values[kept], columns[kept], starts), shape), self.size, self.comm)
 
     def tangent_stiffness(self, tangents: Array) -> Any:
-        """The same for a tangent at each point, (points, 6, 6). Each call refills one matrix."""
+        """The PETSc matrix for a tangent at each point, (points, 6, 6). Each call overwrites the same matrix."""
         assembler, (unconstrained, matrix) = self._pointwise_assembler, self._pointwise_matrices
         np.divide(tangents, self.volume, out=assembler.tangent.values)
         return assembler.stiffness(unconstrained).ptap(self.basis.matrix, result=matrix)
@@ -181,7 +193,10 @@ class PeriodicCell:
         return self._create_assembler(by_cell=False)
 
     def _without_pressure(self, columns: Array, weights: Array) -> Array:
-        """The points' rows hold a field times `weights`. Take away that field's L² projection on the pressures."""
+        """Subtract the L² projection on the pressure space from a field at the quadrature points.
+
+        The rows of `columns` after the nodal ones hold that field times `weights`.
+        """
         (pressure, solver, load, projection), result = self._projector, np.array(columns)
         for values in result[self.nodal_size :].T:
             load.array[:] = pressure.integrate(values / weights)
@@ -206,11 +221,16 @@ class PeriodicCell:
         return unconstrained, matrix
 
     def _independent_nodes(self, x: Array) -> tuple[Any, Array]:
-        """The sparse map from the independent nodes of all ranks to this rank's nodes; and which of these those are."""
+        """Choose the independent nodes.
+
+        Returns:
+            The sparse map from the independent nodes of all ranks to this rank's nodes; and whether each of this rank's
+                nodes is independent.
+        """
         comm, (outer, ties) = self.comm, self._ties(x)
         mine = (comm.exscan(len(outer)) or 0) + np.arange(len(outer))
         free = ties.diagonal() != 0
-        free[free.argmax()] = False  # the first such node on a face is the one held still
+        free[free.argmax()] = False  # the first independent node on a face is fixed
         independent = np.ones(len(x), bool)
         independent[outer] = free[mine]
         number = (comm.exscan(int(independent.sum())) or 0) + np.cumsum(independent) - 1
@@ -221,17 +241,22 @@ class PeriodicCell:
         return scipy.sparse.csr_array((np.append(np.ones(len(inner)), tied.data), (rows, columns)), shape), independent
 
     def _ties(self, x: Array) -> tuple[Array, Any]:
-        """This rank's nodes on the outline; and for those of all ranks, the map from the independent ones to each."""
+        """Find the periodic constraints between the nodes on the outline.
+
+        Returns:
+            This rank's nodes on the outline; and the sparse map from the independent outline nodes of all ranks to the
+                outline nodes of all ranks.
+        """
         comm, cell, corners = self.comm, self.cell, self.cell.corners
         if cell.plain_box:
             outer = np.flatnonzero(np.logical_or(*on_faces(x, corners)).any(axis=1))
-            everyones = np.vstack(comm.allgather(x[outer]))
-            # Facets may differ although their vertices match, and then the nodes between those do not.
-            if cell.box is not None or faces_match(everyones, corners):
-                return outer, scipy.sparse.eye_array(len(everyones), format="csr")[periodic_images(everyones, corners)]
+            all_outer = np.vstack(comm.allgather(x[outer]))
+            # Opposite facets may differ although their vertices match. Then their midside nodes do not match.
+            if cell.box is not None or faces_match(all_outer, corners):
+                return outer, scipy.sparse.eye_array(len(all_outer), format="csr")[periodic_images(all_outer, corners)]
         nodes, ties = periodic_constraints(cell.seam, cell.phase_numbers(), self.degree)
         gaps, node = KDTree(nodes).query(x, distance_upper_bound=2 * cell.seam.surface.slack)
         outer = np.flatnonzero(np.isfinite(gaps))
         node = np.concatenate(comm.allgather(node[outer]))
-        first = np.unique(node, return_index=True)[1]  # both lips of a crack have a node in one place
+        first = np.unique(node, return_index=True)[1]  # the two sides of a crack have nodes at the same position
         return outer, ties[node] @ scipy.sparse.eye_array(len(node), format="csr")[first]

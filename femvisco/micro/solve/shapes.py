@@ -1,4 +1,4 @@
-"""A meshed cell's fluctuation at given places."""
+"""The displacement and strain of a meshed cell's fluctuation at given points."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from femvisco.micro.solve.periodic import PeriodicCell
 
 
 def shape_operators(cell: PeriodicCell, gradient: Any, y: Array) -> tuple[Any, Any]:
-    """The maps from a fluctuation's unknowns to its displacement at y, less its mean, and to its strain there."""
+    """The linear maps from a fluctuation's unknowns to its displacement and to its strain at the points y.
+
+    The cell is scaled to a period of 1 along x, and the mean displacement is subtracted.
+    """
     corners = cell.cell.corners
     width = corners[1, 0] - corners[0, 0]
     point, sites, outside = locate(cell.mesh, corners[0] + width * y[:, : corners.shape[1]], slack=0.05)

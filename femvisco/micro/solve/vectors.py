@@ -1,6 +1,7 @@
-"""Algebra on a few long vectors, which are the rows of an array.
+"""Linear algebra on a few long vectors, which are the rows of an array.
 
-All of it goes piece by piece. So it needs no large work arrays, and sums of single-precision numbers stay accurate.
+All functions work on one piece of the vectors at a time. So they need no large work arrays, and sums of
+single-precision numbers stay accurate.
 """
 
 from collections.abc import Iterator
@@ -14,11 +15,12 @@ _PIECE = 2**14  # entries
 
 
 def pieces(length: int, piece: int = _PIECE) -> Iterator[slice]:
+    """Slices that divide `length` entries into pieces."""
     return (slice(start, start + piece) for start in range(0, length, piece))
 
 
 def inner(left: Array, right: Array) -> Array:
-    """left rightᵀ in double precision, without conjugates. Either may be a single vector."""
+    """The product left rightᵀ in double precision, without complex conjugates. Either may be a single vector."""
     if (left.dtype, left.ndim, right.dtype, right.ndim) == (np.float32, 2, np.float64, 1):
         return _inner_in_double(left, right)
     total = np.zeros(left.shape[:-1] + right.shape[:-1], np.result_type(left, right, float))
@@ -28,7 +30,7 @@ def inner(left: Array, right: Array) -> Array:
 
 
 def recombine(matrix: Array, rows: Array) -> Array:
-    """matrix @ rows, written over the first of the rows."""
+    """The product matrix @ rows. It is stored in the first rows of `rows`, which are overwritten."""
     matrix = matrix.astype(rows.dtype)
     for piece in pieces(rows.shape[1]):
         rows[: len(matrix), piece] = matrix @ rows[:, piece]
@@ -36,7 +38,7 @@ def recombine(matrix: Array, rows: Array) -> Array:
 
 
 def add_to(target: Array, factors: Array | complex, rows: Array) -> None:
-    """target += factors @ rows; or, for one number and one vector, their product."""
+    """Add factors @ rows to `target`. For a single number and a single vector, add their product."""
     factors = np.asarray(factors, target.dtype)
     for piece in pieces(rows.shape[-1], _PIECE if factors.ndim else 4 * _PIECE):
         target[..., piece] += factors @ rows[:, piece] if factors.ndim else factors * rows[piece]
@@ -44,7 +46,7 @@ def add_to(target: Array, factors: Array | complex, rows: Array) -> None:
 
 @kernel
 def _inner_in_double(rows: Array, vector: Array) -> Array:
-    """NumPy would first make a copy of the rows in double precision."""
+    """The product rows @ vector. NumPy would first copy the rows to double precision."""
     total = np.zeros(len(rows))
     for start in range(0, len(vector), _PIECE):
         piece = vector[start : start + _PIECE]

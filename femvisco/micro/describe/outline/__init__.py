@@ -1,1 +1,1 @@
-"""How the copies of a meshed cell fit together, when it is not a box with the same nodes on opposite faces."""
+"""The periods and contacts of a meshed cell that is not a box with the same nodes on opposite faces."""

@@ -1,4 +1,4 @@
-"""Lattices that a cell's surface suggests: by its flat sides, or by facets that are shifted copies of each other."""
+"""Candidates for the lattice of a cell, found from its flat sides or from facets that are copies of each other."""
 
 import itertools
 from collections.abc import Iterator
@@ -10,16 +10,18 @@ from femvisco.arrays import Array
 from femvisco.micro.describe.outline.seam import matching_facets, same_lattice, shortest_periods
 from femvisco.micro.describe.outline.surface import Surface, labels, sample
 
-_MOST_SIDES = 7  # pairs of them; no convex solid that fills space by shifts has more
-_ROUNDS, _TRIED, _KEPT = 10, 16, 4  # of the search for shifts; and the shifts that one round tries and keeps
+_MOST_SIDES = 7  # pairs of sides; a convex solid that fills space by translations has no more
+_ROUNDS = 10  # the rounds of the search for shifts
+_TRIED, _KEPT = 16, 4  # how many shifts one round tries, and how many it keeps
 _MOST_LATTICES = 12
 
 
 def flat_outlines(surface: Surface) -> Iterator[tuple[Array, Array]]:
-    """The convex outlines that fill space by shifts, and have facets on all their sides; those with most sides first.
+    """Find the convex outlines that fill space by translations and have facets of the mesh on all their sides.
 
-    Such an outline and its sides are symmetric about their centres, and the shift to a neighbour is twice the way to
-    the centre of a side (Minkowski's theorem on parallelohedra).
+    The outlines with the most sides come first. Such an outline is symmetric about its centre, and each side is
+    symmetric about its own centre (Minkowski's theorem on parallelohedra). The shift to a neighbour is therefore twice
+    the vector to the centre of a side.
 
     Yields:
         The periods, and whether each facet lies on a side.
@@ -44,10 +46,13 @@ def flat_outlines(surface: Surface) -> Iterator[tuple[Array, Array]]:
 
 
 def matching_shifts(surface: Surface) -> tuple[Array, Array]:
-    """Shifts that lay many facets on their like without making the solid overlap; and the area that each one joins.
+    """Find shifts that move many facets onto matching facets, without making the solid overlap its copy.
 
-    Each two facets of one shape and opposite normals vote for the shift between them. After each round the facets of
-    the winner leave, so that small faces get their turn.
+    Each pair of facets with the same shape and opposite normals votes for the shift between them. After each round, the
+    facets that the best shift joins are removed from the vote, so that small faces are found too.
+
+    Returns:
+        The shifts, and the area that each one joins.
     """
     spokes = surface.vertices - surface.centres[:, None]
     shapes, normals = np.hstack([spokes.min(axis=1), spokes.max(axis=1)]), surface.radii[:, None] * surface.normals
@@ -59,9 +64,9 @@ def matching_shifts(surface: Surface) -> tuple[Array, Array]:
         first, second = np.repeat(voters, list(map(len, found))), left[list(itertools.chain(*found))]
         votes = surface.centres[second] - surface.centres[first]
         votes *= np.sign(votes @ [1.0, np.e, np.pi**2][: surface.dimension])[:, None]
-        ballot = labels(np.floor(votes / (20 * surface.slack) + 0.37))
-        ranking = np.argsort(-np.bincount(ballot, surface.areas[first]), kind="stable")[:_TRIED]
-        tried = (votes[ballot == number].mean(axis=0) for number in ranking)
+        bins = labels(np.floor(votes / (20 * surface.slack) + 0.37))
+        ranking = np.argsort(-np.bincount(bins, surface.areas[first]), kind="stable")[:_TRIED]
+        tried = (votes[bins == number].mean(axis=0) for number in ranking)
         kept = list(itertools.islice((shift for shift in tried if not surface.overlaps(shift[None])), _KEPT))
         joined = [matching_facets(surface, shift) for shift in kept]
         for shift, pairs in zip(kept, joined, strict=True):
@@ -69,14 +74,14 @@ def matching_shifts(surface: Surface) -> tuple[Array, Array]:
                 shifts = np.vstack([shifts, np.subtract(*surface.centres[pairs[::-1]]).mean(axis=0)])
                 areas.append(surface.areas[pairs[0]].sum())
         winner = max(joined, key=lambda pairs: surface.areas[np.intersect1d(pairs, left)].sum(), default=None)
-        left = np.setdiff1d(left, first[np.isin(ballot, ranking)] if winner is None else winner)
+        left = np.setdiff1d(left, first[np.isin(bins, ranking)] if winner is None else winner)
         if not (len(left) and len(votes)):
             break
     return shifts, np.array(areas)
 
 
 def matching_lattices(surface: Surface, least_volume: float) -> list[Array]:
-    """The periods that the `matching_shifts` generate, those that join the largest area first."""
+    """The lattices that the `matching_shifts` generate, sorted by the area that they join, largest first."""
     shifts, areas = matching_shifts(surface)
     if len(shifts) < surface.dimension:
         return []
@@ -92,27 +97,32 @@ def matching_lattices(surface: Surface, least_volume: float) -> list[Array]:
 
 
 def fitted(periods: Array, shifts: Array, slack: float) -> Array:
-    """The `periods`, changed as little as it takes to hit those `shifts` that they miss by less than `slack`."""
+    """Adjust the `periods` as little as possible, so that their lattice contains the `shifts` within `slack` of it."""
     shifts = shifts[_on_lattice(shifts, periods, slack)]
     numbers = np.rint(shifts @ np.linalg.inv(periods))
     return periods + np.linalg.pinv(numbers) @ (shifts - numbers @ periods)
 
 
 def _on_lattice(shifts: Array, periods: Array, slack: float = 1e-4) -> Array:
+    """Whether each shift is a combination of whole numbers of the periods."""
     numbers = shifts @ np.linalg.inv(periods)
     return np.abs(numbers - np.rint(numbers)).max(axis=-1) < slack
 
 
 def _slabs(surface: Surface) -> list[tuple[Array, Array, Array]]:
-    """Pairs of parallel planes that have the solid between them and facets on both: normal, levels, and facets."""
+    """Find pairs of parallel planes that enclose the solid, and that both have facets on them.
+
+    Returns:
+        For each pair: the normal, the heights of the two planes along it, and whether each facet lies on one of them.
+    """
     vertices = surface.vertices - surface.centres[0]
-    direction = labels(np.floor(200 * surface.normals + 0.37))
+    direction = surface.directions
     slabs, taken = [], np.zeros(len(direction), bool)
     for number in np.argsort(-np.bincount(direction, surface.areas), kind="stable")[:60]:
         members = np.flatnonzero(direction == number)
         normal = surface.normals[members[(surface.centres[members] @ surface.normals[members[0]]).argmax()]]
         cosines = surface.normals @ normal
-        normal = (surface.areas * cosines * (np.abs(cosines) > 1 - 1e-6)) @ surface.normals  # evens out rounding
+        normal = (surface.areas * cosines * (np.abs(cosines) > 1 - 1e-6)) @ surface.normals  # a mean, against rounding
         normal /= np.linalg.norm(normal)
         heights = vertices @ normal
         sides = [(np.abs(heights - level) <= 2 * surface.slack).all(axis=1) for level in (heights.min(), heights.max())]

@@ -1,4 +1,4 @@
-"""The choice of a cell's lattice of periods, and the checks that its copies then make one solid."""
+"""The choice of a cell's periods, and the checks that the copies of the cell then form one solid."""
 
 import numpy as np
 
@@ -11,57 +11,59 @@ from femvisco.micro.describe.outline.candidates import fitted, flat_outlines, ma
 from femvisco.micro.describe.outline.seam import Seam, same_lattice, shortest_periods
 from femvisco.micro.describe.outline.surface import Surface, components, labels
 
-_TYPED = 2e-3  # by which given periods may miss the mesh's, since √3 cannot be typed
-_LEAST_SHARE = 1 / 3  # of a jagged and porous surface that must touch copies, or the contact may be chance
-_RIVAL_SHARE = 0.1  # of the best lattice's contact, from which another lattice raises doubt
+_ROUNDING = 2e-3  # given periods may differ this much from the mesh's, since numbers like √3 are rounded
+_LEAST_SHARE = 1 / 3  # this share of a jagged, porous surface must touch copies, or the contact may be by chance
+_RIVAL_SHARE = 0.1  # another lattice is a rival if it joins other facets with this share of the best one's area
 
 
 def seam_of(mesh: MeshData, phase: Array, periods: Array | None) -> Seam:
-    """How the copies of a mesh touch, with `periods` or else with those that its surface shows."""
+    """Find where the copies of a mesh touch. Without `periods`, they are found from the surface of the mesh."""
     surface, solid = Surface(mesh), cell_volumes(mesh).sum()
     if not surface.areas.min() > 0:
         place = show_point(surface.centres[surface.areas.argmin()])
-        raise InputError(f"the cell near {place} is inverted or flat. Mesh that part again.")
-    seam = _found(surface, solid) if periods is None else _given(surface, solid, periods)
+        raise InputError(f"the element near {place} is inverted or flat. Mesh that part again.")
+    seam = _detected_seam(surface, solid) if periods is None else _given_seam(surface, solid, periods)
     links = np.hstack([surface.neighbours, surface.cells[seam.pairs[:, seam.joined[seam.pairs].any(axis=0)]]])
     require_one_piece(mesh, components(len(mesh.cells), *links))
     if periods is None and _may_be_chance(seam):
         warn(
-            f"the cell is taken to repeat with {show_periods(seam.periods)}. But pores cut its jagged outline, and the "
-            "facets of so regular a mesh also fit by chance. Check these periods, and give them in the card."
+            f"the cell is assumed to repeat with {show_periods(seam.periods)}. But pores cut its jagged outline, and "
+            "the facets of such a regular mesh can also fit by chance. Check these periods, and give them in the card."
         )
     for what, facets in (("pores", _facing_pores(seam)), ("phases", _facing_other_phases(seam, phase[surface.cells]))):
         if facets.any():
             warn(
-                f"the {what} on opposite faces of the cell do not match, as at "
-                f"{show_point(surface.centres[facets.argmax()])}, so it is not periodic. The law is that of its copies "
-                "laid side by side. For a window cut from a larger picture, check that a larger one gives the same."
+                f"the {what} on opposite faces of the cell do not match, for example at "
+                f"{show_point(surface.centres[facets.argmax()])}, so it is not periodic. The law is computed for "
+                "copies of the cell placed side by side. If the cell is a window cut from a larger picture, check "
+                "that a larger window gives the same law."
             )
     return seam
 
 
 def warn_of_gapless_tiling(mesh: MeshData) -> None:
-    """Warn if a mesh that is taken for a box with pores at its faces is also a whole tile of another lattice."""
+    """Warn if a mesh that is treated as a box with pores at its faces also fills space with other periods."""
     surface = Surface(mesh)
     enclosed = surface.areas @ np.vecdot(surface.centres - surface.centres[0], surface.normals) / mesh.dimension
     for periods in matching_lattices(surface, enclosed) if surface.areas.min() > 0 else []:
         if abs(np.linalg.det(periods)) < 1.001 * enclosed and Seam(surface, periods).joined.all():
             warn(
-                "the cell is taken for a box with pores at its faces, but its copies also fit together without those "
-                f"pores. If that is meant, give {show_periods(periods)}. If the box is, give "
-                f"{show_periods(np.diag(surface.extent))}."
+                "the cell is treated as a box with pores at its faces, but its copies also fit together without those "
+                f"pores. If you mean the cell without these pores, give {show_periods(periods)}. If you mean the box, "
+                f"give {show_periods(np.diag(surface.extent))}."
             )
             return
 
 
 def show_periods(periods: Array) -> str:
-    """As a line of a card."""
+    """The periods, written as a line of a card."""
     rounded = np.where(np.abs(periods) > 1e-7 * np.abs(periods).max(), periods, 0.0)
     return f"periods = [{', '.join('[' + ', '.join(f'{x:.7g}' for x in row) + ']' for row in rounded)}]"
 
 
-def _found(surface: Surface, solid: float) -> Seam:
-    """The lattice that joins most of the surface, unless another one is about as likely."""
+def _detected_seam(surface: Surface, solid: float) -> Seam:
+    """The seam of the lattice that joins most of the surface. It is an error if another lattice is about as likely."""
+    # First try the outlines with flat sides. One that is joined everywhere, with matching nodes, is certain.
     flat = []
     for periods, sides in flat_outlines(surface):
         flat.append(seam := Seam(surface, periods, sides))
@@ -69,6 +71,7 @@ def _found(surface: Surface, solid: float) -> Seam:
             if not seam.unmatched.any():
                 return seam
             break
+    # Then try the lattices that matching facets suggest, and rank all candidates by the area that they join.
     others = [
         Seam(surface, periods)
         for periods in matching_lattices(surface, solid)
@@ -78,8 +81,8 @@ def _found(surface: Surface, solid: float) -> Seam:
     seams += [seam for seam in others if seam.spans and not seam.overlaps and not seam.has_cracks]
     seams.sort(key=lambda seam: (-round(seam.share, 4), seam.sides is None, len(seam.contacts)))
     windows = [seam for seam in flat if seam.spans and seam not in seams]
-    if seams and _convinces(best := seams[0], windows):
-        if rivals := [seam for seam in seams[1:] if _rivals(seam, best)]:
+    if seams and _is_convincing(best := seams[0], windows):
+        if rivals := [seam for seam in seams[1:] if _is_rival(seam, best)]:
             choices = " or ".join(show_periods(seam.periods) for seam in [best, *rivals[:2]])
             raise InputError(
                 f"the copies of this cell fit together in more than one way, such as with {choices}. "
@@ -100,22 +103,26 @@ def _found(surface: Surface, solid: float) -> Seam:
     )
 
 
-def _convinces(best: Seam, windows: list[Seam]) -> bool:
-    """Whether a lattice joins enough, and the cell is not as likely one of the `windows`, whose pores do not match."""
+def _is_convincing(best: Seam, windows: list[Seam]) -> bool:
+    """Whether the `best` lattice joins enough of the surface, and none of the `windows` is about as likely.
+
+    A window is an outline with flat sides on which the pores do not match, as in a piece cut from a larger picture.
+    """
     if best.sides is not None or best.joined.all():
         return True
     return best.share > _LEAST_SHARE and all(window.share < _LEAST_SHARE for window in windows)
 
 
-def _rivals(other: Seam, best: Seam) -> bool:
-    """Whether `other` may be the lattice that is meant, although `best` joins at least as much."""
+def _is_rival(other: Seam, best: Seam) -> bool:
+    """Whether the user may mean the lattice `other`, although `best` joins at least as much of the surface."""
     if other.sides is not None:
         return True
     equal = other.share > best.share - 1e-4
     if equal and best.unmatched.any() and not other.unmatched.any():
         return True  # as in a brick wall, whose nodes match only with the rows shifted
     if equal and best.sides is None:
-        # Layers of copies can slide on flat faces. That is no doubt if `best` is both face to face and least skew.
+        # Layers of copies can slide along flat faces, which gives many lattices. `best` is still the clear choice if it
+        # has fewer neighbours (it is face to face) and is also the least skew.
         lengths = [np.linalg.norm(seam.periods, axis=1).prod() for seam in (other, best)]
         return bool(len(other.contacts) == len(best.contacts) or lengths[0] < (1 + 1e-6) * lengths[1])
     elsewhere = np.average(other.joined & ~best.joined, weights=best.surface.areas)
@@ -123,20 +130,24 @@ def _rivals(other: Seam, best: Seam) -> bool:
 
 
 def _may_be_chance(seam: Seam) -> bool:
-    """Whether gaps remain between jagged copies whose facets have no more directions than those of a grid."""
+    """Whether the fit may be chance: jagged copies leave gaps, and their facets have as few directions as a grid's."""
     directions = len(np.unique(seam.faces[0][seam.joined]))
     return seam.sides is None and not seam.joined.all() and directions <= 3**seam.surface.dimension // 2
 
 
-def _given(surface: Surface, solid: float, periods: Array) -> Seam:
+def _given_seam(surface: Surface, solid: float, periods: Array) -> Seam:
+    """The seam for the periods that the user gave, after their rounding is corrected. `solid` is the mesh's volume."""
     volume = abs(np.linalg.det(periods))
-    if volume < (1 - surface.dimension * _TYPED) * solid:
+    if volume < (1 - surface.dimension * _ROUNDING) * solid:
         raise InputError(
             f"periods: they span a volume of {volume:.6g}, but the mesh fills {solid:.6g}. Give the vectors from the "
             "cell to its copies, in the mesh's units."
         )
-    flat = (Seam(surface, *outline) for outline in flat_outlines(surface) if same_lattice(periods, outline[0], _TYPED))
-    seam = next(flat, None) or Seam(surface, fitted(shortest_periods(periods), matching_shifts(surface)[0], _TYPED))
+    outlines = (outline for outline in flat_outlines(surface) if same_lattice(periods, outline[0], _ROUNDING))
+    if outline := next(outlines, None):
+        seam = Seam(surface, *outline)
+    else:
+        seam = Seam(surface, fitted(shortest_periods(periods), matching_shifts(surface)[0], _ROUNDING))
     if seam.overlaps or not seam.spans:
         fault = "overlap" if seam.overlaps else "do not touch face to face in all directions"
         raise InputError(
@@ -152,15 +163,19 @@ def _given(surface: Surface, solid: float, periods: Array) -> Seam:
 
 
 def _facing_pores(seam: Seam) -> Array:
-    """The facets on flat sides that have no solid opposite. In 3D, two meshes of one round pore differ by slivers."""
+    """Whether each facet lies on a flat side and has no solid opposite it.
+
+    The limit is lower in 3D, where two different meshes of the same round pore leave slivers uncovered.
+    """
     least = 0.95 if seam.surface.dimension == 2 else 0.3
     return np.zeros(len(seam.cover), bool) if seam.sides is None else seam.sides & (seam.cover < least)
 
 
 def _facing_other_phases(seam: Seam, phase: Array) -> Array:
-    """The facets on unmatched faces that mostly meet another phase than the rest of their own phase does.
+    """Whether each facet on a face with unmatched nodes lies opposite an unexpected phase.
 
-    A whole face may well meet another phase, as when a laminate is cut between two layers.
+    The expected phase is the one that most of the facet's own phase meets on that face. It can be a different phase,
+    for example when a laminate is cut between two layers.
     """
     pairs, areas = seam.pairs[:, seam.unmatched], np.tile(seam.areas[seam.unmatched], 2)
     own, opposite, patch = pairs.ravel(), phase[pairs[::-1].ravel()], labels(*seam.faces, phase)

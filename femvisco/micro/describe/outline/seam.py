@@ -1,4 +1,4 @@
-"""Where the surface of a cell touches that of its copies."""
+"""The seam of a cell: the part of its surface that touches its periodic copies."""
 
 import itertools
 from functools import cached_property
@@ -7,20 +7,20 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from femvisco.arrays import Array
-from femvisco.micro.describe.outline.surface import Surface, components, labels
+from femvisco.micro.describe.outline.surface import Surface, components
 
 
 class Seam:
     """The pairs of facets that lie on each other when the cell is repeated with `periods`.
 
     Attributes:
-        periods: A vector in each row.
+        periods: The periods, with a vector in each row.
         sides: For an outline with flat sides, whether each facet lies on one of them. Otherwise None.
-        pairs: The two facets, (2, pairs).
-        shifts: The vector of the lattice that takes the first facet to the second.
-        alike: Whether the two have the same nodes.
-        areas: The area that they have in common.
-        cover: The share of each facet of the surface that touches a copy.
+        pairs: The two facets of each pair, (2, pairs).
+        shifts: The lattice vector that moves the first facet of each pair onto the second.
+        alike: Whether the two facets have the same nodes.
+        areas: The area that the two facets have in common.
+        cover: For each facet of the surface, the fraction of its area that touches a copy.
     """
 
     def __init__(self, surface: Surface, periods: Array, sides: Array | None = None) -> None:
@@ -40,7 +40,7 @@ class Seam:
 
     @property
     def volume(self) -> float:
-        """Of one period."""
+        """The volume of one period."""
         return abs(float(np.linalg.det(self.periods)))
 
     @property
@@ -50,14 +50,13 @@ class Seam:
 
     @property
     def share(self) -> float:
-        """Of the surface, that touches a copy."""
+        """The fraction of the surface that touches a copy."""
         return float(np.average(self.cover, weights=self.surface.areas))
 
     @cached_property
     def contacts(self) -> Array:
-        """The whole numbers of periods to the copies that the cell touches, one of each opposite two."""
-        wide = self.areas > 1e-2 * self.surface.areas[self.pairs].min(axis=0)
-        return np.unique(np.rint(self.shifts[wide] @ np.linalg.inv(self.periods)).astype(int), axis=0)
+        """The copies that the cell touches, in whole numbers of periods. Of two opposite copies, one is listed."""
+        return np.unique(np.rint(self.shifts[self._wide] @ np.linalg.inv(self.periods)).astype(int), axis=0)
 
     @property
     def spans(self) -> bool:
@@ -71,7 +70,7 @@ class Seam:
 
     @property
     def overlaps(self) -> bool:
-        """Whether copies reach into each other."""
+        """Whether the copies overlap each other."""
         return self.sides is None and self.surface.overlaps(self._nearby)
 
     @property
@@ -83,12 +82,11 @@ class Seam:
 
     @cached_property
     def faces(self) -> tuple[Array, Array]:
-        """Each facet's face, and whether it is on the side of that face which has more facets.
+        """The number of each facet's face, and whether the facet is on the side of that face that has more facets.
 
-        A face is all that has one normal, together with all that this touches.
+        A face consists of all facets with one normal, together with all facets that they touch in the copies.
         """
-        normals, count = self.surface.normals, len(self.cover)
-        direction = labels(np.floor(200 * normals + 0.37))  # no usual normal falls on a step
+        normals, direction, count = self.surface.normals, self.surface.directions, len(self.cover)
         face = components(count, *direction[self.pairs])[direction]
         leader = np.zeros(count, int)
         leader[face] = np.arange(count)
@@ -100,17 +98,25 @@ class Seam:
     def unmatched(self) -> Array:
         """Whether each pair is on a face whose two sides are not meshed alike."""
         face = self.faces[0][self.pairs[0]]
-        return np.isin(face, face[~self.alike & (self.areas > 1e-2 * self.surface.areas[self.pairs].min(axis=0))])
+        return np.isin(face, face[~self.alike & self._wide])
+
+    @property
+    def _wide(self) -> Array:
+        """Whether the two facets of each pair have more than a sliver in common."""
+        return self.areas > 1e-2 * self.surface.areas[self.pairs].min(axis=0)
 
 
 def same_lattice(first: Array, second: Array, slack: float = 1e-4) -> bool:
-    """Whether each set of periods is made of whole numbers of the other."""
+    """Whether two sets of periods generate the same lattice."""
     numbers = first @ np.linalg.inv(second)
     return bool(np.abs(numbers - np.rint(numbers)).max() < slack and round(abs(np.linalg.det(numbers))) == 1)
 
 
 def shortest_periods(periods: Array) -> Array:
-    """A short basis of the same lattice, by Lagrange's reduction of each two vectors; as near x, y, z as it can be."""
+    """A short basis of the same lattice, by Lagrange's reduction of each pair of vectors.
+
+    The vectors are ordered and signed so that they point as nearly as possible along x, y and z.
+    """
     periods, shorter = periods.copy(), True
     while shorter:
         shorter = False
@@ -123,7 +129,7 @@ def shortest_periods(periods: Array) -> Array:
 
 
 def matching_facets(surface: Surface, shift: Array) -> Array:
-    """The pairs of facets, (2, pairs), of which `shift` takes the nodes of the first to those of the second."""
+    """The pairs of facets, (2, pairs), for which `shift` moves the nodes of the first onto the nodes of the second."""
     first = np.flatnonzero(surface.within_box(surface.centres + shift, surface.slack))
     gaps, second = surface.tree.query(surface.centres[first] + shift, distance_upper_bound=surface.slack)
     first, second = pairs = np.array([first, second])[:, np.isfinite(gaps)]
@@ -133,9 +139,9 @@ def matching_facets(surface: Surface, shift: Array) -> Array:
 
 
 def common_simplices(surface: Surface, pairs: Array, shifts: Array) -> tuple[Array, Array]:
-    """What the first facet of each pair has in common with the second, cut into segments or triangles.
+    """The intersection of the two facets of each pair, divided into segments or triangles.
 
-    Polygons are clipped after Sutherland and Hodgman, Commun. ACM 17 (1974) 32-42.
+    Polygons are clipped by the method of Sutherland and Hodgman, Commun. ACM 17 (1974) 32-42.
 
     Returns:
         The vertices, on the first facet, (pairs, simplices, dimension, dimension); and the sizes, (pairs, simplices).
@@ -154,12 +160,11 @@ def common_simplices(surface: Surface, pairs: Array, shifts: Array) -> tuple[Arr
 
 
 def _clipped(polygons: Array, heights: Array) -> Array:
-    """The part of each polygon where the height is positive. One with fewer vertices repeats its last."""
+    """The part of each polygon where the height is positive. Short polygons are padded with their last vertex."""
     following, next_heights = np.roll(polygons, -1, axis=1), np.roll(heights, -1, axis=1)
     crosses = np.sign(heights) * np.sign(next_heights) < 0
-    crossings = polygons + (heights / np.where(crosses, heights - next_heights, np.inf))[..., None] * (
-        following - polygons
-    )
+    along = heights / np.where(crosses, heights - next_heights, np.inf)  # where each edge crosses, from 0 to 1
+    crossings = polygons + along[..., None] * (following - polygons)
     width = 2 * polygons.shape[1]
     points = np.stack([polygons, crossings], axis=2).reshape(-1, width, 3)
     kept = np.stack([heights >= 0, crosses], axis=2).reshape(-1, width)
@@ -170,7 +175,7 @@ def _clipped(polygons: Array, heights: Array) -> Array:
 
 
 def _nearby_vectors(surface: Surface, periods: Array) -> Array:
-    """The lattice's vectors to all copies that could touch the cell, one of each opposite two."""
+    """The lattice vectors to all copies that could touch the cell. Of two opposite vectors, one is listed."""
     periods = shortest_periods(periods)
     reach = np.ptp(surface.vertices.reshape(-1, surface.dimension) @ np.linalg.inv(periods), axis=0)
     numbers = np.array(list(itertools.product(*(range(-n, n + 1) for n in np.maximum(1, reach + 1e-3).astype(int)))))

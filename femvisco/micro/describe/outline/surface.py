@@ -13,22 +13,24 @@ from femvisco.arrays import Array
 from femvisco.fem.bindings import from_vtk_order
 from femvisco.fem.meshdata import MeshData
 
-_SLACK = 1e-5  # relative to the cell's size; a slanted face has only the digits that its file gives
+_SLACK = 1e-5  # relative to the cell's size; rounded coordinates in a file make a slanted face slightly uneven
 
 
 class Surface:
-    """The facets that belong to one cell only, without the walls of closed pores.
+    """The facets that belong to one element only, without the walls of closed pores.
 
     Attributes:
-        shape: Of a facet.
-        cells: The cell of each facet.
+        shape: The name of the facets' shape.
+        cells: The element of each facet.
+        centres: The centre of each facet.
+        areas: The area of each facet.
         nodes: The nodes of each facet as an element of degree 2, (facets, nodes, dimension), in Basix's order.
-        vertices: The first of those.
-        normals: Of unit length, and outward.
+        vertices: The vertices of each facet, which are its first nodes.
+        normals: The outward unit normals.
         radii: The distance from each facet's centre to its farthest vertex.
-        neighbours: The pairs of cells that share a facet, (2, pairs).
+        neighbours: The pairs of elements that share a facet, (2, pairs).
         extent: The size of the bounding box along each axis.
-        slack: Points that are closer than this coincide.
+        slack: The distance below which two points coincide.
     """
 
     def __init__(self, mesh: MeshData) -> None:
@@ -64,17 +66,22 @@ class Surface:
 
     @cached_property
     def tree(self) -> KDTree:
-        """Of the facets' centres."""
+        """A search tree of the facets' centres."""
         return KDTree(self.centres)
+
+    @cached_property
+    def directions(self) -> Array:
+        """A number for each facet, which is the same for facets that have the same normal."""
+        return labels(np.floor(200 * self.normals + 0.37))  # the offset keeps common normals away from the bins' edges
 
     def within_box(self, x: Array, margin: Array | float) -> Array:
         """Whether each point is in the bounding box, or within its `margin` of it."""
         return np.maximum(self._box[0] - x, x - self._box[1]).max(axis=1) <= margin
 
     def overlaps(self, shifts: Array, probes: Array | None = None) -> bool:
-        """Whether any shift, forward or back, takes one of the `probes` into the solid.
+        """Whether any of the shifts, or its opposite, moves one of the points `probes` into the solid.
 
-        They are the middles of the outer cells by default. Many probes are sampled.
+        By default the probes are the centres of the elements at the surface. If there are many, a sample is tested.
         """
         probes = sample(self._middles[self.cells] if probes is None else probes, 400)
         x = (probes + np.vstack([shifts, -shifts])[:, None]).reshape(-1, self.dimension)
@@ -92,7 +99,7 @@ class Surface:
         return KDTree(self._middles)
 
     def _planes(self, cells: Array, sides: Array) -> tuple[Array, Array]:
-        """The centre of one side of each cell, and its outward normal times its area."""
+        """The centre of one side of each element, and its outward normal times its area."""
         x = self._points[self._cells[cells[:, None], self._sides[sides]]]
         if self.dimension == 2:
             areas = (x[:, 1] - x[:, 0])[:, ::-1] * [1, -1]
@@ -103,19 +110,19 @@ class Surface:
 
 
 def lagrange(shape: str, degree: int) -> Any:
-    """Basix's element."""
+    """The Lagrange element of Basix, with equally spaced nodes."""
     family, variant = basix.ElementFamily.P, basix.LagrangeVariant.equispaced
     return basix.create_element(family, basix.CellType[shape], degree, variant)
 
 
 def components(count: int, first: Array, second: Array) -> Array:
-    """The number of each item's connected piece, when each of `first` is linked to that of `second`."""
+    """The number of the connected component of each of `count` items, where `first[i]` is linked to `second[i]`."""
     links = scipy.sparse.coo_array((np.ones(first.size, bool), (first.ravel(), second.ravel())), shape=(count, count))
     return connected_components(links, directed=False)[1]
 
 
 def labels(*columns: Array) -> Array:
-    """Numbers from 0, which are equal where all the columns are."""
+    """Number the distinct rows of these columns from 0. Equal rows get the same number."""
     rows = np.column_stack(columns)
     order, numbers = np.lexsort(rows.T), np.zeros(len(rows), int)
     numbers[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
@@ -123,5 +130,5 @@ def labels(*columns: Array) -> Array:
 
 
 def sample(rows: Array, most: int) -> Array:
-    """All rows if they are few, and otherwise the same random choice each time."""
+    """At most `most` of the rows. The choice is random, but the same at each call."""
     return rows if len(rows) <= most else np.random.default_rng(0).choice(rows, most, replace=False)

@@ -1,7 +1,8 @@
-"""Random short fibres, by sequential addition and migration, after Schneider, Comput. Mech. 59 (2017) 247-263.
+"""Random short fibres, by sequential addition and migration (Schneider, Comput. Mech. 59 (2017) 247-263).
 
-Fibres are added in batches, and migrate after each. Two steps are added to that method, since long fibres lock each
-other: a new fibre takes the best of many random places, and those that stay caught are taken out and added again.
+Fibres are added in batches, and are moved apart after each batch. Long fibres block each other, so two steps are added
+to the published method. Each new fibre is put at the best of many random positions, and fibres that stay stuck are
+removed and added again.
 """
 
 import functools
@@ -15,25 +16,25 @@ from femvisco.micro.describe.packing.orientation import AngularGaussian, Tensor
 from femvisco.micro.describe.packing.rods import Rods, cell_side, periodic_tree
 
 _BATCHES = 16
-_TRIALS = 100  # random places for each new fibre
-_SETTLING, _ROUND = 30, 150  # steps of migration after a batch, and between two looks at the progress
+_TRIALS = 100  # the number of random positions that are tried for each new fibre
+_SETTLING, _ROUND = 30, 150  # the steps of migration after a batch, and between two checks of the progress
 _ROUNDS = 30
-_HOPELESS = 0.2  # the mean squared overlap of a fibre at which a packing is given up; it falls from round to round
+_JAMMED_OVERLAP = 0.2  # a packing is abandoned above this mean squared overlap; the limit falls with each round
 
 
 @functools.lru_cache(maxsize=256)
 def pack_fibres(
     count: int, fraction: float, gap: float, seed: int, aspect_ratio: float, orientation: Tensor
 ) -> Rods | None:
-    """Short fibres that fill `fraction` of their cell and are `gap` diameters apart; None if they jam."""
+    """Pack short fibres that fill `fraction` of their cell and are `gap` diameters apart. Return None if they jam."""
     generator, distribution = np.random.default_rng(seed), AngularGaussian(orientation)
     rods = Rods(np.empty((0, 3)), np.empty((0, 3)), aspect_ratio - 1, cell_side(count, fraction, aspect_ratio, 3))
     for batch in np.array_split(range(count), min(count, _BATCHES)):
         rods, overlaps = migrate(_added(rods, len(batch), gap, distribution, generator), gap, distribution, _SETTLING)
-        if overlaps is not None and overlaps.sum() > _HOPELESS * count:
+        if overlaps is not None and overlaps.sum() > _JAMMED_OVERLAP * count:
             return None
     before = math.inf
-    for allowed in _HOPELESS * 0.8 ** np.arange(_ROUNDS):
+    for allowed in _JAMMED_OVERLAP * 0.8 ** np.arange(_ROUNDS):
         rods, overlaps = migrate(rods, gap, distribution, _ROUND)
         if overlaps is None:
             return rods
@@ -49,7 +50,7 @@ def pack_fibres(
 
 
 def _added(rods: Rods, count: int, gap: float, distribution: AngularGaussian, generator: np.random.Generator) -> Rods:
-    """With `count` more fibres, each at the first of its trial places where it overlaps least with the present ones."""
+    """Add `count` fibres, each at the trial position where it overlaps least with the existing fibres."""
     centres = rods.side * generator.random((count * _TRIALS, 3))
     trials = replace(rods, centres=centres, directions=distribution.sample(count * _TRIALS, generator))
     present = periodic_tree(rods.beads(0.5)[0].reshape(-1, 3), rods.side)

@@ -8,31 +8,32 @@ import numpy as np
 from femvisco.micro.describe.packing.migration import migrate
 from femvisco.micro.describe.packing.rods import Rods, cell_side, periodic_tree
 
-_STEPS = 600  # of migration, after which balls count as jammed
-_SWEEPS = 100  # of shaking: enough to forget the contacts, and too few for crystals to grow
-_CRYSTAL = 0.5  # the hexagonal order from which discs are packed anew; spheres crystallize far too slowly
+_STEPS = 600  # the balls count as jammed if they still overlap after this many steps of migration
+_SWEEPS = 100  # enough Monte Carlo sweeps to loosen the contacts, but too few for crystals to grow
+_CRYSTAL = 0.5  # discs are packed again above this hexagonal order; spheres crystallize too slowly to matter
 _CLOSEST = {2: 0.9069, 3: 0.7405}  # the fractions of the closest packings
 
 
 @functools.lru_cache(maxsize=256)
 def pack_balls(dimension: int, count: int, fraction: float, gap: float, seed: int) -> Rods | None:
-    """Discs or spheres that fill `fraction` of their cell and are `gap` diameters apart; None if they jam.
+    """Pack discs or spheres that fill `fraction` of their cell and are `gap` diameters apart. Return None if they jam.
 
-    All are placed at once and pushed apart. That leaves many of them just a gap apart, so they are then shaken.
+    All balls are placed at once and then pushed apart. That leaves many of them at exactly the smallest gap, so they
+    are then moved at random.
     """
     generator, side = np.random.default_rng(seed), cell_side(count, fraction, 1, dimension)
     for _ in range(2 + 500 // (count + 10)):  # whether a few balls jam or crystallize is a matter of chance
         centres = side * generator.random((count, dimension))
         balls, overlaps = migrate(Rods(centres, np.zeros_like(centres), 0.0, side), gap, None, _STEPS)
         if overlaps is None:
-            balls = _shaken(balls, fraction, gap, generator)
+            balls = _equilibrated(balls, fraction, gap, generator)
             if dimension == 3 or count < 10 or _hexagonal_order(balls) < _CRYSTAL:
                 return balls
     return None
 
 
-def _shaken(balls: Rods, fraction: float, gap: float, generator: np.random.Generator) -> Rods:
-    """After random moves, of which those that would close a gap are undone: the Monte Carlo method for hard spheres.
+def _equilibrated(balls: Rods, fraction: float, gap: float, generator: np.random.Generator) -> Rods:
+    """Move the balls at random, and reject moves that make a gap too small: the Monte Carlo method for hard spheres.
 
     See Metropolis, Rosenbluth, Rosenbluth, Teller and Teller, J. Chem. Phys. 21 (1953) 1087-1092.
     """

@@ -1,8 +1,8 @@
-"""Rods that move and turn until none overlap and they have the wanted orientation.
+"""Migration: rods are moved and rotated until none overlap and they have the required orientation tensor.
 
-They descend on the energy of Schneider, Comput. Mech. 59 (2017) 247-263: the squares of the overlaps, plus the squares
-of the errors in the orientation tensors. The descent has momentum, which is dropped whenever it points uphill; see
-O'Donoghue and Candès, Found. Comput. Math. 15 (2015) 715-732.
+Gradient descent minimizes the energy of Schneider, Comput. Mech. 59 (2017) 247-263: the squares of the overlaps, plus
+the squares of the errors in the orientation tensors. The descent uses momentum, which is reset whenever it points
+uphill (O'Donoghue and Candès, Found. Comput. Math. 15 (2015) 715-732).
 """
 
 import math
@@ -14,22 +14,28 @@ from femvisco.arrays import Array
 from femvisco.micro.describe.packing.orientation import AngularGaussian
 from femvisco.micro.describe.packing.rods import Pairs, Rods, dot
 
-_STEP = 0.12  # stable for as many contacts as a rod can have, each of stiffness 1
+_STEP = 0.12  # the step size, which is stable for the most contacts that a rod can have, each of stiffness 1
 _MOMENTUM = 0.98
-_SECOND_STIFFNESS = 4.0  # of the second-order orientation tensor; that of the fourth-order one starts at 1
-_SECOND_ERROR = 1e-3  # allowed in any entry of the second-order tensor
-_FOURTH_ERROR = 1e-3  # aimed at in the fourth-order one
-_OVERSHOOT = 0.02  # rods repel each other this far beyond the gap, so that the gap itself is reached in finite time
-_SKIN = 1.0  # by which the list of neighbours reaches further than a contact, in diameters
+_SECOND_STIFFNESS = 4.0  # the weight of the error in the second-order tensor; the fourth-order weight starts at 1
+_SECOND_ERROR = 1e-3  # the error allowed in any entry of the second-order tensor
+_FOURTH_ERROR = 1e-3  # the first target for the error in the fourth-order tensor
+# Rods repel each other this far beyond the gap, so that they reach the gap in a finite number of steps.
+_OVERSHOOT = 0.02
+_SKIN = 1.0  # the list of neighbours reaches this much further than a contact, in diameters
 
 
 def migrate(rods: Rods, gap: float, distribution: AngularGaussian | None, steps: int) -> tuple[Rods, Array | None]:
-    """The rods after at most `steps`; and each one's sum of squared overlaps, or None if the packing is complete."""
+    """Move the rods for at most `steps` steps.
+
+    Returns:
+        The moved rods; and the sum of squared overlaps of each rod, or None if the packing is complete.
+    """
     contact = 1 + gap + _OVERSHOOT
-    arm = math.sqrt((rods.length**2 + 1) / 12)  # the radius of gyration, which makes a turn comparable with a move
+    arm = math.sqrt((rods.length**2 + 1) / 12)  # the radius of gyration, which converts a rotation to a distance
     listed, pairs = rods, rods.neighbours(contact + _SKIN)
     velocity = np.zeros((2, *rods.centres.shape))  # of the centres, and of the directions times the arm
-    # A few fibres cannot follow every distribution, so the fourth moments give way step by step.
+    # A small number of fibres cannot match every distribution, so the target for the fourth moments is gradually
+    # relaxed.
     for softening in np.linspace(1, max(10, 500 / len(rods.centres)), steps):
         if _travel(listed, rods) > _SKIN / 2:
             listed, pairs = rods, rods.neighbours(contact + _SKIN)
@@ -57,7 +63,7 @@ def _travel(before: Rods, after: Rods) -> float:
 
 
 def _repulsion(rods: Rods, pairs: Pairs, contact: float) -> tuple[Array, Array]:
-    """Each pair's overlap; and the forces with which they act on centres and on directions, (2, count, dimension)."""
+    """The overlap of each pair, and the resulting forces on the centres and the directions, (2, count, dimension)."""
     between, s, t = rods.closest(pairs)
     distances = np.sqrt(dot(between, between))
     near = np.flatnonzero(distances < contact)
@@ -71,9 +77,9 @@ def _repulsion(rods: Rods, pairs: Pairs, contact: float) -> tuple[Array, Array]:
 
 
 def _misorientation(directions: Array, target: Array, softening: float) -> tuple[float, float, Array]:
-    """The largest errors in the second and the fourth moments; and the force on each direction that lessens them."""
+    """The largest errors in the second and the fourth moments, and the force on each direction that reduces them."""
     dyads = np.einsum("ni,nj->nij", directions, directions).reshape(-1, 9)
     fourth = np.einsum("na,nb->ab", dyads, dyads) / len(dyads) - target
     second = np.einsum("aii->a", fourth.reshape(9, 3, 3))
-    slopes = 2 * _SECOND_STIFFNESS * second + 4 / softening * np.einsum("na,ab->nb", dyads, fourth)
-    return np.abs(second).max(), np.abs(fourth).max(), -np.einsum("nij,nj->ni", slopes.reshape(-1, 3, 3), directions)
+    gradients = 2 * _SECOND_STIFFNESS * second + 4 / softening * np.einsum("na,ab->nb", dyads, fourth)
+    return np.abs(second).max(), np.abs(fourth).max(), -np.einsum("nij,nj->ni", gradients.reshape(-1, 3, 3), directions)

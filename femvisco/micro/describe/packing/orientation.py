@@ -1,4 +1,4 @@
-"""Orientation tensors of fibres, and the distribution of directions that is taken for one."""
+"""Orientation tensors of fibres, and the distribution of directions that is assumed for a given tensor."""
 
 from collections.abc import Sequence
 
@@ -10,12 +10,12 @@ from femvisco.errors import InputError
 type Tensor = tuple[tuple[float, ...], ...]
 
 _TRACE_SLACK = 0.0101  # so that 0.33 may stand for a third
-_ROUNDING = 1e-3  # of entries that were typed with three digits
+_ROUNDING = 1e-3  # the error of entries that are given with three digits
 _EXAMPLE = "Give the mean of p pᵀ over the fibres' unit directions p, or its diagonal, such as [0.7, 0.2, 0.1]."
 
 
 def orientation_tensor(given: Sequence[float] | Sequence[Sequence[float]] | Array | None) -> Tensor:
-    """The second-order orientation tensor, from itself or from its diagonal. None stands for the isotropic one."""
+    """Check a second-order orientation tensor or its diagonal, and return the full tensor. None means isotropic."""
     try:
         tensor = np.full(3, 1 / 3) if given is None else np.array(given, float)
     except (TypeError, ValueError):
@@ -53,7 +53,7 @@ class AngularGaussian:
         pairs = _mean_squares(variances) / (1 + 2 * np.eye(len(values)))
         paired = np.einsum("mn,im,jm,kn,ln->ijkl", pairs, axes, axes, axes, axes)
         moments = paired + paired.transpose(0, 2, 1, 3) + paired.transpose(0, 3, 2, 1)
-        # A packing magnifies the last digits, in which the libraries of two machines may differ.
+        # The last digits can differ between machines, and packing amplifies such differences. So they are rounded off.
         self.fourth_moments = moments.reshape(9, 9).round(10)
         self.span = (axes @ axes.T).round(10)
         self._root = (axes * np.sqrt(variances) @ axes.T).round(10)
@@ -65,10 +65,10 @@ class AngularGaussian:
 
 
 def _mean_squares(variances: Array) -> Array:
-    """The means of pᵢ² pⱼ² in principal axes, for a normal distribution with the variances bᵢ.
+    """The means of pᵢ² pⱼ² in principal axes, for the directions p of Gaussian vectors with the variances bᵢ.
 
     With cᵢ = bᵢ / (1 + 2 bᵢ t) they are (1 + 2 δᵢⱼ) ∫ t cᵢ cⱼ ∏ₖ (1 + 2 bₖ t)^(-1/2) dt over all positive t. The
-    trapezoidal rule in ln t gives that to rounding.
+    trapezoidal rule in ln t gives this integral to machine precision.
     """
     step = 0.5
     t = np.exp(np.arange(-20, 90, step))

@@ -1,4 +1,4 @@
-"""The image of a packing, in which the particles have their exact fraction and no two of them touch."""
+"""The voxel image of a packing. The particles keep their exact volume fraction, and no two of them touch."""
 
 import itertools
 import math
@@ -8,14 +8,15 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.micro.describe.packing.rods import Rods
 
-_MARGIN = 0.6  # by which a particle may grow to make up for the voxels that it loses, in voxels
+_MARGIN = 0.6  # a particle may grow by this many voxels, to make up for the voxels that it loses
 
 
 def rasterize(rods: Rods, voxels: int, fraction: float) -> Array | None:
-    """Whether each voxel is in a particle, indexed [x, y, z]; None if the grid is too coarse to keep them apart.
+    """Whether each voxel is in a particle, indexed [x, y, z]. None means that the grid is too coarse.
 
-    Two voxels that share as little as a corner would weld their particles together, so the one that is further from
-    its axis is left to the matrix. Of the others, those nearest to an axis are taken until they fill `fraction`.
+    If voxels of two particles shared even a corner node, the particles would be joined. So of two such voxels, the one
+    that is further from the axis of its particle becomes matrix. From the remaining voxels, the ones nearest to an axis
+    are taken until they fill `fraction`.
     """
     distance, place, strides = _nearest_axes(rods, voxels)
     inner = (slice(1, -1),) * 3
@@ -33,10 +34,13 @@ def rasterize(rods: Rods, voxels: int, fraction: float) -> Array | None:
 
 
 def _nearest_axes(rods: Rods, voxels: int) -> tuple[Array, Array, Array]:
-    """For each voxel the squared distance to the nearest axis, which is infinite far from all, and its place.
+    """For each voxel, find the nearest axis of a rod.
 
-    A place numbers the voxels of a rod as if the rod were not wrapped into the cell, with the strides that are returned
-    last. So two neighbours belong to the same copy of the same rod if their places differ by just their strides.
+    Returns:
+        The squared distance to that axis, which is infinite far from all rods; the place of each voxel; and three
+            strides. A place is the number that the voxel would have, with these strides, if its rod were not wrapped
+            into the cell. So two neighbouring voxels belong to the same copy of the same rod exactly if their places
+            differ by the strides of the step between them.
     """
     scale = voxels / rods.side
     beads, piece = rods.beads()

@@ -11,7 +11,7 @@ from femvisco.arrays import Array
 
 
 class Pairs(NamedTuple):
-    """The numbers of two rods, and the shift, (pairs, dimension), to the copy of the second that is near the first."""
+    """Pairs of rods, by their numbers. `shifts`, (pairs, dimension), move the second rod to its copy near the first."""
 
     first: Array
     second: Array
@@ -20,13 +20,15 @@ class Pairs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rods:
-    """Spherocylinders of diameter 1: all points within 1/2 of an axis. Without length they are spheres or discs.
+    """Spherocylinders of diameter 1: all points within 1/2 of a line segment, the axis.
+
+    With a length of 0 they are spheres or discs.
 
     Attributes:
-        centres: (count, dimension). They may lie outside the cell.
+        centres: The centres, (count, dimension). They may lie outside the cell.
         directions: Unit vectors along the axes, (count, dimension).
-        length: Of an axis, which is the aspect ratio less 1.
-        side: Of the periodic cell.
+        length: The length of an axis, which is the aspect ratio minus 1.
+        side: The side length of the periodic cell.
     """
 
     centres: Array
@@ -35,7 +37,11 @@ class Rods:
     side: float
 
     def beads(self, spacing: float = 2.0) -> tuple[Array, float]:
-        """The middles of equal pieces of each axis, (count, pieces, dimension); and their length, up to `spacing`."""
+        """Divide each axis into equal pieces, no longer than `spacing`.
+
+        Returns:
+            The midpoints of the pieces (the beads), (count, pieces, dimension); and the length of a piece.
+        """
         pieces = max(1, math.ceil(self.length / spacing))
         along = ((np.arange(pieces) + 0.5) / pieces - 0.5) * self.length
         return self.centres[:, None] + along[:, None] * self.directions[:, None], self.length / pieces
@@ -93,10 +99,10 @@ def rod_volume(aspect_ratio: float, dimension: int = 3) -> float:
 
 
 def cell_side(count: int, fraction: float, aspect_ratio: float, dimension: int) -> float:
-    """The side of the cell of which `count` rods fill `fraction`, in diameters."""
+    """The side length, in diameters, of the cell in which `count` rods fill `fraction`."""
     return round((count * rod_volume(aspect_ratio, dimension) / fraction) ** (1 / dimension), 10)
 
 
 def periodic_tree(points: Array, side: float) -> KDTree:
-    """A search tree that measures to the nearest copy of each point."""
+    """A search tree that measures distances to the nearest periodic copy of each point."""
     return KDTree(points % side % side, boxsize=side)  # the first remainder can round up to the side

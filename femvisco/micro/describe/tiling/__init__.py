@@ -9,7 +9,8 @@ from femvisco import limits
 from femvisco.errors import InputError
 from femvisco.fem.grids import Box
 from femvisco.micro.describe.fibres import Fibres, fibre_cell
-from femvisco.micro.describe.structures import Graded, Laminate, Material, Microstructure, UnitCell
+from femvisco.micro.describe.laminate import Graded, Laminate
+from femvisco.micro.describe.structures import Material, Microstructure, UnitCell
 from femvisco.micro.describe.tiling.base import Tiling as Tiling
 from femvisco.micro.describe.tiling.copies import Copies
 from femvisco.micro.describe.tiling.layers import Layers
@@ -18,7 +19,7 @@ from femvisco.micro.describe.turning import Turned, turned
 
 
 def tile(micro: Microstructure, box: Box, period: float, cells_per_period: int, degree: int) -> Tiling:
-    """Fill `box` with `micro`, scaled to have `period` along x, or along the normal of its layers."""
+    """Fill `box` with copies of `micro`, scaled so that the period along x, or across the layers, is `period`."""
     axes, material = None, cast(Material, micro)
     while isinstance(material, Turned):
         axes = material.axes if axes is None else axes @ material.axes
@@ -27,7 +28,8 @@ def tile(micro: Microstructure, box: Box, period: float, cells_per_period: int, 
         raise InputError("this is a plain law, with nothing to resolve. Give a microstructure.")
     micro = material
     if isinstance(micro, Graded):
-        # Each element gets the homogenized law of its own slice, which a midpoint value only approximates.
+        # If the cell is linear, each element gets the homogenized law of its own slice. That is more accurate than the
+        # law at its midpoint.
         count, whole = cells_per_period, micro
         slices = [Graded(lambda y, i=i: whole.at((i + y) / count)) for i in range(count)]  # type: ignore[misc]
         micro = Laminate([(1 / count, part) for part in slices]) if micro.linear else micro.pieces(count)

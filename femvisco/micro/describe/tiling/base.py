@@ -1,4 +1,4 @@
-"""What all ways of filling a box share."""
+"""The base class of all tilings."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -9,15 +9,16 @@ from femvisco.arrays import Array
 from femvisco.fem.grids import Box
 from femvisco.fem.meshdata import MeshData
 from femvisco.micro.describe.cell import Cell
-from femvisco.micro.describe.structures import Laminate, Microstructure
+from femvisco.micro.describe.laminate import Laminate
+from femvisco.micro.describe.structures import Microstructure
 
 
 class Tiling(ABC):
-    """The resolved mesh of a box. Its cell groups are named as the constituents of `cell`.
+    """The resolved mesh of a box. Its groups of elements have the names of the constituents of `cell`.
 
     Attributes:
         cell: The microstructure exactly as it is meshed.
-        cell_count: The number of cells in the whole mesh.
+        cell_count: The number of elements in the whole mesh.
     """
 
     cell: Laminate | Cell
@@ -26,14 +27,15 @@ class Tiling(ABC):
 
     @abstractmethod
     def share(self, rank: int, ranks: int) -> MeshData:
-        """A rank's share of the mesh."""
+        """The part of the mesh that belongs to one MPI rank."""
 
     @abstractmethod
     def inside_cell(self, x: Array) -> Array:
-        """Where the points x lie in their copy of the cell, when that has period 1 along x."""
+        """The positions of the points x within their copy of the cell, scaled to a period of 1."""
 
 
 def with_phases(mesh: MeshData, phase: Array, cell: Microstructure) -> MeshData:
+    """The mesh with a group of elements for each constituent of `cell`. `phase` has the number for each element."""
     order = np.argsort(phase, kind="stable")
     groups = np.split(order, np.searchsorted(phase[order], np.arange(1, len(cell.constituents))))
     return dataclasses.replace(mesh, cell_groups=dict(zip(cell.constituents, groups, strict=True)))

@@ -12,7 +12,7 @@ from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.geometry import faces_match, on_faces, periodic_images
 from femvisco.micro.describe.tiling.base import Tiling, with_phases
 
-_STRETCH = 1e-3  # a cell may be stretched this much to fit, since √3 cannot be typed
+_STRETCH = 1e-3  # a cell may be stretched this much to fit the box, since numbers like √3 are rounded in the input
 
 
 class Copies(Tiling):
@@ -43,7 +43,8 @@ class Copies(Tiling):
         self._mesh, self._tile = mesh, np.divide(box.size, self._counts)
         self.cell_count = math.prod(self._counts) * len(mesh.cells)
 
-        # A node of the box is a tile and a class of the cell's nodes. Those on upper faces are the next tile's.
+        # Each node of the box is identified by a tile and a class of nodes of the cell, where a class holds the
+        # periodic copies of one node. Nodes on the upper faces of a tile belong to the next tile.
         lower, self._upper = on_faces(mesh.points, corners)
         first, self._class = np.unique(periodic_images(mesh.points, corners), return_inverse=True)
         self._places = np.where(lower | self._upper, 0.0, (mesh.points - corners[0]) / np.ptp(corners, axis=0))[first]
@@ -53,9 +54,8 @@ class Copies(Tiling):
         nodes, cells = indices(lattice, rank, ranks), indices([*self._counts, len(self._phase)], rank, ranks)
         points = self.box.corner + (nodes[:, :-1] + self._places[nodes[:, -1]]) * self._tile
         strides = np.cumprod(lattice[:0:-1])[::-1]
-        numbers = (cells[:, :-1] @ strides)[:, None] + (self._upper @ strides + self._class)[
-            self._mesh.cells[cells[:, -1]]
-        ]
+        in_first_tile = self._upper @ strides + self._class  # the numbers of the cell's nodes in the first tile
+        numbers = (cells[:, :-1] @ strides)[:, None] + in_first_tile[self._mesh.cells[cells[:, -1]]]
         mesh = MeshData(self._mesh.shape, points, numbers, degree=self._mesh.degree)
         return with_phases(mesh, self._phase[cells[:, -1]], self.cell)
 
@@ -66,7 +66,7 @@ class Copies(Tiling):
 
 
 def _require_box(cell: Cell) -> None:
-    """Refuse a cell whose copies make no conforming mesh of a box."""
+    """Refuse a cell whose copies do not form a conforming mesh of a box."""
     if cell.plain_box:
         return
     if not cell.seam.is_box:
@@ -83,7 +83,7 @@ def _require_box(cell: Cell) -> None:
 
 
 def _extruded(mesh: MeshData, corners: Array) -> tuple[MeshData, Array]:
-    """One layer of unit height on a 2D mesh, and its corners."""
+    """Extrude a 2D mesh into one layer of height 1. Return that mesh and the corners of its box."""
     count = len(mesh.points)
     points = np.column_stack([np.tile(mesh.points, (2, 1)), np.repeat([0.0, 1.0], count)])
     corners, flat = np.column_stack([corners, [0.0, 1.0]]), corners

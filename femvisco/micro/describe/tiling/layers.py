@@ -7,12 +7,12 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.fem.grids import Box, grid
 from femvisco.fem.meshdata import MeshData
-from femvisco.micro.describe.structures import Laminate
+from femvisco.micro.describe.laminate import Laminate
 from femvisco.micro.describe.tiling.base import Tiling, with_phases
 
 
 class Stack(Tiling):
-    """Layers that start at the box's lowest corner."""
+    """The base class for tilings with layers. The first layer starts at the lowest corner of the box."""
 
     cell: Laminate
     period: float
@@ -23,12 +23,12 @@ class Stack(Tiling):
         return y
 
     def depth(self, x: Array) -> Array:
-        """How many periods lie between the box's lowest corner and the points x, along the normal."""
+        """The distance along the normal from the lowest corner of the box to the points x, in periods."""
         return (x - self.box.corner) @ self.cell.direction[: self.box.dimension] / self.period
 
 
 class Layers(Stack):
-    """A grid with a node on every interface, for a normal along an axis. The last period is cut where the box ends."""
+    """A grid with nodes on every interface, for a normal along an axis. The last period is cut where the box ends."""
 
     def __init__(self, laminate: Laminate, box: Box, period: float, cells_per_period: int) -> None:
         self.cell, self.box, self.period = laminate, box, period
@@ -39,7 +39,7 @@ class Layers(Stack):
         self._starts, self._layer = np.cumsum(widths) - widths, np.repeat(np.arange(len(parts))[:: self._order], parts)
         whole, rest = divmod(box.size[self._axis] / period, 1.0)
         counts = [math.ceil(size / period * cells_per_period - 1e-9) for size in box.size]
-        # An interface within rounding of the end would leave a sliver.
+        # Leave out an interface that is within rounding of the end of the box, since it would make a sliver.
         counts[self._axis] = int(whole) * len(widths) + int(np.sum(self._starts + 1e-6 * widths < rest))
         self._grid = Box(box.size, [max(1, count) for count in counts], box.shape)
         self.cell_count = self._grid.cell_count

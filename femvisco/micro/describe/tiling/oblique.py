@@ -9,12 +9,12 @@ from femvisco import limits
 from femvisco.arrays import Array
 from femvisco.fem.grids import Box
 from femvisco.fem.meshdata import MeshData
-from femvisco.micro.describe.structures import Laminate
+from femvisco.micro.describe.laminate import Laminate
 from femvisco.micro.describe.tiling.base import with_phases
 from femvisco.micro.describe.tiling.layers import Stack
 
-_SNAP = 0.2  # of a grid spacing; a node this close to an interface moves onto it, where a cut would leave a sliver
-_ON = 1e-9  # of a period; a node this close is on the interface
+_SNAP = 0.2  # a node within this many grid spacings of an interface is moved onto it, to avoid slivers
+_ON = 1e-9  # a node within this many periods of an interface counts as on it
 _BYTES_PER_CELL = 500
 
 
@@ -33,7 +33,7 @@ class ObliqueLayers(Stack):
         whole, spacing = grid.share(0, 1), np.divide(box.size, counts)
         interfaces = np.cumsum(np.append(0.0, laminate.fractions))
         points, cells = self._snapped(whole.points, interfaces, spacing), whole.cells
-        # Copies of an interface that lie this many periods apart never cut the same cell, and are taken together.
+        # Copies of an interface that are `apart` periods apart never cut the same element, so one pass cuts them all.
         apart = math.floor(2 * np.linalg.norm(spacing) / period) + 1
         for start, copy in itertools.product(interfaces[:-1], range(apart)):
             points, cells = _cut(points, cells, (self.depth(points) - start - copy) / apart)
@@ -44,7 +44,7 @@ class ObliqueLayers(Stack):
         return self._mesh.share(rank, ranks)
 
     def _snapped(self, points: Array, interfaces: Array, spacing: Array) -> Array:
-        """Nodes on a side of the box move only within that side."""
+        """Move the nodes that are near an interface onto it. Nodes on a side of the box move only within that side."""
         depth, offset = self.depth(points) % 1, points - self.box.corner
         above = np.searchsorted(interfaces, depth).clip(1, len(interfaces) - 1)
         up, down = interfaces[above] - depth, interfaces[above - 1] - depth
@@ -56,10 +56,10 @@ class ObliqueLayers(Stack):
 
 
 def _cut(points: Array, cells: Array, level: Array) -> tuple[Array, Array]:
-    """Simplices, cut where the `level` of their nodes is a whole number.
+    """Cut triangles or tetrahedra along the surfaces on which `level`, given at the nodes, is a whole number.
 
-    Each edge that crosses gets a node, which halves all simplices around it. They all take their edges in the same
-    order, so neighbours cut the face between them alike.
+    Each edge that crosses such a surface gets a new node, which splits every element around that edge in two. All
+    elements split their edges in the same order, so two neighbours divide their common face in the same way.
     """
     pairs, count = np.array(list(itertools.combinations(range(cells.shape[1]), 2))), len(points)
 

@@ -9,15 +9,15 @@ from femvisco.arrays import Array
 from femvisco.micro.solve.vectors import add_to, inner
 
 MOST_ITERATIONS = 5000
-_CAUTION = 3.0  # on a flexibility that was seen, and is not a bound
+_SAFETY_FACTOR = 3.0  # the observed flexibility is multiplied by this, since it is only an estimate
 
 
 class Outcome(NamedTuple):
-    """Of a solve of Kx = f.
+    """The result of a solve of Kx = f.
 
     Attributes:
         energy: xᵀKx.
-        flexibility: The one given, or a larger one that the iterations have shown.
+        flexibility: The flexibility that was given, or a larger one that was observed during the iterations.
     """
 
     solution: Array
@@ -35,25 +35,26 @@ def conjugate_gradients(
     absolute: float = 0.0,
     relative: float = 0.0,
 ) -> Outcome:
-    """Solve until the energy of the error is below `absolute`, or below `relative` times that of the solution.
+    """Iterate until the energy of the error is below `absolute`, or below `relative` times the energy of the solution.
 
-    The energy of the error is at most `flexibility` times rᴴGr, where r is the residual and G the preconditioner. The
-    softest phase gives that bound, unless there are pores. So it is also watched: the energy that all later steps add
-    is the error of an earlier one (Hestenes and Stiefel, J. Res. Natl. Bur. Stand. 49 (1952) 409-436).
+    The energy of the error is at most `flexibility` times rᴴGr, where r is the residual and G is the preconditioner
+    `green`. Without pores, the softest phase determines this factor. With pores it can be larger, so it is also
+    estimated during the iterations: the error of an earlier step equals the energy that all later steps add (Hestenes
+    and Stiefel, J. Res. Natl. Bur. Stand. 49 (1952) 409-436).
 
-    A complex symmetric stiffness takes the same steps, with no conjugates in the products (van der Vorst and Melissen,
-    IEEE Trans. Magn. 26 (1990) 706-708). `forces` are overwritten with the residual.
+    For a complex symmetric stiffness the steps are the same, with no conjugates in the products (van der Vorst and
+    Melissen, IEEE Trans. Magn. 26 (1990) 706-708). `forces` are overwritten with the residual.
     """
     residual, solution, direction = forces, np.zeros_like(forces), np.zeros_like(forces)
     energies, norms = np.zeros(MOST_ITERATIONS + 1, complex), np.zeros(MOST_ITERATIONS)
-    relative = max(relative, float(30 * np.finfo(forces.dtype).eps) ** 2)  # below that, the steps follow rounding
+    relative = max(relative, float(30 * np.finfo(forces.dtype).eps) ** 2)  # rounding prevents a smaller error
     last = np.array(np.inf)
     for step in range(MOST_ITERATIONS):
         preconditioned = green(residual)
         product = inner(residual, preconditioned)
         norms[step] = abs(inner(residual.conj(), preconditioned) if np.iscomplexobj(residual) else product)
         seen = np.abs(energies[step] - energies[:step]) / norms[:step]
-        flexibility, energy = max(flexibility, _CAUTION * seen.max(initial=0.0)), abs(energies[step])
+        flexibility, energy = max(flexibility, _SAFETY_FACTOR * seen.max(initial=0.0)), abs(energies[step])
         if flexibility * norms[step] <= max(absolute, relative * energy):
             return Outcome(solution, energy, flexibility, True)
         add_to(preconditioned, product / last, direction)

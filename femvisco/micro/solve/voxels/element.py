@@ -11,7 +11,7 @@ from femvisco.micro.solve.voxels.grid import Grid
 def strain_operator(grid: Grid) -> Array:
     """The strain of each unknown at the eight Gauss points, which are ordered as the corners: (8, 6, 24)."""
     signs = 2 * grid.corners - 1
-    factors = (1 + signs[:, None] * signs / np.sqrt(3)) / 2  # of each corner's shape function: (points, corners, axes)
+    factors = (1 + signs[:, None] * signs / np.sqrt(3)) / 2  # the 1D shape functions: (points, corners, axes)
     gradients = factors.prod(axis=2, keepdims=True) / factors * signs / grid.spacing
     operator = np.zeros((8, 6, 8, 3))
     for row, (i, j) in enumerate(mandel.PAIRS):
@@ -21,13 +21,13 @@ def strain_operator(grid: Grid) -> Array:
 
 
 def pressure_coupling(moduli: Array, swelling: Array) -> Array:
-    """c = Cm / (m·Cm), (..., 6), as in `femvisco.fem.pressure`."""
+    """The vector c = Cm / (m·Cm), (..., 6), that couples pressure and strain in `femvisco.fem.pressure`."""
     stress = moduli @ swelling
     return stress / (stress @ swelling)[..., None]
 
 
 def with_constant_pressure(operator: Array, coupling: Array, swelling: Array) -> Array:
-    """The strain operator of a mixed element, in which each point swells so that all have the same mean stress.
+    """The strain operator of a mixed element. It changes the volume at each point so that all have the same pressure.
 
     For an isotropic material in 3D this is Hughes's B-bar operator (Int. J. Numer. Methods Eng. 15 (1980) 1413-1418).
     """
@@ -35,10 +35,10 @@ def with_constant_pressure(operator: Array, coupling: Array, swelling: Array) ->
 
 
 def with_swelling(operator: Array, swelling: Array) -> Array:
-    """The operator with seven more unknowns, which change the volume at the points but not that of the voxel."""
+    """The operator with seven more unknowns. They change the volume at the points, but not the volume of the voxel."""
     return np.concatenate([operator, swelling[:, None] * scipy.linalg.hadamard(8)[:, None, 1:]], axis=2)
 
 
 def stiffness(operator: Array, moduli: Array) -> Array:
-    """Per unit volume, for operators (..., 8, 6, unknowns) and moduli (..., 6, 6)."""
+    """The element stiffness per unit volume, for operators (..., 8, 6, unknowns) and moduli (..., 6, 6)."""
     return (operator.swapaxes(-1, -2) @ moduli[..., None, :, :] @ operator).mean(axis=-3)

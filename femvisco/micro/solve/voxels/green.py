@@ -12,9 +12,10 @@ from femvisco.micro.solve.voxels.grid import Grid
 
 
 class Green:
-    """Every node has the same neighbours, so the stiffness is a 3×3 matrix for each wave vector.
+    """The discrete Green's operator, applied in Fourier space.
 
-    That matrix is real, since the element has a centre of symmetry.
+    Every node has the same neighbours, so the stiffness is a 3×3 matrix for each wave vector. That matrix is real,
+    since the element has a centre of symmetry.
     """
 
     def __init__(self, grid: Grid, element: Array, dtype: type) -> None:
@@ -46,9 +47,10 @@ class Green:
 
 
 def reference_moduli(moduli: Array, weights: Array) -> Array:
-    """A material between these, (n, 6, 6): their geometric mean, by the logarithms of the matrices.
+    """The weighted geometric mean of the `moduli`, (n, 6, 6), computed from the logarithms of the matrices.
 
-    Its size does not matter to conjugate gradients. Its anisotropy and its ratio of bulk to shear modulus do.
+    This is the reference material. Its overall stiffness does not affect conjugate gradients. Only its anisotropy and
+    its ratio of bulk to shear modulus matter.
     """
     values, vectors = np.linalg.eigh(moduli)
     logarithms = (vectors * np.log(np.maximum(values, 1e-13 * values[:, -1:]))[:, None]) @ vectors.swapaxes(1, 2)
@@ -57,7 +59,7 @@ def reference_moduli(moduli: Array, weights: Array) -> Array:
 
 
 def _inverted(entries: Array) -> Array:
-    """Of symmetric 3×3 matrices whose entries are the rows xx, yy, zz, yz, xz, xy."""
+    """Invert symmetric 3×3 matrices. The rows of `entries` and of the result are xx, yy, zz, yz, xz and xy."""
     scale = entries[:3].sum(axis=0)
     xx, yy, zz, yz, xz, xy = entries / scale
     cofactors = np.array(

@@ -9,18 +9,21 @@ from femvisco.micro.describe.voxels import Voxels
 
 
 class Grid:
-    """There is a node at the lowest corner of each voxel. A nodal vector has all x components, then y, then z.
+    """The nodes and voxels of an image.
+
+    There is a node at the lowest corner of each voxel. A nodal vector has all x components, then all y, then all z.
 
     A 2D image is one layer of voxels. Periodicity makes its top and bottom nodes the same, as in an extrusion. Its
-    arrays are indexed [z, x, y], since loops are quick only along a long last axis.
+    arrays are indexed [z, x, y], since loops are fast only along a long last axis.
 
     Attributes:
-        phases: The phase of each voxel, or −1; an array of three dimensions.
-        count: The number of voxels, and of nodes.
-        axes: Which of x, y and z each index of the arrays goes along.
+        phases: The phase of each voxel, or −1 for a pore. The array always has three dimensions.
+        count: The number of voxels, which is also the number of nodes.
+        axes: The direction (0 for x, 1 for y, 2 for z) of each index of the arrays.
         spacing: A voxel's sides along x, y and z, in a unit that makes its volume 1.
         corners: The steps along x, y and z from a voxel's own node to each of its corners, (8, 3).
         swelling: m, the strain of a unit change of volume in a mixed element (`femvisco.fem.pressure`).
+        fractions: The volume fraction of each phase.
     """
 
     def __init__(self, image: Voxels) -> None:

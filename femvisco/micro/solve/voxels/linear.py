@@ -1,4 +1,4 @@
-"""An image with linear phases, behind the interface of all linear cells."""
+"""The `LinearCell` of an image, solved without a matrix."""
 
 import functools
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 from femvisco.laws.relaxation import Relaxation
 from femvisco.micro.describe.voxels import Voxels
-from femvisco.micro.solve.interface import LinearCell, Subspace, load_strains, principal
+from femvisco.micro.solve.interface import LinearCell, Subspace, eigh_of_sum, load_strains
 from femvisco.micro.solve.vectors import inner, recombine
 from femvisco.micro.solve.voxels.cg import MOST_ITERATIONS, Outcome, conjugate_gradients
 from femvisco.micro.solve.voxels.grid import Grid
@@ -21,15 +21,20 @@ from femvisco.micro.solve.voxels.product import Modal
 from femvisco.micro.solve.voxels.workers import Workers, usable_threads
 
 _SMALL = 32**3  # voxels
-_MOST_JOBS = 6  # at a time, since there are six strains
+_MOST_JOBS = 6  # the most jobs at a time, since there are six strains
 _VECTORS_OF_A_JOB = 8
-_NOISE = 5e-4  # of the tolerance. At ten times this estimate of rounding, the search for fluctuations never ends.
+# Vectors change to double precision when the estimated rounding exceeds this share of the tolerance. At ten times this
+# value, the search for fluctuations does not converge.
+_NOISE = 5e-4
 
 
 class VoxelCell(LinearCell):
-    """Vectors are in single precision if its rounding is far below the tolerance. Energies are always in double."""
+    """An image with linear phases.
 
-    reach = 1.0  # a new solver costs no more than a few iterations
+    Vectors are in single precision if its rounding is far below the tolerance. Energies are always in double precision.
+    """
+
+    contrast_limit = 1.0  # a new solver costs no more than a few iterations
 
     def __init__(
         self,
@@ -47,7 +52,7 @@ class VoxelCell(LinearCell):
         cores, room = usable_threads(), limits.memory() // (4 * comm.size * _VECTORS_OF_A_JOB * self.vector_bytes)
         jobs = comm.allreduce(max(1, min(cores, -(-_MOST_JOBS // comm.size), room)), MPI.MIN)
         self.workers = Workers(comm, self.elements.size, jobs, max(1, cores // jobs))
-        self.slack = 1.0  # by how much the pores have been seen to raise a preconditioner's flexibility
+        self.flexibility_factor = 1.0  # how much pores have been observed to raise the preconditioner's flexibility
 
     @property
     def vector_bytes(self) -> int:
@@ -76,16 +81,15 @@ class VoxelCell(LinearCell):
 
         nothing = np.zeros((len(stresses), 0, 0))
         fluctuations = np.array([solver.accepted(*result) for result in self.workers(solve, nothing)])
-        # With the residual's work added, the energy errs by the square of the solution's error.
+        # Adding the work of the residual makes the error of the energy quadratic in the error of the solution.
         for load, (residual, means) in enumerate(self.workers(respond, fluctuations)):
-            modulus[load] += np.einsum("npi,pi->n", stresses, means) + self.comm.allreduce(
-                inner(fluctuations, residual)
-            )
+            residual_work = self.comm.allreduce(inner(fluctuations, residual))
+            modulus[load] += np.einsum("npi,pi->n", stresses, means) + residual_work
         return modulus
 
 
 class _Subspace(Subspace):
-    """Keeps only the fluctuations. Their forces would take several times the memory, and are quick to find."""
+    """A subspace that stores only the fluctuations. Their forces need much more memory, and are fast to recompute."""
 
     def __init__(self, cell: VoxelCell, terms: Array, loads: Array) -> None:
         energies = np.einsum("p,api,tpij,bpj->tab", cell.elements.grid.fractions, loads, terms, loads, optimize=True)
@@ -99,7 +103,8 @@ class _Subspace(Subspace):
         stresses = np.einsum("pij,apj,an->npi", moduli, self._loads, coordinates[:loads], optimize=True)
         real = not (moduli.imag.any() or coordinates.imag.any())
         parts = np.stack([coordinates.real, coordinates.imag][: 1 if real else 2], axis=1)[loads:].T
-        # The stiffest voxel turns the rounding of a displacement into energy. Slender struts move most.
+        # Estimate the energy that rounding the displacements causes in the stiffest voxel. It is largest in cells with
+        # slender struts, whose displacements are large.
         rounding = np.abs(cell.elements.matrices(moduli)).max() * np.sum(parts**2, axis=(1, 2)).max()
         if rounding * np.finfo(cell.dtype).eps ** 2 > _NOISE * cell.tolerance:
             cell.dtype = np.float64
@@ -135,6 +140,8 @@ class _Subspace(Subspace):
 
 
 class _Solver:
+    """The `Solver` of an image, by preconditioned conjugate gradients."""
+
     def __init__(self, cell: VoxelCell, moduli: Array) -> None:
         self._cell, self._moduli = cell, moduli
         self._prepare()
@@ -143,30 +150,30 @@ class _Solver:
         cell, moduli = self._cell, self._moduli
         self._stiffness = cell.elements.stiffness(moduli, cell.dtype)
         self._green = Preconditioner(cell.elements, moduli.real + moduli.imag, cell.dtype, cell.workers.spare)
-        self._flexibility = self._green.flexibility * cell.slack
+        self._flexibility = self._green.flexibility * cell.flexibility_factor
 
     def corrections(self, residuals: Array, allowed: float) -> Array:
         if residuals.dtype != self._stiffness.values.dtype:  # single precision has proved too coarse
             self._prepare()
-        # The preconditioner alone bounds the energies. Only where that bound is too large are they solved for.
+        # The preconditioner gives a cheap bound on the energies. Solve only where that bound is too large.
         workers = self._cell.workers
         bounds = [inner(residuals, x) for x, _ in workers(lambda _, r: (self._green(r), None), residuals)]
-        sizes, mixes = principal(workers.comm, self._flexibility * np.array(bounds))
+        sizes, combinations = eigh_of_sum(workers.comm, self._flexibility * np.array(bounds))
         wanted = (sizes > max(0.3 * allowed, 0.01 * sizes[-1])) & (sizes[-1] > allowed)
-        rows, count = recombine(mixes[wanted], residuals), 0
+        rows, count = recombine(combinations[wanted], residuals), 0
         for solution, outcome in workers(lambda _, forces: self.solve(forces, 0.1 * allowed), rows):
             rows[count] = self.accepted(solution, outcome)
             count += outcome.energy > 0.3 * allowed
         return rows[:count]
 
     def solve(self, forces: Array, allowed: float) -> tuple[Array, Outcome]:
-        """A job for the workers: the solution, with an error whose energy is below `allowed`."""
+        """Solve until the energy of the error is below `allowed`. This is a job for the `Workers`."""
         stiffness = functools.partial(self._cell.elements.forces, self._stiffness)
         outcome = conjugate_gradients(stiffness, self._green, forces, self._flexibility, absolute=allowed)
         return outcome.solution, outcome._replace(solution=np.zeros(0))
 
     def accepted(self, solution: Array, outcome: Outcome) -> Array:
-        """The solution, on all ranks together, once it is known to have converged."""
+        """Return the solution if it has converged, and record the observed flexibility. All ranks call this."""
         if not outcome.converged:
             raise ConvergenceError(
                 f"the image's cell problem did not converge in {MOST_ITERATIONS} iterations, since its phases differ "
@@ -174,7 +181,7 @@ class _Solver:
                 "modulus, or give a looser --tolerance."
             )
         self._flexibility = max(self._flexibility, outcome.flexibility)
-        self._cell.slack = self._flexibility / self._green.flexibility
+        self._cell.flexibility_factor = self._flexibility / self._green.flexibility
         return solution
 
     def release(self) -> None:

@@ -13,14 +13,14 @@ from femvisco.micro.solve.voxels.product import Modal, in_modes, multiply
 
 
 class Elements:
-    """All voxels. Forces and energies are per unit volume of the cell.
+    """The elements of all voxels. Forces and energies are per unit volume of the cell.
 
-    A mixed element (`femvisco.fem.pressure`) needs no more unknowns as long as each phase's `pressure_coupling` is the
-    same at all times, as it is for elastic phases and, in 3D, for isotropic ones. Otherwise, a vector goes on after
-    its nodal values with seven for each voxel.
+    A mixed element (`femvisco.fem.pressure`) needs no further unknowns if the `pressure_coupling` of each phase is the
+    same at all times. That is true for elastic phases and, in 3D, for isotropic ones. Otherwise, the nodal values of a
+    vector are followed by seven values for each voxel.
 
     Attributes:
-        size: Of a vector.
+        size: The length of a vector.
     """
 
     def __init__(self, grid: Grid, phases: Sequence[Relaxation], *, mixed: bool) -> None:
@@ -40,7 +40,7 @@ class Elements:
         return element.stiffness(self._operators, moduli) / self.grid.count
 
     def stiffness(self, moduli: Array, dtype: type, stresses: Array | None = None) -> Modal:
-        """The same as `forces` takes it, with the load of a uniform stress in each phase."""
+        """The stiffness in the form that `forces` needs, with the load from uniform `stresses` in the phases."""
         matrices = element.stiffness(self._modal, moduli)
         roots = np.sqrt(np.abs(np.einsum("pii->pi", matrices)))
         matrices = _without_rounding(matrices, roots[:, :, None] * roots[:, None, :])
@@ -48,9 +48,11 @@ class Elements:
         return Modal.of(matrices / self.grid.count, loads / self.grid.count, dtype)
 
     def forces(self, stiffness: Modal, fluctuation: Array, strains: Array | None = None) -> Array:
-        """In the precision of `stiffness`. A complex fluctuation may also be given as two rows, and so are its forces.
+        """The nodal forces of a fluctuation, in the precision of `stiffness`.
 
-        `strains`, (phases, 6), is filled with the integral of the fluctuation's strain over each phase.
+        A complex fluctuation may also be given as two rows, its real and imaginary parts. The forces are then two rows
+        too. If `strains`, (phases, 6), is given, it is filled with the integral of the fluctuation's strain over each
+        phase.
         """
         if np.iscomplexobj(fluctuation):
             real, imaginary = self.forces(stiffness, np.array([fluctuation.real, fluctuation.imag]), strains)
@@ -65,22 +67,20 @@ class Elements:
         return forces.reshape(fluctuation.shape)
 
     def reference(self, moduli: Array) -> Array:
-        """The stiffness of a voxel whose material lies between those of the phases."""
+        """The stiffness of a voxel of the reference material, which is a mean of the phases."""
         between = reference_moduli(moduli, self.grid.fractions)
-        return (
-            element.stiffness(self._operator(element.pressure_coupling(between, self.grid.swelling)), between)
-            / self.grid.count
-        )
+        operator = self._operator(element.pressure_coupling(between, self.grid.swelling))
+        return element.stiffness(operator, between) / self.grid.count
 
     def _operator(self, coupling: Array) -> Array:
         return element.with_constant_pressure(self._plain, coupling, self.grid.swelling) if self.mixed else self._plain
 
 
 class Preconditioner:
-    """For real `moduli` of the phases.
+    """The Green's operator of the reference material, for phases with the real `moduli`.
 
     Attributes:
-        flexibility: The most by which any phase is softer than the reference material.
+        flexibility: The largest factor by which any phase is softer than the reference material.
     """
 
     def __init__(self, elements: Elements, moduli: Array, dtype: type, threads: int) -> None:
@@ -90,7 +90,7 @@ class Preconditioner:
         deformations = vectors[:, 6:] / np.sqrt(values[6:])  # without the rigid motions
         ratios = np.linalg.eigvalsh(deformations.T @ matrices[:, :24, :24] @ deformations)
         self.flexibility = 1 / max(ratios.min(), 1e-15 * ratios.max())
-        self._compliance: Array | None = None  # of the voxels' own unknowns, which hardly feel the others
+        self._compliance: Array | None = None  # for the voxels' own unknowns, which are only weakly coupled
         if elements.size > self._nodal:
             by_phase = np.append(np.median(ratios, axis=1) / matrices[:, -1, -1], 0.0)
             self._compliance = by_phase.astype(dtype)[grid.phases.ravel()]
@@ -103,12 +103,12 @@ class Preconditioner:
 
 
 def _without_rounding(values: Array, scale: Array) -> Array:
-    """With exact zeros, which the product skips."""
+    """Set values that are only rounding errors to exactly zero, so that the product skips them."""
     return np.where(np.abs(values) > 1e-15 * scale, values, 0.0)
 
 
 def _couplings(phase: Relaxation, swelling: Array) -> Array:
-    """`pressure_coupling` of those springs and dashpots of a phase that resist a change of volume."""
+    """The `pressure_coupling` of each spring and dashpot of a phase that resists a change of volume."""
     parts = np.concatenate([[phase.long_term, phase.viscosity], phase.branches])
     resisting = swelling @ parts @ swelling > 1e-12 * np.trace(parts, axis1=1, axis2=2)
     return element.pressure_coupling(parts[resisting] if resisting.any() else np.eye(6)[None], swelling)

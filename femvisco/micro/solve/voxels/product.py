@@ -1,8 +1,9 @@
 """The product of an image's stiffness with a vector, in loops that use vector instructions.
 
 The eight corner values of one component are first turned into eight modes: their sum, their differences along each
-axis, and the differences of those (a Walsh-Hadamard transform). Modes of different order do no work on each other, so
-an isotropic element has only 45 entries in them, in place of 576. Each entry is then one loop over a line of voxels.
+axis, and the differences of those differences (a Walsh-Hadamard transform). Modes of different order do no work on each
+other, so the stiffness of an isotropic element has only 45 nonzero entries between modes, instead of 576. Each entry
+then needs one loop over a line of voxels.
 """
 
 from typing import NamedTuple, Self
@@ -21,7 +22,7 @@ class Modal(NamedTuple):
 
     Attributes:
         starts: Where the entries of each phase begin.
-        rows, columns, values: The entries. Column 0, a translation, has none of its own, and holds the load instead.
+        rows, columns, values: The entries. Column 0 is a translation, which has no stiffness, so it holds the load.
     """
 
     starts: Array
@@ -31,7 +32,10 @@ class Modal(NamedTuple):
 
     @classmethod
     def of(cls, matrices: Array, loads: Array, dtype: type) -> Self:
-        """From dense ones, (phases, modes, modes) and (phases, modes). Complex ones get twice the fields."""
+        """Convert dense matrices, (phases, modes, modes), and loads, (phases, modes).
+
+        If they are complex, the real and imaginary parts become separate fields.
+        """
         if np.iscomplexobj(matrices):
             matrices = np.block([[matrices.real, -matrices.imag], [matrices.imag, matrices.real]])
             loads = np.hstack([loads.real, loads.imag])
@@ -43,7 +47,7 @@ class Modal(NamedTuple):
 
 
 def in_modes(operator: Array) -> Array:
-    """A strain operator on corners and any further unknowns, (..., 24 + n), as one on modes, (..., 8 (3 + n))."""
+    """Convert a strain operator on corners and n further unknowns, (..., 24 + n), to modes, (..., 8 (3 + n))."""
     modes = np.zeros((*operator.shape[:-1], operator.shape[-1] - 21, 8))
     modes[..., :3, :] = (
         operator[..., :24].reshape(*operator.shape[:-1], 8, 3).swapaxes(-1, -2) @ scipy.linalg.hadamard(8) / 8
@@ -55,15 +59,16 @@ def in_modes(operator: Array) -> Array:
 
 @kernel
 def multiply(stiffness: Modal, phases: Array, fields: Array, width: int, forces: Array, sums: Array) -> None:
-    """Add the product to `forces`.
+    """Add the product of `stiffness` and `fields` to `forces`.
 
     Args:
-        stiffness: Of the voxels.
+        stiffness: The stiffness of a voxel of each phase.
         phases: The phase of each voxel, or −1 for a pore; (nx, ny, nz).
         fields: The vector, (fields, nx, ny, nz). A voxel's lowest corner has the voxel's own index.
-        width: Of each `width` fields, the first three are nodal, and any others belong to the voxel.
-        forces: Shaped as `fields`.
-        sums: If it has any columns, the sum of the first modes over each phase is added to it; (phases, modes).
+        width: The fields come in groups of this size. In each, the first three are nodal, and any others belong to the
+            voxel.
+        forces: The result, with the shape of `fields`.
+        sums: The sum of each mode over each phase is added to this array, (phases, modes). It may have no columns.
     """
     count, nx, ny, nz = fields.shape
     # A line is a few rows along z. Each ends with a copy of its first node, so that neighbours lie at fixed offsets.

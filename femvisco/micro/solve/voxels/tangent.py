@@ -16,11 +16,14 @@ from femvisco.micro.solve.voxels.green import Green, reference_moduli
 from femvisco.micro.solve.voxels.grid import Grid
 from femvisco.micro.solve.voxels.workers import in_threads, usable_threads
 
-_BATCH = 256  # voxels whose strains stay in the processor's cache
+_BATCH = 256  # voxels at a time, so that their strains stay in the processor's cache
 
 
 class VoxelTangentSolver:
-    """As `TangentSolver`, for symmetric tangents. The unknowns stay those of `cell`, since stored states hold them."""
+    """The matrix-free version of `TangentSolver`, for symmetric tangents.
+
+    Forces and fluctuations use the numbering of `cell`, since stored states depend on that numbering.
+    """
 
     def __init__(self, cell: PeriodicCell, image: Voxels) -> None:
         self.cell, self.grid = cell, Grid(image)
@@ -29,7 +32,7 @@ class VoxelTangentSolver:
         self.side = sides.prod() ** (1 / 3)  # the grid's unit of length
 
         def numbers(index: Array) -> Array:
-            """Of the three unknowns at each of these nodes of the grid."""
+            """The numbers of the three unknowns at each of these nodes of the grid."""
             nodes = np.ravel_multi_index(tuple(np.moveaxis(index.astype(int), -1, 0)), shape, mode="wrap")
             return nodes[..., None] + self.grid.count * np.arange(3)
 
@@ -42,7 +45,10 @@ class VoxelTangentSolver:
         self.held = nodes[np.flatnonzero(np.diff(cell.spread.indptr) == 0)[0] // 3]
 
     def __call__(self, tangents: Array, tolerance: float = 0.0) -> Callable[[Array], Array]:
-        """Take up `tangents`, (points, 6, 6). The result solves for columns of forces, to `tolerance` in energy."""
+        """Prepare for `tangents`, (points, 6, 6), and return a function that solves for columns of forces.
+
+        `tolerance` is the relative error that is allowed in the energy.
+        """
         if not np.isfinite(tangents.sum()):
             raise ConvergenceError("a phase's tangent is not a finite number")
         stiffness = _Stiffness(self, tangents[self.points])
@@ -55,9 +61,10 @@ class VoxelTangentSolver:
 
 
 class _Stiffness:
-    """In a mixed cell, each point's change of volume η is eliminated as in `femvisco.fem.pressure`.
+    """The stiffness of an image for one set of tangents.
 
-    So is the pressure p, since it is constant in a voxel: Σ η = 0 gives p = Σ (c·ε − g / k) / Σ (1 / k).
+    In a mixed cell, the change of volume η of each point is eliminated as in `femvisco.fem.pressure`. The pressure p is
+    constant in a voxel, so it is eliminated too: Σ η = 0 gives p = Σ (c·ε − g / k) / Σ (1 / k).
     """
 
     def __init__(self, solver: VoxelTangentSolver, tangents: Array) -> None:
@@ -97,7 +104,7 @@ class _Stiffness:
             nodal -= self._assembled((self._coupling * shortfall[..., None]).reshape(-1, 48) @ self._operator)
         outcome = conjugate_gradients(self._product, self._green, nodal, self._flexibility, relative=tolerance)
         if not outcome.converged:
-            raise ConvergenceError("conjugate gradients found no correction of the cell's fluctuation")
+            raise ConvergenceError("conjugate gradients did not converge for the cell's fluctuation")
         fluctuation, solution = np.empty(cell.size), outcome.solution
         fluctuation[: cell.nodal_size] = (solution - np.repeat(solution[solver.held], count))[solver.unknowns]
         if self._mixed:

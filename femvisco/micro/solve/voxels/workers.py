@@ -1,4 +1,4 @@
-"""Independent jobs on whole vectors, dealt out to ranks and to their threads."""
+"""Independent jobs on whole vectors, distributed over the MPI ranks and their threads."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +15,9 @@ from femvisco.fem.meshdata import slab
 
 
 class Workers:
-    """Between jobs, each rank holds a share of every vector. For a job, one rank collects the whole vector.
+    """Runs jobs that each need a whole vector.
+
+    Between jobs, each rank holds a part of every vector. For a job, one rank gathers the whole vector.
 
     Attributes:
         share: This rank's entries of a vector.
@@ -29,9 +31,12 @@ class Workers:
         self.share, self._counts = shares[comm.rank], [share.stop - share.start for share in shares]
 
     def __call__[T](self, job: Callable[[int, Array], tuple[Array, T]], vectors: Array) -> Iterator[tuple[Array, T]]:
-        """For each of `vectors`: this rank's share of the vector that `job` makes of it, and its other result.
+        """Run `job` on each of the `vectors`, whose entries are along their last axis.
 
-        The job gets the number of the vector too. The vectors' entries are along their last axis.
+        The job gets the number of a vector and the whole vector. It returns a new vector and one other result.
+
+        Yields:
+            For each vector, this rank's part of the new vector, and the other result.
         """
         ranks, rank = self.comm.size, self.comm.rank
         for first in range(0, len(vectors), ranks * self.threads):
@@ -64,7 +69,7 @@ class Workers:
 
 def in_threads[T](jobs: Sequence[Callable[[], T]], threads: int) -> list[T]:
     """The results of `jobs`, of which up to `threads` run at a time."""
-    with _libraries().limit(limits=1, user_api="blas"):  # the jobs' products are too small for its own threads
+    with _libraries().limit(limits=1, user_api="blas"):  # the jobs' products are too small for BLAS threads
         if min(len(jobs), threads) < 2:
             return [job() for job in jobs]
         with ThreadPoolExecutor(threads) as pool:
@@ -72,7 +77,7 @@ def in_threads[T](jobs: Sequence[Callable[[], T]], threads: int) -> list[T]:
 
 
 def usable_threads() -> int:
-    """As many as BLAS may use, which follows OMP_NUM_THREADS, and under MPI is this rank's share of the cores."""
+    """The number of threads that BLAS may use. It follows OMP_NUM_THREADS, or under MPI this rank's share of cores."""
     return max((library["num_threads"] for library in _libraries().select(user_api="blas").info()), default=1)
 
 

@@ -1,4 +1,8 @@
-"""Loads on a porous box. They are given per gross volume and area, as the homogenized run takes them."""
+"""Loads on the resolved mesh of a porous box.
+
+A case gives loads and density per unit of gross volume or area, pores included, as the homogenized run uses them. A
+resolved run applies them to the solid alone, so they must be scaled up.
+"""
 
 import dataclasses
 
@@ -16,12 +20,12 @@ from femvisco.fem.problem import Problem, Vector
 
 
 def on_solid(problem: Problem, density: float, domain: Domain) -> tuple[Problem, float]:
-    """The problem and density that put the same total forces and mass on the solid of a resolved mesh."""
+    """Scale the loads and the density so that the solid of a resolved mesh gets the same total forces and mass."""
     corners = domain.bounds()[:, : domain.dimension]
     size, thickness = np.ptp(corners, axis=0), kinematics_of(domain.dimension, problem.plane).thickness(domain.mesh)
 
     def concentration(gross: float, measure: ufl.Measure, x: float = corners[:, 0].mean()) -> float:
-        """`gross` is the size of the box or of a side, whose middle is at x."""
+        """The gross volume of the box or area of a side, divided by its solid part. x is the radius of its centre."""
         gross *= 2 * np.pi * x if problem.plane == "axisymmetric" else 1.0
         return gross / (domain.comm.allreduce(dolfinx.fem.assemble_scalar(compile_form(thickness * measure))) or 1.0)
 
