@@ -276,7 +276,7 @@ def test_the_files_of_a_run(cli, tmp_path):
         ({"initial": {"displacement": "x"}}, "no initial state"),
         ({"boundary": [CLAMP]}, "loads are all zero"),
         ({"harmonic": {"frequencies": [0, 1]}}, "numbers above 0"),
-        ({"harmonic": {"frequencies": {"from": 5, "to": 1, "count": 9}}}, "no band"),
+        ({"harmonic": {"frequencies": {"from": 5, "to": 1, "count": 9}}}, "not a range"),
         ({"harmonic": {"frequencies": {"to": 1, "count": 9}}}, "the key from is missing"),
         ({"harmonic": None, "modes": {"count": 0}}, "a whole number from 1"),
     ],

@@ -70,11 +70,11 @@ def test_ctrl_c_leaves_a_checkpoint_and_a_damaged_one_is_refused(data, tmp_path,
     status, output, _ = cli(*arguments)
     assert status != 0 and "--resume" in output
     saved = torch.load(checkpoint)
-    assert "starting afresh" in cli(*arguments)[2]
+    assert "starts from the beginning" in cli(*arguments)[2]
     assert torch.load(tmp_path / "law.pt.checkpoint.old")["settings"] == saved["settings"]
 
     checkpoint.write_bytes(checkpoint.read_bytes()[:5000])
-    assert "not a whole checkpoint" in cli(*arguments, "--resume")[2]
+    assert "not a complete checkpoint" in cli(*arguments, "--resume")[2]
     torch.save({**saved, "format": 2}, checkpoint)
     assert "format" in cli(*arguments, "--resume")[2]
 
@@ -131,12 +131,12 @@ def spoil(name, index, value):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (spoil("stress", (3, 17), np.nan), "stress is nan in trajectory 3, row 17"),
-        (spoil("strain_rate", (0, 2), np.inf), "strain_rate is inf in trajectory 0, row 2"),
+        (spoil("stress", (3, 17), np.nan), "stress is nan in history 3, row 17"),
+        (spoil("strain_rate", (0, 2), np.inf), "strain_rate is inf in history 0, row 2"),
         (spoil("t", 40, 0.01), "in row 40"),
-        (spoil("stress", 5, 0.0), "every row of trajectory 5"),
-        (lambda arrays: arrays.update(stress=arrays["stress"][:, :-1]), "trajectory 0 has no row 500"),
-        (lambda arrays: arrays.update(stress=arrays["stress"][:-2]), "has no trajectory 18"),
+        (spoil("stress", 5, 0.0), "every row of history 5"),
+        (lambda arrays: arrays.update(stress=arrays["stress"][:, :-1]), "history 0 has no row 500"),
+        (lambda arrays: arrays.update(stress=arrays["stress"][:-2]), "has no history 18"),
         (lambda arrays: arrays.pop("strain_rate"), "named strain_rate"),
         (lambda arrays: arrays.update(format=2), "format"),
     ],
@@ -153,4 +153,4 @@ def test_a_bad_dataset_is_refused_with_its_place(change, words, data, tmp_path, 
 def test_a_truncated_dataset_is_refused(data, tmp_path, cli):
     (tmp_path / "cut.npz").write_bytes(data.read_bytes()[:9000])
     status, _, message = cli("train", tmp_path / "cut.npz", "-o", tmp_path / "law.pt")
-    assert status == 2 and "not a whole .npz" in message
+    assert status == 2 and "not a complete .npz" in message
