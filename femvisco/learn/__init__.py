@@ -1,1 +1,1 @@
-"""Histories, networks, losses, training and Prony fits."""
+"""Learning laws from data or from cells: strain histories, networks, training, validation and Prony fits."""

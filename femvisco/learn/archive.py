@@ -1,4 +1,4 @@
-"""A trained module as a law whose file can outlive TorchScript."""
+"""Turns a trained module into a law. Its file also holds the weights as plain data, which need no TorchScript."""
 
 import base64
 import io
@@ -18,13 +18,13 @@ from femvisco.learn.data import Dataset
 
 @dataclass(frozen=True)
 class Learned:
-    """What a trainer hands back.
+    """The result of a trainer.
 
     Attributes:
-        module: Scriptable, with ``components``, ``state_size``, ``stress`` and ``rate``.
-        architecture: Plain data that, with the module's ``state_dict``, are enough to rebuild it.
-        details: More plain data for the archive.
-        remarks: Lines for the user, printed before the errors.
+        module: A module that TorchScript can compile, with ``components``, ``state_size``, ``stress`` and ``rate``.
+        architecture: Plain data from which the module can be rebuilt, together with its ``state_dict``.
+        details: Further plain data for the law's metadata.
+        remarks: Lines that are printed for the user, before the errors.
     """
 
     module: torch.nn.Module
@@ -34,7 +34,7 @@ class Learned:
 
 
 def as_law(learned: Learned, trained: TrainingRange | None) -> TorchScriptLaw:
-    """Script the module, and describe it in plain data."""
+    """Compile the module with TorchScript, and store its architecture, range and weights as the law's metadata."""
     module = learned.module.cpu().requires_grad_(False)
     metadata = {
         "architecture": dict(learned.architecture),
@@ -46,14 +46,18 @@ def as_law(learned: Learned, trained: TrainingRange | None) -> TorchScriptLaw:
 
 
 def range_of(training: Sequence[Dataset], *, linear: bool) -> TrainingRange:
-    """What a law saw in its data. A `linear` law of a material that is known to be linear holds at any amplitude."""
-    times = min(float(np.quantile(np.diff(data.t), 0.01)) for data in training), max(np.ptp(x.t) for x in training)
-    sound = ("strain", "strain_rate") if linear and all(data.linear for data in training) else ()
-    return TrainingRange(_bounds(training, "strain"), _bounds(training, "strain_rate"), times, sound)
+    """Return the range of strains, strain rates and times in the training data.
+
+    If the law is `linear` and the data are known to come from a linear material, the law is valid at any amplitude.
+    """
+    shortest = min(float(np.quantile(np.diff(data.t), 0.01)) for data in training)
+    times = shortest, max(np.ptp(data.t) for data in training)
+    unlimited = ("strain", "strain_rate") if linear and all(data.linear for data in training) else ()
+    return TrainingRange(_bounds(training, "strain"), _bounds(training, "strain_rate"), times, unlimited)
 
 
 def weights(metadata: Mapping[str, Any]) -> dict[str, Array]:
-    """The arrays of the module's ``state_dict``, from the plain data."""
+    """Read the arrays of the module's ``state_dict`` from a law's metadata."""
     return {
         name: np.frombuffer(base64.b64decode(entry["base64"]), entry["dtype"]).reshape(entry["shape"]).copy()
         for name, entry in metadata["weights"].items()
@@ -69,7 +73,7 @@ def _encode(values: Array) -> dict[str, Any]:
 
 
 def _bounds(datasets: Sequence[Dataset], name: str) -> Array:
-    """The lowest and highest value of each component. Every history starts from rest, so 0 is inside."""
+    """The lowest and highest value of each component. Every history starts from rest, so the range includes 0."""
     values = [getattr(data, name) for data in datasets]
     lowest = np.min([x.min(axis=(0, 1), initial=0.0) for x in values], axis=0)
     return np.array([lowest, np.max([x.max(axis=(0, 1), initial=0.0) for x in values], axis=0)])

@@ -1,4 +1,4 @@
-"""Training data from a law or a cell: its stress under random strain histories."""
+"""Makes training data by computing the stress of a law or a cell under random strain histories."""
 
 from collections.abc import Callable
 
@@ -12,8 +12,8 @@ from femvisco.learn.data import Dataset
 from femvisco.learn.histories import decade_histories, decade_times, random_histories
 from femvisco.parallel import shared_map
 
-# Histories are integrated in batches that share their substeps. The batches do not depend on the number
-# of ranks, so neither do the data.
+# Histories are integrated in batches that share their substeps. The batches do not depend on the number of ranks, so
+# the data do not depend on it either.
 _BATCH = 100
 _MESHED_BATCH = 4
 ROWS_PER_DECADE = 25
@@ -30,8 +30,12 @@ def solve_histories(
     seed: int,
     rate: float = 1.0,
 ) -> Dataset:
-    """The stress of a law or a cell under random histories, which the ranks share. `dataset` explains the options."""
-    is_meshed = hasattr(law, "factorize")  # a `MeshedLaw`, whose import would load DOLFINx for every bar
+    """Compute the stress of a law or a cell under random histories, which are divided among the ranks.
+
+    `femvisco.dataset` explains the options.
+    """
+    # This recognizes a `MeshedLaw` without importing it, which would load DOLFINx even for a bar.
+    is_meshed = hasattr(law, "factorize")
     t = (
         decade_times(step, end, ROWS_PER_DECADE)
         if decades

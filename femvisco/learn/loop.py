@@ -1,4 +1,4 @@
-"""The loop that every trainer runs: seeded, resumable, and never losing its best state."""
+"""The training loop of all networks. It is seeded, can be resumed, and always keeps the best weights so far."""
 
 import copy
 import math
@@ -14,11 +14,11 @@ import torch
 from femvisco.console import progress
 
 _CHECKPOINT_SECONDS = 5.0
-_BLOW_UP = 1e3  # a loss this many times its first value has diverged
+_BLOW_UP = 1e3  # the training has diverged if the loss reaches this many times its first value
 
 
 class Stateful(Protocol):
-    """An optimizer, or anything else whose state is tensors and plain data."""
+    """An optimizer, or any other object whose state consists of tensors and plain data."""
 
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -27,17 +27,18 @@ class Stateful(Protocol):
 
 @dataclass
 class Loop:
-    """Runs the stages of a training.
+    """Runs the stages of a training. A stage is one minimization, and consists of rounds.
 
-    A resumed trainer simply starts again. Finished stages then hand back their best state at once, and the
-    interrupted one goes on from its last round, to the same result as a run that was never stopped.
+    To resume a training, the trainer is run again from its start. A finished stage then returns its best weights at
+    once, and the interrupted stage continues from its last round. The result is the same as without the interruption.
 
     Attributes:
-        seed: Decides all that is random.
-        device: Where the trainer should put its tensors.
-        stages: The record of each stage so far, which is what a checkpoint holds.
-        save: Writes the records; called every few seconds and on Ctrl-C.
-        paper_measure: Whether the stages are from the first release, whose passive training used the paper's error.
+        seed: The seed of all random numbers.
+        device: The device on which the trainer should put its tensors.
+        stages: The record of each stage so far, by its name. A checkpoint stores these records.
+        save: A function that writes the records. It is called every few seconds and on Ctrl-C.
+        paper_measure: Whether the stages come from a checkpoint of the first release, whose passive training minimized
+            the paper's measure of error.
     """
 
     seed: int = 0
@@ -49,7 +50,7 @@ class Loop:
 
     @property
     def diverged(self) -> bool:
-        """Whether a stage diverged. Later stages then do no rounds."""
+        """Whether a stage has diverged. Later stages then run no rounds."""
         return any(record["diverged"] for record in self.stages.values())
 
     @property
@@ -58,7 +59,7 @@ class Loop:
         return {name: record["curve"] for name, record in self.stages.items()}
 
     def random(self, name: str, number: int = 0) -> np.random.Generator:
-        """A generator that depends on the seed and its arguments alone."""
+        """Return a random generator that depends only on the seed and on these arguments."""
         return np.random.default_rng([self.seed, zlib.crc32(name.encode()), number])
 
     def minimize(
@@ -71,16 +72,18 @@ class Loop:
         score: Callable[[], float],
         optimizers: Sequence[Stateful] = (),
     ) -> float:
-        """Run a stage, leave `module` in the state with the lowest score, and return that score.
+        """Run a stage, leave `module` with the weights that had the lowest score, and return that score.
 
         Args:
-            name: Unique within the training; it labels the progress bar.
-            module: What is trained.
-            rounds: The most calls of `step`. A round should take from a tenth of a second to a few seconds.
-            step: Gets the round's number and its generator, improves the module and returns the training
-                loss; or None if the stage has converged. It keeps its state in `module` and `optimizers`.
-            score: The module's error on the validation data.
-            optimizers: Saved and restored with the module.
+            name: The name of the stage, which must be unique within the training. It is the stage's key in a
+                checkpoint, and the label of its progress bar.
+            module: The module to train.
+            rounds: The largest number of calls of `step`. A round should take from 0.1 s to a few seconds.
+            step: A function of the round's number and its random generator. It improves the module and returns the
+                training loss, or returns None if the stage has converged. It must keep all its state in `module` and
+                `optimizers`.
+            score: A function that returns the error by which the best weights are chosen.
+            optimizers: These are saved and restored together with the module.
         """
         parts: list[Stateful] = [module, *optimizers]
         if name not in self.stages:
@@ -118,7 +121,7 @@ class Loop:
                     return
                 error, states = _finite(score()), _snapshot(parts)
                 better = {"score": error, "best": states[0]} if error < record["score"] else {}
-                # One assignment, so that Ctrl-C finds either this round's record or the last one's.
+                # The record is replaced in one assignment, so that Ctrl-C cannot leave it half updated.
                 curve = [*record["curve"], [float(loss), error]]
                 self.stages[name] = {**record, **better, "curve": curve, "last": states}
                 update(number + 1, f"error {self.stages[name]['score']:.3%}")
@@ -132,5 +135,5 @@ def _snapshot(parts: Sequence[Stateful]) -> list[dict[str, Any]]:
 
 
 def _finite(score: float) -> float:
-    """The score, or the largest number if it has none: JSON and comparisons cannot take NaN."""
+    """Replace a score that is not finite by a huge number, since NaN cannot be compared or written as JSON."""
     return float(score) if math.isfinite(score) else float(np.finfo(np.float32).max)

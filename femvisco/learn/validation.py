@@ -1,4 +1,7 @@
-"""An engineer's tests, through which a law and the material that it stands for are both taken."""
+"""Standard mechanical tests, in which a law is compared with the true material that it should replace.
+
+The names of the tests are stored in the metadata of laws, and are part of the keys in a checkpoint.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -16,16 +19,17 @@ from femvisco.learn.scales import REACH, Scales
 from femvisco.learn.scores import worst_error
 
 type Solver = Callable[[Sequence[LoadPath]], list[Trace]]
-"""Takes the true material along paths."""
+"""A function that computes the response of the true material along load paths."""
 
 XX, YY, ZZ, YZ, XZ, XY = range(6)
 
-_RAMP = np.array([0.04, 0.09, 0.16, 0.25, 0.37, 0.53, 0.74, 1.0])  # finer at first, where the material yields
-_TINY = 1 / 400  # of a large strain
+# The steps are finer at first, where the material yields.
+_RAMP = np.array([0.04, 0.09, 0.16, 0.25, 0.37, 0.53, 0.74, 1.0])
+_TINY = 1 / 400  # as a fraction of `Scales.strain`
 
 
 class Outcome(NamedTuple):
-    """One test. `response` is None, and the error is infinite, if the law could not be taken through it."""
+    """The result of one test. If the law failed to converge, `response` is None and the error is infinite."""
 
     path: LoadPath
     reference: Trace
@@ -34,24 +38,25 @@ class Outcome(NamedTuple):
 
 
 class Validation:
-    """The tests, with the true material's response to each."""
+    """The tests, together with the response of the true material to each of them."""
 
     def __init__(self, components: int, scales: Scales, solve: Solver) -> None:
         tests = _Tests(components, scales)
-        self.paths, pilots = list(tests.strain_driven()), tests.pilots()
-        self.references = solve([*self.paths, *pilots])
+        self.paths = list(tests.strain_driven())
+        self.references = solve([*self.paths, *tests.creep_ramps()])
+        # The ramps only find the stresses for the creep tests, which then take their place.
         creep = [tests.creep(*pair) for pair in zip(tests.main, self.references[len(self.paths) :], strict=True)]
         self.references[len(self.paths) :] = solve(creep)
         self.paths += creep
 
     @staticmethod
     def steps(components: int, scales: Scales) -> int:
-        """About how many steps the true material has to take."""
+        """Return about how many steps the true material has to take in all tests."""
         tests = _Tests(components, scales)
         return sum(len(path.steps) for path in tests.strain_driven()) + 16 * len(tests.main)
 
-    def judge(self, law: Law) -> list[Outcome]:
-        """Take `law` through all tests."""
+    def evaluate(self, law: Law) -> list[Outcome]:
+        """Run all tests on `law`, and return their outcomes."""
         outcomes = []
         for path, reference in zip(self.paths, self.references, strict=True):
             try:
@@ -64,7 +69,7 @@ class Validation:
 
 
 def path_error(path: LoadPath, response: Trace, reference: Trace) -> float:
-    """The error in what the path does not prescribe: the stress of each driven component, and the other strains."""
+    """Return the error in what the path does not prescribe: the stress under strain control, and the other strains."""
     stressed = np.isin(np.arange(path.values.shape[1]), path.stressed)
     reached = np.maximum.accumulate(np.abs(path.values))
     loaded = reached > 0.1 * reached.max(axis=1, keepdims=True)
@@ -73,12 +78,12 @@ def path_error(path: LoadPath, response: Trace, reference: Trace) -> float:
 
 
 def worst_of(outcomes: Sequence[Outcome]) -> Outcome:
-    """The test with the largest error."""
+    """Return the test with the largest error."""
     return max(outcomes, key=lambda outcome: outcome.error)
 
 
 def by_kind(outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
-    """The worst test of each kind, such as ``"creep and recovery"``."""
+    """Return the worst test of each kind, such as ``"creep and recovery"``."""
     kinds: dict[str, list[Outcome]] = {}
     for outcome in outcomes:
         kinds.setdefault(outcome.path.name.partition(",")[0], []).append(outcome)
@@ -86,31 +91,32 @@ def by_kind(outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
 
 
 def outcome_table(outcomes: Sequence[Outcome]) -> str:
-    """The worst error of each kind of test."""
+    """Format a table of the largest error in each kind of test."""
     rows: list[Any] = [
         (kind, worst.path.name.partition(", ")[2], float(f"{100 * worst.error:.2g}"))
         for kind, worst in by_kind(outcomes).items()
     ]
-    return format_table(["test", "worst in", "error, %"], rows)
+    return format_table(["test", "worst case", "error, %"], rows)
 
 
 class _Tests:
-    """The paths. In each, the components that it does not name carry no stress."""
+    """The load paths of the tests. In each path, the components whose strain is not prescribed are free of stress."""
 
     def __init__(self, components: int, scales: Scales) -> None:
         self.components, self.scales = components, scales
         self.main = (XX, XY, XZ) if components == 6 else (XX,)
 
     def strain_driven(self) -> Iterator[LoadPath]:
+        """Yield all tests except the creep tests."""
         large, fast, middle, slow = self.scales.strain, self.scales.shortest, self.scales.middle, self.scales.longest
         far = REACH * np.geomspace(0.012, 1, 10)
         for k in range(self.components):
             yield self._path("fast loading", fast * np.diff(_RAMP, prepend=0), {k: large * _RAMP})
             yield self._path("slow loading", slow * np.diff(far, prepend=0), {k: large * far})
-            steps = np.append(fast, _hold(fast, slow, per_decade=0.7))
+            steps = np.append(fast, _geometric_steps(fast, slow, per_decade=0.7))
             yield self._path("tiny strain", steps, {k: np.full(len(steps), _TINY * large)})
         for k in self.main:
-            steps = np.append(np.full(3, fast / 6), _hold(fast / 2, slow, per_decade=1.3))
+            steps = np.append(np.full(3, fast / 6), _geometric_steps(fast / 2, slow, per_decade=1.3))
             yield self._path("relaxation", steps, {k: large / 2 * np.minimum(np.arange(1, len(steps) + 1) / 3, 1)})
         for k in self.main[:2]:
             wave = np.interp(np.arange(1, 21), [0, 4, 12, 20], [0, 1, -1, 1])
@@ -127,16 +133,16 @@ class _Tests:
         yield self._path("confined", steps, {XX: large * _RAMP, ZZ: 0 * _RAMP}, "plane strain")
         yield self._path("confined", steps, held | {XX: large * _RAMP}, "all sides")
 
-    def pilots(self) -> list[LoadPath]:
-        """Short ramps whose last stress is one at which the material creeps by about its elastic strain."""
+    def creep_ramps(self) -> list[LoadPath]:
+        """Short strain ramps. At the final stress of each, the material creeps by about its elastic strain."""
         strains = self.scales.strain / 4 * np.array([1, 2, 3]) / 3
         return [self._path("pilot", np.full(3, self.scales.middle / 12), {k: strains}) for k in self.main]
 
-    def creep(self, component: int, pilot: Trace) -> LoadPath:
-        """The pilot's stress, held for as long as the pilot took and then taken away."""
+    def creep(self, component: int, ramp: Trace) -> LoadPath:
+        """A test that holds the final stress of `ramp` for as long as the ramp took, and then removes it."""
         steps = self.scales.middle * np.concatenate([[1e-3], np.diff(_RAMP, prepend=0) / 4, [1e-3, 0.1, 1, 10]])
         values = np.zeros((len(steps), self.components))
-        values[: 1 + len(_RAMP), component] = pilot.stress[-1, component]
+        values[: 1 + len(_RAMP), component] = ramp.stress[-1, component]
         return LoadPath(self._name("creep and recovery", [component]), steps, values, tuple(range(self.components)))
 
     def _path(self, kind: str, steps: Array, strains: dict[int, Array], variant: str = "") -> LoadPath:
@@ -150,6 +156,6 @@ class _Tests:
         return kind if self.components == 1 else f"{kind}, {' then '.join(mandel.NAMES[k] for k in components)}"
 
 
-def _hold(start: float, end: float, per_decade: float) -> Array:
-    """Steps that grow geometrically from the time `start` to `end`."""
+def _geometric_steps(start: float, end: float, per_decade: float) -> Array:
+    """Step lengths that grow geometrically, from the time `start` to the time `end`."""
     return np.diff(np.geomspace(start, end, 1 + max(4, round(per_decade * math.log10(end / start)))))

@@ -1,4 +1,4 @@
-"""The pictures of a law that is checked: beside the material that it stands for, and against the checks' limits."""
+"""Figures of a checked law: its response beside the true material's, and each check's value against its limit."""
 
 import math
 from collections.abc import Sequence
@@ -15,11 +15,11 @@ from femvisco.laws.checks import Finding
 from femvisco.laws.paths import LoadPath, Trace
 from femvisco.report.figures import COLOURS
 
-_CELL: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 6, "alpha": 0.4, "markeredgewidth": 0}
+_CELL_STYLE: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 6, "alpha": 0.4, "markeredgewidth": 0}
 
 
 def law_against_cell(figure: Figure, tests: Sequence[tuple[LoadPath, Trace, Trace | None, float]]) -> None:
-    """A panel for each test, which is its path, the cell's trace, the law's trace if it has one, and the error."""
+    """Draw a panel for each test. A test is its path, the cell's trace, the law's trace or None, and the error."""
     columns = 3 if len(tests) <= 6 else 4
     rows = math.ceil(len(tests) / columns)
     figure.set_size_inches(3.4 * columns, 0.4 + 2.9 * rows)
@@ -27,12 +27,12 @@ def law_against_cell(figure: Figure, tests: Sequence[tuple[LoadPath, Trace, Trac
         axes = figure.add_subplot(rows, columns, number)
         _panel(axes, path, reference, response)
         axes.set_title(f"{path.name}: {'the law failed' if response is None else f'{100 * error:.2g} %'}")
-    keys = [Line2D([], [], color="0.2", **_CELL), Line2D([], [], color="0.2")]
+    keys = [Line2D([], [], color="0.2", **_CELL_STYLE), Line2D([], [], color="0.2")]
     figure.legend(keys, ["the full cell", "the law"], loc="outside lower center", ncols=2)
 
 
 def draw_findings(figure: Figure, findings: Sequence[Finding]) -> None:
-    """A bar for each check, which passes if it ends left of the line."""
+    """Draw a bar for each check. A check has passed if its bar ends to the left of the vertical line."""
     figure.set_size_inches(8, 1.2 + 0.4 * len(findings))
     axes, (low, high) = figure.subplots(), (1e-6, 1e3)
     with np.errstate(all="ignore"):
@@ -47,7 +47,7 @@ def draw_findings(figure: Figure, findings: Sequence[Finding]) -> None:
 
 
 def _panel(axes: Axes, path: LoadPath, reference: Trace, response: Trace | None) -> None:
-    """Stress against strain where one strain moves all the time, and otherwise against time."""
+    """Plot stress against strain if one component is loaded without a hold. Otherwise plot against time."""
     size, loaded = path.values.shape[1], np.flatnonzero(path.values.any(axis=0))
     quantity = "strain" if loaded[0] in path.stressed else "stress"
     holds = not np.diff(path.values, axis=0).any(axis=1).all()
@@ -62,15 +62,16 @@ def _panel(axes: Axes, path: LoadPath, reference: Trace, response: Trace | None)
     sizes = np.abs(getattr(reference, quantity)).max(axis=0)
     shown = np.flatnonzero(np.isin(np.arange(size), loaded) | (sizes > 0.1 * sizes.max()))
     for number, component in enumerate(shown.tolist()):
-        axes.plot(*curve(reference, component), color=f"C{number}", **_CELL)
+        axes.plot(*curve(reference, component), color=f"C{number}", **_CELL_STYLE)
         if response is not None:
             axes.plot(*curve(response, component), color=f"C{number}", label=mandel.NAMES[component])
     axes.set(xlabel="time" if against_time else "strain", ylabel=quantity, xscale="log" if logarithmic else "linear")
     if logarithmic:
-        axes.axhline(0, color="0.4", linewidth=0.6)  # also keeps rounding on a constant from filling the panel
+        # This also keeps the rounding errors of a constant stress from filling the panel.
+        axes.axhline(0, color="0.4", linewidth=0.6)
     else:
         axes.locator_params(axis="x", nbins=5)
-    if quantity == "strain":  # the last row of a recovery is far out
+    if quantity == "strain":  # the last step of a recovery is very long, so the axis ends before it
         axes.set_xlim(right=1.05 * path.t[-2], left=-0.05 * path.t[-2])
     if size > 1 and len(shown) > 1 and response is not None:
         axes.legend(fontsize=8)

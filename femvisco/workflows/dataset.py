@@ -1,4 +1,4 @@
-"""``dataset``: the cell's stress under random strain histories."""
+"""``dataset``: computes the stress of a material under random strain histories."""
 
 import os
 import shlex
@@ -67,7 +67,7 @@ def dataset(
             require_positive(name, value)
     require_positive("seed", seed, or_zero=True)
     if not 1 <= end / step <= (np.inf if decades else limits.STEPS):
-        raise InputError(f"end / step = {end / step:g} steps. Choose them to give 1 to {limits.STEPS:,}.")
+        raise InputError(f"end / step = {end / step:g} steps. Choose end and step to give 1 to {limits.STEPS:,} steps.")
     material = read_material(micro)
     rows = ROWS_PER_DECADE * np.log10(1 + end / step) if decades else end / step
     limits.require_memory(64 * count * rows * material.components, "this dataset", "Lower count or end.")
@@ -75,7 +75,8 @@ def dataset(
         require_writable(Path(output), inputs=[micro])
 
     if has_cell(material) and has_exact_law(material):
-        material = exact_law(material, 1e-8).law  # by the paper's lemma, the same stress at far less cost
+        # The paper proves that this gives the same stress, and it is far cheaper.
+        material = exact_law(material, 1e-8).law
     law, scales = cell_law(material), Scales.of(laws_in(material))
     if decades and amplitude is None:
         amplitude = float(f"{scales.strain:.2g}")
@@ -93,36 +94,36 @@ def dataset(
     if output is not None:
         write_dataset(data, Path(output))
         echo(
-            f"Wrote {output}: {count} histories of {len(data.t)} rows, with strains to "
-            f"{np.abs(data.strain).max():.3g} and rates to {np.abs(data.strain_rate).max():.3g}."
+            f"Wrote {output}: {count} histories of {len(data.t)} rows, with strains up to "
+            f"{np.abs(data.strain).max():.3g} and strain rates up to {np.abs(data.strain_rate).max():.3g}."
         )
     return data
 
 
 def _warn_of_times(law: Relaxation | None, end: float, step: float) -> None:
-    """If a linear material relaxes by more than a hundredth outside the times of the histories."""
+    """Warn if a linear material relaxes by more than 1 % at times that the histories do not cover."""
     if law is None or not len(law.rates):
         return
     shares, times = law.branch_shares(), 1 / law.rates
     if shares[times > end].sum() > 0.01 or shares[times < step].sum() > 0.01:
         shortest, longest = times[shares > 1e-3 * shares.max()].min(), times[shares > 1e-3 * shares.max()].max()
         warn(
-            f"this material relaxes at times from {shortest:.3g} to {longest:.3g}, but the histories show only those "
-            f"from {step:.3g} to {end:.3g}. A law learned from them is wrong at other times. To cover all, give "
+            f"this material relaxes at times from {shortest:.3g} to {longest:.3g}, but the histories cover only the "
+            f"times from {step:.3g} to {end:.3g}. A law learned from them is wrong at other times. To cover all, give "
             f"--decades --step {shortest / 5:.1g} --end {10 * longest:.1g}."
         )
 
 
 def _warn_of_scales(scales: Scales, strain: float, covered: float, card: str) -> None:
-    """If the histories reach `strain`, and hold still for up to `covered`."""
+    """Warn if histories that reach `strain`, and hold it for up to the time `covered`, do not suit the scales."""
     faults = []
     if not scales.strain / 4 <= strain <= 2 * REACH * scales.strain:
-        faults.append(f"their strains reach up to {strain:.3g}, where {scales.strain:.2g} is large for this material")
+        faults.append(f"their strains reach {strain:.3g}, but a suitable strain is about {scales.strain:.2g}")
     if covered < scales.longest / 100:
-        faults.append(f"they do not show its creep and relaxation, which go on to times of {scales.longest:.1g}")
+        faults.append(f"they do not show its creep and relaxation, which continue up to times of {scales.longest:.1g}")
     if faults:
         warn(
             f"the histories do not suit this nonlinear material: {', and '.join(faults)}. Give --decades --amplitude "
-            f"{scales.strain:.2g} --step {scales.shortest / 30:.1g} --end {scales.longest:.1g}; or leave it all to "
-            f"femvisco train {card} -o law.pt."
+            f"{scales.strain:.2g} --step {scales.shortest / 30:.1g} --end {scales.longest:.1g}. Or train on the card "
+            f"itself, which needs no dataset: femvisco train {card} -o law.pt."
         )

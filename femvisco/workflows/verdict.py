@@ -1,4 +1,4 @@
-"""What ``check`` returns."""
+"""The result of ``check``."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,14 +11,15 @@ from femvisco.learn.validation import Outcome
 
 @dataclass(frozen=True, repr=False)
 class Verdict(Plottable):
-    """What `check` returns. It is true if the law passed all checks.
+    """The result of `check`. In a condition, it counts as true if the law passed all checks.
 
-    Its ``plot`` draws the law beside the material that it was checked against, or else each check beside its limit.
+    If the law was checked against a material, ``plot`` draws the responses of both. Otherwise it draws the value of
+    each check against its limit.
 
     Attributes:
-        findings: By name. Each has a ``value``, a ``limit`` and ``passed``.
-        tests: The error in each test against a material, by the test's name.
-        outcomes: The histories of those tests.
+        findings: The result of each check, by its name. Each has a ``value``, a ``limit`` and ``passed``.
+        tests: The error in each test against a material, by the name of the test.
+        outcomes: The strain and stress histories of those tests.
     """
 
     findings: dict[str, Finding]
@@ -32,7 +33,7 @@ class Verdict(Plottable):
 
     @property
     def passed(self) -> bool:
-        """Whether no check failed."""
+        """Whether all checks passed."""
         return not self.failed
 
     def __bool__(self) -> bool:

@@ -1,4 +1,4 @@
-"""``--verify``: the error of a law at the strain histories that a run really gave it."""
+"""``--verify``: measures the error of a law along strain histories that occurred in a run."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from femvisco.fem.analyses.transient import Simulation
 from femvisco.fem.monitors.replay import PointHistory, StrainLog
 from femvisco.fem.orientation import Orientation
 from femvisco.files.cases import Case
+from femvisco.findings import UNMEASURED
 from femvisco.laws.interface import Law
 from femvisco.laws.paths import LoadPath, follow
 from femvisco.learn.scores import worst_error
@@ -19,7 +20,6 @@ from femvisco.micro.reduce.homogenization import effective_law
 from femvisco.micro.solve.loading import follow_cell
 from femvisco.micro.solve.meshed import MeshedLaw
 from femvisco.parallel import shared_map
-from femvisco.results import UNMEASURED
 from femvisco.workflows.solves import reference_law
 
 _ROWS, _MESHED_ROWS = 400, 40
@@ -28,11 +28,13 @@ _ROWS, _MESHED_ROWS = 400, 40
 def require_history(case: Case) -> None:
     """Refuse to verify a run that has no strain history."""
     if case.problem.vibration:
-        raise InputError("--verify replays strain histories, which a vibration does not have. Use femvisco compare.")
+        raise InputError(
+            "--verify replays strain histories, but a harmonic or modal analysis has none. Use femvisco compare."
+        )
 
 
 class Verifier:
-    """Watches a run of `case`, whose law has replaced a material of the `original` case."""
+    """Records the strains in a run of `case`, in which a law has replaced a material of the `original` case."""
 
     def __init__(self, original: Case, case: Case, simulation: Simulation) -> None:
         self._parts = list(zip(original.parts.values(), case.parts.values(), strict=True))
@@ -41,21 +43,25 @@ class Verifier:
         self.log = StrainLog(simulation, replaced)
 
     def replay(self) -> dict[str, Any]:
-        """The entries of ``summary.json``: the largest error, and that of each point. All ranks call this together."""
+        """Apply some points' histories to both the law and the original material. All ranks call this together.
+
+        Returns the entries of ``summary.json``, which are the largest error and the error of each point.
+        """
         cell, law = reference_law(self._materials[0]), effective_law(self._materials[1])
-        histories = self.log.telling()
+        histories = self.log.representative()
 
         def error(history: PointHistory, advance: Callable[[float], None]) -> float:
             path = self._path(history, cell)
             try:
                 own, true = follow(law, path), follow_cell(cell, path)
-            except ComputationError:  # the run is whole all the same, and other ranks wait for this one
+            except ComputationError:  # the run itself is still valid, and other ranks are waiting for this one
                 return math.inf
-            # A component counts as loaded by its share of the work: a lateral strain may be large and carry nothing.
+            # A component counts as loaded if it does a large share of the work. Its strain does not tell, because a
+            # lateral strain can be large without any stress.
             work = np.abs(true.stress * true.strain).max(axis=0)
             return worst_error(own.stress, true.stress, np.broadcast_to(work > 0.2 * work.max(), true.stress.shape))
 
-        with progress("Replaying through the cell", 1.0) as update:
+        with progress("Replaying histories in the cell", 1.0) as update:
             errors = shared_map(error, histories, update)
         points = [
             {"where": history.x.tolist(), "peak_stress": history.peaks[0], "error": min(found, UNMEASURED)}

@@ -12,11 +12,11 @@ import femvisco as fv
 from femvisco.laws.driver import drive
 from femvisco.learn.data import Dataset
 from femvisco.learn.histories import random_histories
-from femvisco.learn.passive.descent import FreeWeights
+from femvisco.learn.passive.gauss_newton import FreeWeights
 from femvisco.learn.passive.modules import NetworkModule, PoleModule
-from femvisco.learn.passive.responses import Band, branch_responses
-from femvisco.learn.passive.samples import weigh
-from femvisco.learn.passive.steps import Steps, cut
+from femvisco.learn.passive.responses import RateBand, branch_responses
+from femvisco.learn.passive.samples import weighted_samples
+from femvisco.learn.passive.steps import Steps, discretize
 from femvisco.learn.passive.unrolled import Matrices, Unrolled
 
 UNITS = (0.5, 3.0, 2.0)
@@ -83,7 +83,7 @@ def history(components):
 def test_training_sees_the_stress_of_the_shipped_module(kind):
     module = randomized(NETWORKS[kind](), np.random.default_rng(1))
     data = history(module.components)
-    (steps,) = cut(weigh([data]), UNITS, 10**6)
+    (steps,) = discretize(weighted_samples([data]), UNITS, 10**6)
     steps = Steps(*(values[:40] for values in dataclasses.astuple(steps)))
     t = UNITS[2] * np.cumsum(steps.dt) / (1 - np.sqrt(0.5))
     strain, rate = UNITS[0] * steps.strain[None, :, 1], UNITS[0] / UNITS[2] * steps.strain_rate[None]
@@ -97,7 +97,7 @@ def test_the_derivatives_by_the_weights_match_differences(kind):
     random = np.random.default_rng(2)
     module = randomized(NETWORKS[kind](), random)
     module.coupling += 3 * torch.eye(module.state_size)
-    (steps,) = cut(weigh([history(module.components)]), UNITS, 10**6)
+    (steps,) = discretize(weighted_samples([history(module.components)]), UNITS, 10**6)
     weights = FreeWeights(module)
     x, jacobian = weights.get(), Unrolled(Matrices.of(module), steps).jacobian(weights.derivatives())
 
@@ -114,7 +114,7 @@ def test_the_derivatives_by_the_weights_match_differences(kind):
 def test_branch_responses_are_exact_on_uneven_steps_after_a_jump():
     t = np.concatenate([[0], np.sort(np.random.default_rng(0).uniform(0, 2, 30))])
     data = Dataset(t, *(x[None, :, None] for x in (1 + t**3, 3 * t**2, t + 1)))
-    band = Band.of([data])
+    band = RateBand.of([data])
     at_nodes = np.array(list(branch_responses(data, band.rates(band.nodes))))[:, 0, :, 0]
     positions = np.array([-0.3, 0.123, 0.97])
     for a, response in zip(band.rates(positions), band.interpolation(positions) @ at_nodes, strict=True):

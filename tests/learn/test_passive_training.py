@@ -13,10 +13,10 @@ from femvisco.learn.data import Dataset
 from femvisco.learn.histories import random_histories
 from femvisco.learn.loop import Loop
 from femvisco.learn.passive import train_passive
-from femvisco.learn.passive.descent import error
+from femvisco.learn.passive.gauss_newton import rms_error
 from femvisco.learn.passive.modules import NetworkModule
-from femvisco.learn.passive.samples import weigh
-from femvisco.learn.passive.steps import cut
+from femvisco.learn.passive.samples import weighted_samples
+from femvisco.learn.passive.steps import discretize
 from femvisco.learn.scores import law_error, memoryless_error
 
 from support import DEMOS, MATERIALS
@@ -40,7 +40,7 @@ def as_card(law):
 
 
 def network_error(module, data):
-    return error(module, cut(weigh([data]), tuple(module.units), 10**6))
+    return rms_error(module, discretize(weighted_samples([data]), tuple(module.units), 10**6))
 
 
 def rebuilt(law):
@@ -104,7 +104,7 @@ def test_a_law_without_memory_gets_no_states_in_any_units(truth):
 def test_data_that_create_energy_still_give_a_passive_law():
     data = linear_data("two-phase").select(slice(2))
     active = Dataset(data.t, data.strain, data.strain_rate, data.strain - 0.3 * data.strain_rate)
-    with pytest.warns(fv.FemviscoWarning, match="more work than they take"):
+    with pytest.warns(fv.FemviscoWarning, match="more work than was put in"):
         law = fv.train(active)
     assert law.metadata["training_error"] > 0.1
     assert as_card(law).complex_modulus(1j * np.logspace(-2, 3, 20)).imag.min() >= 0

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import femvisco as fv
-from femvisco.learn.data import Dataset
+from femvisco.learn.data import Dataset, split
 from femvisco.learn.histories import random_histories
 from femvisco.learn.scores import (
     data_error,
@@ -10,8 +10,7 @@ from femvisco.learn.scores import (
     memoryless_error,
     norms,
     paper_error,
-    split,
-    whitening,
+    whitening_matrix,
     worst_error,
 )
 
@@ -27,7 +26,7 @@ def numbered(first, count):
     ("total", "sizes"),
     [(4, [4, 0, 0]), (5, [3, 1, 1]), (250, [200, 25, 25]), (500, [400, 50, 50]), (624, [500, 62, 62])],
 )
-def test_every_trajectory_is_in_exactly_one_part(total, sizes):
+def test_every_history_is_in_exactly_one_part(total, sizes):
     parts = split([numbered(0, 1), numbered(1, total - 1)], seed=0)
     numbers = [[x for data in part for x in data.strain[:, 0, 0]] for part in vars(parts).values()]
     assert list(map(len, numbers)) == sizes
@@ -67,7 +66,7 @@ def test_neither_a_stiff_direction_nor_a_large_amplitude_hides_an_error():
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
     true, slack = (strain @ (axes * [1e4, 1e4, 1e4, 1e4, 1e4, soft]) @ axes.T for soft in (1.0, 0.5))
     data = [Dataset(t, strain, rate, true)]
-    assert paper_error(data, [slack]) < 1e-4 and data_error(data, [slack], whitening(data)) > 0.5
+    assert paper_error(data, [slack]) < 1e-4 and data_error(data, [slack], whitening_matrix(data)) > 0.5
 
     decay = np.geomspace(1, 0.1, 200)[:, None]
     assert worst_error(decay + 0.01, decay) > 0.07  # a hundredth of the peak
@@ -77,4 +76,4 @@ def test_neither_a_stiff_direction_nor_a_large_amplitude_hides_an_error():
 def test_a_direction_with_noise_alone_is_not_magnified():
     t = np.linspace(0, 1, 500)
     stress = np.outer(np.sin(5 * t), np.eye(6)[0]) + 1e-3 * np.random.default_rng(0).normal(size=(500, 6))
-    assert whitening([Dataset(t, *[stress[None]] * 3)]) == pytest.approx(np.eye(6))
+    assert whitening_matrix([Dataset(t, *[stress[None]] * 3)]) == pytest.approx(np.eye(6))

@@ -114,7 +114,7 @@ def test_two_ranks_train_the_same_law_and_print_once(data, whole, tmp_path):
         (["--model", "rnn", "--cell", CARD], "Leave out --cell"),
         (["--model", "rnn", "--recipe", "a", "--cell", CARD, "--states", 2], "the cell's law has 1"),
         (["--model", "rnn", "--recipe", "a", "--cell", MATERIALS / "viscoplastic.toml"], "only a linear cell"),
-        (["--model", "rnn", "--recipe", "a", "--cell", MATERIALS / "two-phase.toml"], "off that of the data"),
+        (["--model", "rnn", "--recipe", "a", "--cell", MATERIALS / "two-phase.toml"], "differs from the data"),
         (["-o", "law.toml"], "a .pt file"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Laws that are stable whatever their weights: a pole-residue fit first, and networks for what it leaves."""
+"""Passive laws, which are stable for any weights. Linear laws are fitted first, and then networks if needed."""
 
 from femvisco.learn.passive.search import train_passive
 

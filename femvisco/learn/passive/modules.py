@@ -1,4 +1,7 @@
-"""The two modules that passive training ships. Both are passive and monotone whatever their weights."""
+"""The two modules that passive training produces. Both are passive and monotone for any weights.
+
+Users' ``.pt`` files store the names of the attributes, and `femvisco.laws.learned` reads them. Do not rename them.
+"""
 
 import math
 from typing import Any
@@ -16,7 +19,7 @@ def _weights(*shape: int) -> nn.Parameter:
 
 
 class PoleModule(nn.Module):
-    """A spring, a dashpot and Maxwell branches of rank one, side by side:
+    """A linear law that consists of a spring, a dashpot and Maxwell branches of rank one, all in parallel.
 
     σ = SᵀSε + DᵀDε' + Oᵀ(Oε − ξ),    ξ' = α (Oε − ξ).
 
@@ -35,7 +38,7 @@ class PoleModule(nn.Module):
 
     @classmethod
     def of(cls, law: Relaxation) -> "PoleModule":
-        """The module of a linear law."""
+        """Return the module of a linear law."""
         rates, drive = law.directions()
         module = cls(law.components, len(rates))
         roots = [square_root(matrix) for matrix in (law.long_term, law.viscosity)]
@@ -57,7 +60,7 @@ class PoleModule(nn.Module):
         return {"kind": "passive-linear", "components": self.components, "state_size": self.state_size}
 
     def pole_residue(self) -> dict[str, Any]:
-        """The same law as the entries of a ``pole-residue`` card."""
+        """Return the same law as the entries of a ``pole-residue`` card."""
         rates, branches = self.log_rates.exp(), self.drive[:, :, None] * self.drive[:, None]
         matrices = {
             "modulus": self.spring.T @ self.spring + branches.sum(dim=0),
@@ -69,17 +72,21 @@ class PoleModule(nn.Module):
 
 
 class NetworkModule(nn.Module):
-    """The same law with nonlinear springs and dashpots. In the units of the training data,
+    """The law of `PoleModule`, extended by nonlinear springs and dashpots. With all quantities divided by `units`,
 
     σ = SᵀSε + DᵀDε' + Vᵀ(a² φ) + OᵀA,    φ = asinh(Vε + b) − asinh b,
     A = LLᵀ(Oε − ξ),                       ξ' = γ(|A|) A,    γ(x) = α + Σ (x / Y)ⁿ / x.
 
-    The norm |A| is taken over each group of `components` internal variables, and each group has its own γ.
-    This is a generalized standard material: γ grows with x, so ξ' is the gradient of a convex dissipation
-    potential, and the free energy is convex.
+    Each entry of φ is a ridge function, that is, a function of one linear combination of the strains. The ridges
+    form the nonlinear spring. A is the force that drives the internal variables. They are divided into groups of
+    `components`. The norm |A| is taken over each group, and each group has its own fluidity γ.
 
-    A bar may be `shaped` in place of coupled. Then L = I, and a rising function of the strain, ε + Vᵀ(c² φ),
-    drives the branches, as in Fung's quasi-linear viscoelasticity. docs/method/learning.md has the proofs.
+    This is a generalized standard material. The free energy is convex, and since γ increases with x, ξ' is the
+    gradient of a convex dissipation potential.
+
+    The law of a bar can be `shaped` instead of coupled. Then L = I, and the branches are driven by an increasing
+    function of the strain, ε + Vᵀ(c² φ), as in Fung's quasi-linear viscoelasticity. docs/method/learning.md has the
+    proofs.
 
     Attributes:
         spring: S, (components, components).
@@ -88,12 +95,12 @@ class NetworkModule(nn.Module):
         ridge_biases: b, (ridges,).
         ridge_gains: a, (ridges,).
         drive: O, (state_size, components).
-        coupling: L, (state_size, state_size); unused if shaped.
-        shaping: c, (ridges,); used only if shaped.
+        coupling: L, (state_size, state_size). It is not used if the law is shaped.
+        shaping: c, (ridges,). It is used only if the law is shaped.
         log_rates: ln α, (groups,).
         log_yields: ln Y, (groups, POWERS).
         steepness: The logit of (n − 1) / (STEEPEST − 1), (groups, POWERS).
-        units: Of strain, stress and time.
+        units: The typical strain, stress and time of the training data.
     """
 
     def __init__(
@@ -131,6 +138,7 @@ class NetworkModule(nn.Module):
         log_size = 0.5 * torch.log((force * force) @ self.members + self.smoothing)[:, :, None]
         exponents = self.exponents()
         overstress = log_size - self.log_yields
+        # Beyond the cap, each power law continues along its tangent.
         capped = torch.minimum(overstress, self.fastest / exponents)
         powers = torch.exp(exponents * capped - log_size) * (1 + exponents * torch.expm1(overstress - capped))
         return (self.log_rates.exp() + powers.sum(dim=2)) @ (self.members.T / time_unit) * force
@@ -140,11 +148,11 @@ class NetworkModule(nn.Module):
         return {"kind": "passive-network", **{name: getattr(self, name) for name in names}}
 
     def exponents(self) -> Tensor:
-        """n, (groups, POWERS)."""
+        """Return the exponents n of the flow rules, (groups, POWERS)."""
         return 1 + (self.steepest - 1) * torch.sigmoid(self.steepness)
 
     def ridge_drive(self) -> Tensor:
-        """What each ridge adds to the drive of each shaped branch, (state_size, ridges)."""
+        """Return the factor of each ridge in the drive of each branch of a shaped law, (state_size, ridges)."""
         return self.drive * self.shaping**2 * self.ridge_weights.T
 
     def _ridges(self, strain: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
-"""The parts of training that cannot be done for all times at once, compiled.
+"""Compiled loops over the time steps, for the parts of training that cannot be done for all times at once.
 
-Each stage of a step is the backward Euler step of `femvisco.laws.learned.network`, which explains the arrays.
+A time step has two SDIRK stages. Each is the backward Euler step of `femvisco.laws.learned.network`, which explains the
+arrays.
 """
 
 import numpy as np
@@ -10,12 +11,16 @@ from femvisco.kernels import kernel
 from femvisco.laws.driver import SDIRK_DIAGONAL
 from femvisco.laws.learned.network import find_force, linearize
 
-_AHEAD = (1 - SDIRK_DIAGONAL) / SDIRK_DIAGONAL  # the second stage starts this many first stages on from the old state
+# The second stage starts from the old state plus this factor times the change in the first stage.
+_EXTRAPOLATION = (1 - SDIRK_DIAGONAL) / SDIRK_DIAGONAL
 
 
 @kernel
 def forces(dt: Array, drive: Array, compliance: Array, flow: Array, group: int) -> Array:
-    """A at each stage, shaped like `drive`, (steps, 2, states); NaN from where a stage has no solution."""
+    """Integrate a history, and return the force A at each stage. Its shape is (steps, 2, states), like `drive`.
+
+    If a stage does not converge, the result is NaN from that stage on.
+    """
     size = len(compliance)
     result = np.full(drive.shape, np.nan)
     state, start, force, gap = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
@@ -31,13 +36,13 @@ def forces(dt: Array, drive: Array, compliance: Array, flow: Array, group: int) 
                 for j in range(size):
                     new -= compliance[i, j] * force[j]
                 state[i] = new if stage else state[i]
-                start[i] = state[i] + _AHEAD * (new - state[i])
+                start[i] = state[i] + _EXTRAPOLATION * (new - state[i])
     return result
 
 
 @kernel
 def linearization(dt: Array, force: Array, compliance: Array, flow: Array, group: int) -> tuple[Array, Array]:
-    """At each stage, the derivative of the left side by A, and that of dt γ by `flow`."""
+    """Return two derivatives at each stage: H A + dt γA with respect to A, and dt γ with respect to `flow`."""
     size = len(compliance)
     matrices, by_flow = np.empty((len(dt), 2, size, size)), np.empty((len(dt), 2, len(flow), flow.shape[1]))
     rate = np.empty(size)
@@ -50,11 +55,14 @@ def linearization(dt: Array, force: Array, compliance: Array, flow: Array, group
 
 @kernel
 def propagate(transfer: Array, source: Array) -> Array:
-    """Carry derivatives through time: each stage maps the derivatives x of its starting state to transfer x + source.
+    """Propagate the derivatives of the state with respect to the weights through time.
+
+    If x holds the derivatives of the state from which a stage starts, then transfer x + source holds the derivatives of
+    the state at its end.
 
     Args:
-        transfer: (steps, 2, states, states).
-        source: (steps, 2, states, weights).
+        transfer: A matrix for each stage, (steps, 2, states, states).
+        source: The direct effect of the weights on each stage, (steps, 2, states, weights).
 
     Returns:
         The derivatives of the state at the end of each step, (steps, states, weights).
@@ -66,7 +74,7 @@ def propagate(transfer: Array, source: Array) -> Array:
         np.dot(transfer[step, 0], old, start)
         for i in range(size):
             for k in range(weights):
-                start[i, k] = old[i, k] + _AHEAD * (start[i, k] + source[step, 0, i, k] - old[i, k])
+                start[i, k] = old[i, k] + _EXTRAPOLATION * (start[i, k] + source[step, 0, i, k] - old[i, k])
         np.dot(transfer[step, 1], start, new)
         for i in range(size):
             for k in range(weights):

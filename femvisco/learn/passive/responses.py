@@ -1,7 +1,8 @@
-"""What every linear law would do on the data, compressed into one small matrix.
+"""Compresses the data into one small matrix, from which the stress of any linear law can be computed.
 
-A Maxwell branch y' = ε' − αy responds analytically in ln α, so a few dozen Chebyshev nodes give its response
-at any rate. One QR factorization of those responses then stands for the data, however many there are.
+The response of a Maxwell branch, y' = ε' − αy, is an analytic function of ln α. So interpolation between a few dozen
+Chebyshev nodes gives the response at any rate. The triangular factor of a QR factorization of the responses at the
+nodes then replaces the data in the least-squares problem. Its size does not depend on the amount of data.
 """
 
 import math
@@ -20,13 +21,17 @@ from femvisco.learn.data import Dataset
 from femvisco.learn.passive.samples import Sample
 
 _INTERPOLATION_ERROR = 1e-8
-_STRESSES = 120_000  # beyond this many, the fit skips rows; the branches are still integrated through all
+# With more stress values than this, the fit skips rows. The branches are still integrated through all rows.
+_STRESSES = 120_000
 _BATCH_ROWS = 20_000
 
 
 @dataclass(frozen=True)
-class Band:
-    """The rates that the data can tell from a spring and from a dashpot. A position in it is in [-1, 1]."""
+class RateBand:
+    """The range of rates at which the data can distinguish a Maxwell branch from a spring and from a dashpot.
+
+    A position in the band goes from -1 to 1, and is linear in the logarithm of the rate.
+    """
 
     slowest: float
     fastest: float
@@ -42,43 +47,49 @@ class Band:
 
     @cached_property
     def nodes(self) -> Array:
+        """The positions of the Chebyshev nodes."""
         # The responses are analytic within π/2 of the real axis of ln α, which sets the rate of convergence.
         decay = math.asinh(math.pi / math.log(self.fastest / self.slowest))
         return chebyshev.chebpts1(math.ceil(-math.log(_INTERPOLATION_ERROR) / decay))
 
     def interpolation(self, positions: Array, derivative: int = 0) -> Array:
-        """Each node's weight in the response at `positions`, or in its derivative: (positions, nodes)."""
+        """Return the weight of each node in the response at `positions`, or in its derivative: (positions, nodes)."""
         series = self._series[derivative]
         return np.cos(np.outer(np.arccos(positions), np.arange(len(series)))) @ series
 
     @cached_property
     def _series(self) -> tuple[Array, Array]:
+        """The Chebyshev coefficients of each node's Lagrange polynomial, and of its derivative."""
         cardinal = np.linalg.inv(chebyshev.chebvander(self.nodes, len(self.nodes) - 1))
         return cardinal, chebyshev.chebder(cardinal)
 
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """Weighted data in an orthonormal basis of their rows.
+    """The weighted data, whose rows are replaced by the few rows of their triangular QR factor.
 
     Attributes:
-        inputs: The strain, its rate and the response at each node, (2 + nodes, rows, components).
-        stress: (rows, components).
-        mixing: The samples' matrix. The stress is multiplied by it and the inputs by its inverse, which keeps the
-            work, so a law that is passive for these data is passive for the true ones.
+        inputs: The strain, the strain rate and the response at each node, (2 + nodes, rows, components).
+        stress: The stress, (rows, components).
+        whitening: The matrix of the samples. The stress is multiplied by it, and the inputs by its inverse. This leaves
+            the work unchanged, so a law that is passive for these data is also passive for the true data.
     """
 
     inputs: Array
     stress: Array
-    mixing: Array
+    whitening: Array
 
     @property
-    def mixed(self) -> bool:
-        """False in the paper's measure, whose fit must not change: it seeds the trainings of format 1 checkpoints."""
-        return not np.array_equal(self.mixing, np.eye(len(self.mixing)))
+    def whitened(self) -> bool:
+        """Whether the whitening matrix differs from the identity.
+
+        It does not in the paper's measure. The fit in that measure must never change, because checkpoints of the first
+        release continue from it.
+        """
+        return not np.array_equal(self.whitening, np.eye(len(self.whitening)))
 
     @classmethod
-    def of(cls, samples: Sequence[Sample], band: Band) -> Self:
+    def of(cls, samples: Sequence[Sample], band: RateBand) -> Self:
         components = samples[0].data.components
         stride = math.ceil(sum(sample.data.stress.size for sample in samples) / _STRESSES)
         triangle = np.zeros((0, (3 + len(band.nodes)) * components))
@@ -86,12 +97,12 @@ class Responses:
             for rows in _weighted_rows(sample, band.rates(band.nodes), stride):
                 triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
         columns = triangle.reshape(len(triangle), -1, components).swapaxes(0, 1)
-        mixing = samples[0].mixing
-        return cls(columns[:-1] @ np.linalg.inv(mixing), columns[-1] @ mixing, mixing)
+        whitening = samples[0].whitening
+        return cls(columns[:-1] @ np.linalg.inv(whitening), columns[-1] @ whitening, whitening)
 
 
 def _weighted_rows(sample: Sample, rates: Array, stride: int) -> Iterator[Array]:
-    """Batches of rows [ε, ε', responses, σ]."""
+    """Yield batches of the weighted rows [ε, ε', responses, σ], using about one row in `stride`."""
     used = np.flatnonzero(sample.weights[0])
     kept = used[:: max(1, min(stride, len(used) // 100))]
     factor = np.linalg.norm(sample.weights[0]) / np.linalg.norm(sample.weights[0, kept])
@@ -106,15 +117,16 @@ def _weighted_rows(sample: Sample, rates: Array, stride: int) -> Iterator[Array]
 
 
 def branch_responses(data: Dataset, rates: Array) -> Iterator[Array]:
-    """For each rate α, the y with y' = ε' − αy, (count, times, components).
+    """For each rate α, yield the solution y of y' = ε' − αy, as (count, times, components).
 
-    It is exact for the cubics by which the point driver joins rows, whatever the steps.
+    The strain between rows is the same cubic as in the point driver. For this strain, y is exact for any time steps.
     """
     steps = np.diff(data.t)
     lengths, which = np.unique(steps, return_inverse=True)
     cubics = through_rows(data.t, data.strain.swapaxes(0, 1), data.strain_rate.swapaxes(0, 1)).c
     # Over a row of length h, the term c tᵐ of the strain adds m! c hᵐ φₘ(−αh) to y.
     terms = np.stack([math.factorial(m) * cubics[3 - m].T * steps**m for m in (1, 2, 3)])
+    # The recurrence y[n + 1] = exp(−αh) y[n] + gain[n + 1] is solved as one lower bidiagonal system.
     bands = np.ones((2, len(data.t)))
     for rate in rates:
         bands[1, :-1] = -np.exp(-rate * steps)

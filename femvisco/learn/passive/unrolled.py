@@ -1,4 +1,4 @@
-"""A network's stress over a whole history, and its derivatives by the weights."""
+"""Computes a network's stress over a whole history, and the derivatives of that stress with respect to the weights."""
 
 from typing import NamedTuple, Self
 
@@ -12,11 +12,13 @@ from femvisco.learn.passive.steps import Steps
 
 
 class Matrices(NamedTuple):
-    """A `NetworkModule` with its constraints worked in. With the features f = [ε, φ],
+    """The weights of a `NetworkModule`, multiplied out into the matrices that a time step uses.
 
-    z = drive f,    A = compliance⁻¹ (z − ξ),    σ = output [f, ε', A].
+    With the features f = [ε, φ], the law is
 
-    The same tuple holds the derivatives of these arrays, with the weights as a last axis.
+        z = drive f,    A = compliance⁻¹ (z − ξ),    σ = output [f, ε', A].
+
+    This class is also used for the derivatives of these arrays, which have a last axis for the weights.
     """
 
     ridge_weights: Array
@@ -53,7 +55,7 @@ class Unrolled:
     """A network integrated over one history.
 
     Attributes:
-        force: A at each stage, (steps, 2, states).
+        force: The force A at each stage, (steps, 2, states).
         residual: The weighted error of the stress, (steps, components).
     """
 
@@ -66,10 +68,19 @@ class Unrolled:
         drive = np.tensordot(self._features, matrices.drive.T, axes=1)
         self.force = recurrence.forces(steps.dt, drive, matrices.compliance, matrices.flow, self._group)
         self._signals = np.hstack([self._features[:, 1], steps.strain_rate, self.force[:, 1]])
-        self.residual = steps.weights[:, None] * (self._signals @ matrices.output.T - steps.stress) @ steps.mixing
+        self.residual = steps.weights[:, None] * (self._signals @ matrices.output.T - steps.stress) @ steps.whitening
 
     def jacobian(self, derivatives: Matrices) -> Array:
-        """The derivatives of `residual`, (steps, components, weights), carried forward with the state."""
+        """Return the derivatives of `residual` with respect to the weights, (steps, components, weights).
+
+        This is forward sensitivity analysis. With H the compliance, a stage solves H A + dt γA = z − ξ_old, and then
+        sets ξ = z − H A. Let δ be the derivative with respect to a weight, and let J be the derivative of the left side
+        with respect to A. Then
+
+            δξ = T δξ_old + (I − T) u + T v,    with T = H J⁻¹,
+
+        where u = δz − δH A and v = dt δγ A are taken at a fixed force. The force follows from H δA = u − δξ.
+        """
         m, steps, group, size = self.matrices, self.steps, self._group, self.force.shape[2]
         ridges = np.tensordot(steps.strain, derivatives.ridge_weights, (2, 1)) + derivatives.ridge_biases
         ridges /= np.hypot(1, self._inputs)[..., None]
@@ -77,20 +88,20 @@ class Unrolled:
         stress = np.tensordot(self._signals, derivatives.output, (1, 1))
         stress += m.output[:, group : self._features.shape[2]] @ ridges[:, 1]
         if size:
-            # `opening` is the slope of z − HA at a fixed force, and `flowing` that of dt γA.
-            opening = np.tensordot(
+            # `direct` is u, `transfer` is T, and `source` is (I − T) u + T v.
+            direct = np.tensordot(
                 np.concatenate([self._features, -self.force], axis=2),
                 np.concatenate([derivatives.drive, derivatives.compliance], axis=1),
                 (2, 1),
             )
             if m.drive[:, group:].any():
-                opening += m.drive[:, group:] @ ridges
+                direct += m.drive[:, group:] @ ridges
             matrices, by_flow = recurrence.linearization(steps.dt, self.force, m.compliance, m.flow, group)
             transfer = m.compliance @ np.linalg.inv(matrices)
-            source = (np.eye(size) - transfer) @ opening
-            moving = derivatives.flow.any(axis=(0, 1))
-            fluidity = np.einsum("tsgk,gkw->tsgw", by_flow, derivatives.flow[..., moving])
-            source[..., moving] += transfer @ (self.force[..., None] * fluidity[:, :, np.arange(size) // group])
+            source = (np.eye(size) - transfer) @ direct
+            of_flow = derivatives.flow.any(axis=(0, 1))  # the weights that belong to the flow rules
+            fluidity = np.einsum("tsgk,gkw->tsgw", by_flow, derivatives.flow[..., of_flow])
+            source[..., of_flow] += transfer @ (self.force[..., None] * fluidity[:, :, np.arange(size) // group])
             state = recurrence.propagate(transfer, source)
-            stress += np.linalg.solve(m.compliance, m.output[:, -size:].T).T @ (opening[:, 1] - state)
-        return steps.mixing @ stress * steps.weights[:, None, None]
+            stress += np.linalg.solve(m.compliance, m.output[:, -size:].T).T @ (direct[:, 1] - state)
+        return steps.whitening @ stress * steps.weights[:, None, None]

@@ -1,1 +1,1 @@
-"""Laws that are a reduced cell: grown from a few solves of the full cell until they pass the engineer's tests."""
+"""Reduced cells: reduced-order models that are built from a few solves of the full cell, until they pass the tests."""

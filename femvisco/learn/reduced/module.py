@@ -10,9 +10,10 @@ from femvisco.laws.learned.reduced import ReducedCell
 
 
 class ReducedModule(nn.Module):
-    """The law that `femvisco.laws.learned.reduced` states, with a buffer for each of its arrays.
+    """The law that `femvisco.laws.learned.reduced` describes, with a buffer for each of its arrays.
 
-    For a given strain and state, the forces on the modes are linear in the modes. So F and G are explicit.
+    For a given strain and state, the forces on the modes are linear in the modes, so F and G are explicit. Users'
+    ``.pt`` files store the names of the buffers, so do not rename them.
     """
 
     spring: Tensor
@@ -48,9 +49,9 @@ class ReducedModule(nn.Module):
         return torch.cat([self.rates * linear, flow.flatten(1), relaxing.flatten(1)], dim=1)
 
     def coordinates(self, strain: Tensor, state: Tensor) -> Tensor:
-        """The strain, and the modes at which the cell is in equilibrium."""
+        """Return the strain, followed by the amplitudes of the modes at which the cell is in equilibrium."""
         x = nn.functional.pad(strain, [0, len(self.mode_compliance)])
-        for _ in range(2):  # the second pass removes what rounding left of the first
+        for _ in range(2):  # the second pass corrects the rounding errors of the first
             change = self._force(x, state)[:, self.components :] @ self.mode_compliance
             x = x - nn.functional.pad(change, [self.components, 0])
         return x
@@ -60,7 +61,10 @@ class ReducedModule(nn.Module):
         return {"kind": "reduced-cell", "components": self.components, "state_size": self.state_size, **sizes}
 
     def _stretches(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """O x − ξ; e − h, (points of the batch, branches, deviators, flow points); and the flow points' stress."""
+        """The elastic strains of the two kinds of Maxwell branch, and the stress of the flow points.
+
+        The first is O x − ξ of the linear part. The second is e − h, as (batch, branches, deviators, flow points).
+        """
         first, (points, deviators, _) = len(self.rates), self.strains.shape
         own = state[:, first:].reshape(len(x), 1 + self.branch_rates.shape[1], deviators, points)
         elastic = torch.einsum("pdi,ni->ndp", self.strains, x) - own[:, 0]

@@ -1,4 +1,7 @@
-"""The load paths that a reduced cell is built from. None of them is a path of the tests."""
+"""The load paths from which a reduced cell is built. None of them is a path of the tests.
+
+Checkpoints store the solution of each path under its name, so the names and the paths must not change.
+"""
 
 import math
 
@@ -10,17 +13,17 @@ from femvisco.laws.paths import LoadPath
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import XX, XY, XZ, YY, YZ, ZZ
 
-STEPS = 10  # of a random path
+STEPS = 10  # the number of steps in a random path
 
 _MAIN = (XY, XX, XZ, YY, YZ)
-_AMPLITUDES = (1.0, 0.6, 0.3, 1.5, 0.1, 0.8, 0.5)  # seven, so that each meets each main component in turn
+_AMPLITUDES = (1.0, 0.6, 0.3, 1.5, 0.1, 0.8, 0.5)  # seven, so that each is paired with all five main components
 _RAMP = np.array([0.08, 0.23, 0.52, 1.0])
 _TURN = np.array([0.12, 0.3, 0.6])
 _SLOW = np.array([0.1, 0.8])
 
 
 def linear_paths(components: int, scales: Scales, *, memory: bool) -> list[LoadPath]:
-    """A minute strain in each component, which is held through all time scales if the phases have `memory`."""
+    """Return a tiny strain in each component. If the phases have `memory`, it is held through all time scales."""
     count = 1 + math.ceil(math.log10(scales.longest / scales.shortest) / 2) if memory else 1
     steps = np.geomspace(scales.shortest / 3, scales.longest / 3, count)
     units = 1e-4 * scales.strain * np.eye(components)
@@ -28,10 +31,11 @@ def linear_paths(components: int, scales: Scales, *, memory: bool) -> list[LoadP
 
 
 def random_path(number: int, components: int, scales: Scales, seed: int) -> LoadPath:
-    """A ramp, a turn, a hold, and a slow ramp into full flow. Successive numbers spread evenly over sizes and rates.
+    """Return a path with a ramp, a change of direction, a hold, and a slow ramp into fully developed flow.
 
-    Parts mostly see a few components at a time, and a cell flows along other bands then than under a strain in a
-    general direction. So most directions have one or two components, and the others carry no stress.
+    Successive numbers give paths that are spread evenly over amplitudes and rates. A real part is mostly loaded in a
+    few components at a time, and a cell then forms other shear bands than under a strain in a general direction. So
+    most directions have only one or two components, and the other components are mostly free of stress.
     """
     random = np.random.default_rng([seed, number])
 

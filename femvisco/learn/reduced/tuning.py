@@ -1,8 +1,8 @@
-"""Moving a reduced cell's flow points off the mesh, so that a few of them do the work of many.
+"""Optimizes the flow points of a reduced cell, so that a few points are as accurate as many.
 
-The points' strain operators and weights are fitted until their force on the coordinates is that of a cell with the
-same modes and many points. This is empirically corrected cubature, E3C (Wulfinghoff, 2025). The weights stay
-positive, so the cell stays passive.
+The strain operators and the weights of the points are fitted freely, without being tied to the mesh. The target is the
+force on the coordinates in a reference cell, which has the same modes and many points. This is empirically corrected
+cubature, E3C (Wulfinghoff, 2025). The weights stay positive, so the cell stays passive.
 """
 
 from collections.abc import Sequence
@@ -22,11 +22,16 @@ from femvisco.learn.reduced.module import ReducedModule
 _ITERATIONS = 250
 
 
-class Teacher:
-    """A cell with many points, and what they do along some paths of equal length."""
+class CubatureFit:
+    """Fits flow points to a reference cell.
+
+    Args:
+        cell: The reference cell, which has many points.
+        paths: The paths along which the forces are compared. All have the same number of steps.
+        importance: The weight of the force on each coordinate.
+    """
 
     def __init__(self, cell: ReducedCell, paths: Sequence[LoadPath], importance: Array) -> None:
-        """`importance` weighs the force on each coordinate."""
         law, module = ReducedLaw(cell), ReducedModule(cell)
         traces = (follow(law, path, coordinates=law.state_size) for path in paths)
         self._x = torch.stack([module.coordinates(torch.tensor(x.strain), torch.tensor(x.fluctuation)) for x in traces])
@@ -34,10 +39,11 @@ class Teacher:
         self._force = self._forces(cell, module.strains, module.weights)
         weights = torch.tensor(importance)
         self._scale = weights / (weights * self._force).norm(dim=2, keepdim=True).clamp(min=1e-300)
-        self._free = torch.tensor(cell.strains.any(axis=0))  # the zeros let plane problems run on half of the cell
+        # Entries that are zero in all points stay zero, so that a 2D run can still leave out the out-of-plane modes.
+        self._free = torch.tensor(cell.strains.any(axis=0))
 
     def tune(self, cell: ReducedCell) -> ReducedCell:
-        """`cell`, with the same modes as the teacher, after its points have been fitted by L-BFGS."""
+        """Return `cell` with its points fitted by L-BFGS. It must have the same modes as the reference."""
         strains, log_weights = (torch.tensor(x, requires_grad=True) for x in (cell.strains, np.log(cell.weights)))
         optimizer = torch.optim.LBFGS(
             [strains, log_weights],
@@ -61,7 +67,10 @@ class Teacher:
         return replace(cell, strains=tuned[0], weights=tuned[1]) if all(np.isfinite(x).all() for x in tuned) else cell
 
     def _forces(self, cell: ReducedCell, strains: Tensor, weights: Tensor) -> Tensor:
-        """The points' force along the teacher's coordinates, (paths, steps, coordinates), as in `ReducedLaw`."""
+        """The force of the points when the coordinates follow the reference, as (paths, steps, coordinates).
+
+        This repeats the backward Euler step of `ReducedLaw` in PyTorch, so that it can be differentiated.
+        """
         long_term, log_fluidity, n = (torch.tensor(x) for x in (cell.long_term, cell.log_fluidity, cell.exponents))
         moduli, rates = (torch.tensor(x.T)[:, None, None] for x in (cell.branch_moduli, cell.branch_rates))
         local = torch.einsum("pdi,hsi->shdp", strains, self._x)
@@ -79,7 +88,11 @@ class Teacher:
 
 
 def _kept_share(square: Tensor, log_factor: Tensor, exponents: Tensor) -> Tensor:
-    """The radial return, with its derivative by `square` from the implicit function theorem."""
+    """The fraction of the trial stress that is left after the radial return.
+
+    The compiled kernel gives the value. The last line adds a term whose value is zero, and whose derivative with
+    respect to `square` follows from the implicit function theorem.
+    """
     square, results = square + 1e-200, np.empty((2, square.numel()))
     radial_return(*(x.detach().expand_as(square).numpy().flatten() for x in (square, log_factor, exponents)), *results)
     kept, flowed = torch.from_numpy(results).reshape(2, *square.shape)

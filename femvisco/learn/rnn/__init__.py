@@ -1,4 +1,4 @@
-"""The paper's recurrent law: two SELU networks, its two losses, and a schedule that takes seconds."""
+"""The paper's recurrent neural network: two SELU networks, the paper's two losses, and a fast training schedule."""
 
 from femvisco.learn.rnn.network import rebuild
 from femvisco.learn.rnn.schedules import RECIPES, SCHEDULES, Schedule

@@ -1,4 +1,4 @@
-"""Histories of any lengths and steps, brought to one number of even steps."""
+"""Resamples histories of any lengths and time steps, so that all have the same number of equal steps."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,12 +16,15 @@ from femvisco.learn.data import Dataset
 from femvisco.learn.scores import norms, relative_errors
 
 _STEPS = (250, 500, 1000, 2000, 4000)
-_RESOLUTION = 1e-3  # the strain's relative error between the nodes of a grid that is fine enough
-_MISMATCH = 0.01
+_RESOLUTION = 1e-3  # a grid is fine enough if linear interpolation of the strain has a smaller relative error
+_MISMATCH = 0.01  # the largest relative difference between the stress of the given cell and the data
 
 
 class Histories(NamedTuple):
-    """Each (times, count, size), in float32. The true states have size 0 unless they are known."""
+    """Resampled histories, as float32 tensors of the shape (times, count, size).
+
+    `state` and `state_rate` are the true internal variables and their rates. Their size is 0 if they are not known.
+    """
 
     dt: Tensor  # (1, count, 1)
     strain: Tensor
@@ -31,20 +34,20 @@ class Histories(NamedTuple):
     state_rate: Tensor
 
     @property
-    def trajectories(self) -> int:
+    def history_count(self) -> int:
         return self.strain.shape[1]
 
-    def select(self, trajectories: Array) -> "Histories":
-        """Some of the trajectories."""
-        return Histories(*(x[:, trajectories] for x in self))
+    def select(self, histories: Array) -> "Histories":
+        """Return some of the histories."""
+        return Histories(*(x[:, histories] for x in self))
 
     def to(self, device: torch.device) -> "Histories":
-        """The same on a device."""
+        """Return the histories on a device."""
         return Histories(*(x.to(device) for x in self))
 
 
 def fewest_steps(datasets: Sequence[Dataset], exact: Law | None) -> int:
-    """The coarsest grid that resolves the strain, and the quickest relaxation if that is known."""
+    """Return the fewest steps that resolve the strain, and also the fastest relaxation if the `exact` law is known."""
 
     def is_enough(data: Dataset, steps: int) -> bool:
         grid = np.linspace(data.t[0], data.t[-1], steps + 1)
@@ -60,27 +63,30 @@ def fewest_steps(datasets: Sequence[Dataset], exact: Law | None) -> int:
 
 
 def on_grid(datasets: Sequence[Dataset], steps: int, exact: Law | None = None) -> Histories:
-    """Resample every trajectory. With the `exact` law of the data, add its internal variables."""
+    """Resample every history. If the `exact` law of the data is given, also compute its internal variables."""
     columns = []
     for data in datasets:
         grid = np.linspace(data.t[0], data.t[-1], steps + 1)
-        hidden = _hidden_variables(exact, data) if exact else (data.strain[..., :0],) * 2
+        internal = _internal_variables(exact, data) if exact else (data.strain[..., :0],) * 2
         resampled = [
             PchipInterpolator(data.t, x, axis=1)(grid) if x.size else np.empty((data.count, steps + 1, 0))
-            for x in (data.strain, data.strain_rate, data.stress, *hidden)
+            for x in (data.strain, data.strain_rate, data.stress, *internal)
         ]
         columns.append([np.full((data.count, 1, 1), grid[1] - grid[0]), *resampled])
     joined = (np.concatenate(parts).swapaxes(0, 1) for parts in zip(*columns, strict=True))
     return Histories(*(torch.from_numpy(np.ascontiguousarray(x, np.float32)) for x in joined))
 
 
-def _hidden_variables(law: Law, data: Dataset) -> tuple[Array, Array]:
-    """ξ and ξ' of a linear law; for a bar they are the paper's, with σ = Eε + νε' − Σξ."""
+def _internal_variables(law: Law, data: Dataset) -> tuple[Array, Array]:
+    """ξ and ξ' of a linear law. For a bar they are scaled as in the paper, so that σ = Eε + νε' − Σξ."""
     system = law.system
     assert system is not None
     response = drive(law, data.t, data.strain, data.strain_rate, tolerance=1e-5, keep_state=True)
     assert response.state is not None
     if (error := relative_errors(data, response.stress).mean()) > _MISMATCH:
-        raise InputError(f"the cell's stress is {error:.1%} off that of the data. Give the cell that made them.")
+        raise InputError(
+            f"the stress of the cell differs from the data by {error:.1%}. "
+            "Give the card from which the data were made as --cell."
+        )
     scale = system.output[0] if law.components == 1 else 1.0
     return scale * response.state, scale * (data.strain @ system.drive.T - system.rates * response.state)

@@ -1,4 +1,4 @@
-"""The networks F and G: the form that is trained, and the plain form that is saved."""
+"""The networks F and G, in the scaled form that is trained and in the plain form that is saved."""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -9,13 +9,16 @@ from torch import Tensor, nn
 
 from femvisco.learn.archive import weights
 
-DEPTH = 3
+DEPTH = 3  # the number of hidden layers
 
-_RIDGE = 0.01
+_RIDGE = 0.01  # the relative Tikhonov regularization in the fit of the last layer
 
 
 class RecurrentLaw(nn.Module):
-    """σ = F(ε, ε', ξ) and ξ' = G(ξ, ε), each a perceptron with three hidden SELU layers."""
+    """The law σ = F(ε, ε', ξ), ξ' = G(ξ, ε). F and G are perceptrons with three hidden SELU layers.
+
+    Users' ``.pt`` files store the names of the attributes, so do not rename them.
+    """
 
     def __init__(self, components: int, state_size: int, width: int) -> None:
         super().__init__()
@@ -34,7 +37,7 @@ class RecurrentLaw(nn.Module):
 
 
 def rebuild(metadata: Mapping[str, Any]) -> RecurrentLaw:
-    """The module of a saved law, from its plain data alone."""
+    """Rebuild the module of a saved law from its metadata alone, without TorchScript."""
     architecture = metadata["architecture"]
     law = RecurrentLaw(architecture["components"], architecture["state_size"], architecture["width"])
     law.load_state_dict({name: torch.from_numpy(values) for name, values in weights(metadata).items()})
@@ -42,18 +45,18 @@ def rebuild(metadata: Mapping[str, Any]) -> RecurrentLaw:
 
 
 class Network(nn.Module):
-    """The same perceptron in coordinates that are easy to train.
+    """A perceptron of `RecurrentLaw`, with parameters that are easier to train.
 
-    Inputs are whitened, outputs scaled, and each bias is measured from the layer's input at rest, so that
-    rest gives exactly zero. All of that is linear, and `layers` folds it into plain weights.
+    The inputs are whitened and the outputs are scaled. Each bias is measured from the layer's input at rest, so the
+    output at rest is exactly zero. `layers` converts all of this to plain weights and biases.
 
     Args:
-        inputs: Samples of each group of inputs, (samples, size). A group of zeros is never read.
-        outputs: The outputs that belong to them, roughly.
-        width: The units in a hidden layer.
-        offset: How far the units start on the straight side of SELU; the last layer is then fitted to the
-            samples. With None all weights are random.
-        floor: No combination of the inputs is magnified by more than its inverse.
+        inputs: Samples of each group of inputs, (samples, size). A group that is all zero is never read.
+        outputs: Approximate outputs for those samples.
+        width: The number of units in a hidden layer.
+        offset: How far out on the linear side of SELU the units start. The last layer is then fitted to the samples.
+            With None, all weights are random.
+        floor: Whitening magnifies no combination of the inputs by more than 1 / floor.
     """
 
     whitening: Tensor
@@ -80,7 +83,7 @@ class Network(nn.Module):
             self._fit_last_layer(samples.float(), outputs)
 
     def layers(self) -> list[Tensor]:
-        """The weight (inputs, outputs) and the bias of each layer in turn."""
+        """Return the plain weight (inputs, outputs) and the bias of each layer in turn."""
         first, *others = self.hidden
         layers = [self.whitening @ first[:-1], first[-1]]
         at_rest = torch.selu(first[-1])
@@ -96,7 +99,7 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def copy_to(self, perceptron: nn.Sequential) -> None:
-        """Fill the plain form. The network itself turns to float64, so that rest stays exact there."""
+        """Copy the weights to a plain perceptron. This network is converted to float64, so that rest stays exact."""
         layers = self.cpu().double().layers()
         for linear, weight, bias in zip(perceptron[::2], layers[::2], layers[1::2], strict=True):
             linear.load_state_dict({"weight": weight.T, "bias": bias})
@@ -117,7 +120,7 @@ def _features(hidden: Sequence[Tensor], x: Tensor) -> Tensor:
 
 
 def _sizes(samples: Tensor) -> Tensor:
-    """The root mean square of each column, raised where a column holds little but rounding errors."""
+    """The root mean square of each column. A lower limit keeps a column of rounding errors from being magnified."""
     sizes = samples.square().mean(dim=0).sqrt()
     return sizes.clamp(min=1e-3 * float(sizes.max()))
 

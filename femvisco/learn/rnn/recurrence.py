@@ -1,7 +1,7 @@
-"""The recurrence ξ' = G(ξ, ε) and its adjoint, written out by hand.
+"""Integrates ξ' = G(ξ, ε) in NumPy, with an explicitly coded adjoint for the gradients.
 
-A step in time is a dozen operations on tiny arrays, so its cost is all overhead. NumPy's is a fifth of
-PyTorch's, no graph is recorded, and the weights' gradients wait for one product over all times at the end.
+A time step is a dozen operations on tiny arrays, so its cost is almost all overhead. NumPy has a fifth of PyTorch's
+overhead, and records no graph. The gradients of the weights are computed at the end, in one product over all times.
 """
 
 from collections.abc import Sequence
@@ -14,18 +14,20 @@ from torch import Tensor
 EULER = 0.0
 ADAMS_BASHFORTH = 0.5
 
-_SCALE, _DEPTH = 1.0507009873554805, 1.6732632423543772  # SELU(x) = scale (x or depth (exp x − 1))
+# SELU(x) is scale x for x > 0, and scale alpha (exp x − 1) otherwise.
+_SCALE, _ALPHA = 1.0507009873554805, 1.6732632423543772
 
 
 def integrate(layers: Sequence[Tensor], strain: Tensor, dt: Tensor, lead: float) -> tuple[Tensor, Tensor]:
-    """The states and their rates from rest, each (times, count, states), with their gradients.
+    """Integrate from rest, and return the states and their rates, each (times, count, states). Both have gradients.
 
-    The scheme is ξ⁺ = ξ + dt (G + lead (G − G⁻)), after a first Euler step.
+    The scheme is ξ⁺ = ξ + dt (G + lead (G − G⁻)), where G⁻ is the rate of the previous step. The first step is a
+    forward Euler step.
 
     Args:
-        layers: The weight (inputs, outputs) and the bias of each layer of G in turn. States come first.
-        strain: (times, count, components).
-        dt: The step of each trajectory, (count, 1).
+        layers: The weight (inputs, outputs) and the bias of each layer of G in turn. The states are the first inputs.
+        strain: The strain, (times, count, components).
+        dt: The time step of each history, (count, 1).
         lead: `EULER`, or `ADAMS_BASHFORTH` for second order at the same cost.
     """
     return _Recurrence.apply(strain, dt, lead, *layers)
@@ -36,16 +38,16 @@ class _Recurrence(torch.autograd.Function):
     def forward(ctx: Any, strain: Tensor, dt: Tensor, lead: float, *layers: Tensor) -> tuple[Tensor, Tensor]:
         arrays = [x.detach().cpu().numpy() for x in layers]
         biases, step = arrays[1::2], dt.cpu().numpy()
-        # SELU's outer factor goes into the next layer's weights.
+        # The scale of SELU is moved into the weights of the next layer.
         weights = [np.ascontiguousarray(w * (_SCALE if i else 1)) for i, w in enumerate(arrays[::2])]
         size, keep = len(biases[-1]), any(ctx.needs_input_grad)
         times, count, _ = strain.shape
         inputs = np.concatenate([np.zeros((times, count, size), step.dtype), strain.cpu().numpy()], axis=2)
         hidden = [np.empty((times if keep else 1, count, len(b)), step.dtype) for b in biases[:-1]]
         rates = np.empty((times, count, size), step.dtype)
-        tiled = [np.tile(b, (count, 1)) for b in biases]  # adding equal shapes is the quickest
+        tiled = [np.tile(b, (count, 1)) for b in biases]  # adding arrays of equal shape is faster than broadcasting
         inner = list(zip(weights, tiled, hidden, strict=False))
-        zero, one, depth = (np.full_like(tiled[0], x) for x in (0, 1, _DEPTH))
+        zero, one, alpha = (np.full_like(tiled[0], x) for x in (0, 1, _ALPHA))
         ahead, behind = (1 + lead) * step, lead * step
         state, below = inputs[0, :, :size].copy(), np.empty_like(zero)
         with np.errstate(all="ignore"):
@@ -57,7 +59,7 @@ class _Recurrence(torch.autograd.Function):
                     x += bias
                     np.exp(np.minimum(x, zero, out=below), out=below)
                     below -= one
-                    below *= depth
+                    below *= alpha
                     np.maximum(x, zero, out=x)
                     x += below
                 rate = np.dot(x, weights[-1], rates[n])
@@ -70,11 +72,12 @@ class _Recurrence(torch.autograd.Function):
     def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
         weights, inputs, hidden, ahead, behind = ctx.record
         by_state, by_rate = (x.cpu().numpy().copy() for x in outer)
-        # Each array starts as the derivatives of a layer's units, and ends as the gradient by their inputs.
-        deltas = [np.minimum(x, 0) + 1 + np.multiply(x <= 0, _DEPTH - 1, dtype=x.dtype) for x in hidden]
+        # Each array first holds the derivative of a layer's activation. The loop overwrites it with the gradient of the
+        # loss with respect to the input of that activation.
+        deltas = [np.minimum(x, 0) + 1 + np.multiply(x <= 0, _ALPHA - 1, dtype=x.dtype) for x in hidden]
         inner = [(np.ascontiguousarray(w.T), d) for w, d in zip(weights[:0:-1], deltas[::-1], strict=True)]
         first = np.ascontiguousarray(weights[0][: by_state.shape[2]].T)
-        adjoint, later = np.zeros_like(by_state[0]), np.zeros_like(by_state[0])  # of ξ at n + 1 and n + 2
+        adjoint, later = np.zeros_like(by_state[0]), np.zeros_like(by_state[0])  # the adjoints of ξ at n + 1 and n + 2
         with np.errstate(all="ignore"):
             for n in reversed(range(len(inputs))):
                 x = by_rate[n]

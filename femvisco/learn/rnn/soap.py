@@ -1,6 +1,6 @@
-"""Adam in the eigenbasis of each layer's gradient covariances.
+"""The SOAP optimizer, which is Adam in the eigenbasis of each layer's gradient covariances.
 
-The method is that of "SOAP: Improving and Stabilizing Shampoo using Adam" (Vyas et al. 2024).
+The method is from "SOAP: Improving and Stabilizing Shampoo using Adam" (Vyas et al. 2024).
 """
 
 from collections.abc import Iterable
@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 _MOMENTUM = 0.9
-_MEMORY = 0.98  # of the second moments
-_REFRESH = 10  # steps between new eigenbases
+_MEMORY = 0.98  # the decay factor of the second moments
+_REFRESH = 10  # the number of steps between updates of the eigenbases
 
 
 class Soap(torch.optim.Optimizer):
-    """An optimizer for matrices. Here a step costs little more than Adam's and gains far more."""
+    """An optimizer for matrices. Here, a step costs little more than an Adam step and lowers the loss far more."""
 
     def __init__(self, matrices: Iterable[Tensor], lr: float) -> None:
         super().__init__(matrices, {"lr": lr})
@@ -38,7 +38,7 @@ def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
     state["right_covariance"].addmm_(gradient.T, gradient, beta=_MEMORY)
     if state["count"] % _REFRESH == 0:
         left, right = _eigenbasis(state["left_covariance"]), _eigenbasis(state["right_covariance"])
-        # The second moments follow the turn of the axes, as variances of independent entries would.
+        # Transform the second moments to the new axes, as if they were the variances of independent entries.
         state["square"] = (left.T @ state["left"]) ** 2 @ state["square"] @ (state["right"].T @ right) ** 2
         state["left"], state["right"] = left, right
     state["count"] += 1
@@ -51,6 +51,6 @@ def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
 
 def _eigenbasis(covariance: Tensor) -> Tensor:
     precise = covariance.to("cpu", torch.float64)
-    # The shift turns no axis, and spares LAPACK a cluster of eigenvalues at the underflow limit.
+    # The shift does not change the eigenvectors. It keeps LAPACK away from a cluster of eigenvalues near underflow.
     shift = 1e-12 * precise.trace() + 1e-30
     return torch.linalg.eigh(precise + shift * torch.eye(len(precise)))[1].to(covariance)

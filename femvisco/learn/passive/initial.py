@@ -1,4 +1,4 @@
-"""First weights for the networks. Each starts close to a law that already fits, which avoids poor minima."""
+"""Initial weights for the networks. Each starts close to a law that already fits, to avoid poor local minima."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,20 +16,23 @@ from femvisco.learn.passive.steps import Steps
 from femvisco.learn.passive.unrolled import Matrices, Unrolled
 
 _EXPONENTS = np.array([2.0, 4.0, 8.0])
-_RIDGES = ((6.0, 0.0), (2.0, 0.0), (-2.0, 4.0), (2.0, 4.0))  # two that soften; one that stiffens either way
-_TRACE = 0.02  # the share given to a part that the earlier law lacks; at exactly zero it could never grow
+# The weight and the bias of each ridge: two that soften, one that stiffens in tension and one that stiffens in
+# compression.
+_RIDGES = ((6.0, 0.0), (2.0, 0.0), (-2.0, 4.0), (2.0, 4.0))
+# The initial size of a part that the earlier law does not have. At exactly zero, its gradient would be zero too.
+_SMALL_SHARE = 0.02
 
 
 def from_poles(
     linear: PoleModule, states: int, springs: bool, units: tuple[float, float, float], histories: Sequence[Steps]
 ) -> NetworkModule:
-    """A network close to a linear law, whose branches are gathered by rate into the groups of states."""
+    """Return a network that is close to a linear law. Branches with similar rates are merged into one group."""
     components, (strain_unit, stress_unit, time_unit) = linear.components, units
     scale = math.sqrt(strain_unit / stress_unit)
     spring, drive = scale * linear.spring.numpy(), scale * linear.drive.numpy()
     dashpot = scale / math.sqrt(time_unit) * linear.dashpot.numpy()
     log_rates = linear.log_rates.numpy() + math.log(time_unit)
-    floor = _TRACE * min(1.0, np.linalg.norm(drive) ** 2 + _TRACE) / components * np.eye(components)
+    floor = _SMALL_SHARE * min(1.0, np.linalg.norm(drive) ** 2 + _SMALL_SHARE) / components * np.eye(components)
     groups = math.ceil(states / components)
     drives, rates = [np.zeros((0, components))], []
     for part in np.array_split(np.arange(len(drive)), groups) if groups else []:
@@ -38,33 +41,33 @@ def from_poles(
         rates.append(np.average([*log_rates[part], 0.0], weights=[*np.sum(drive[part] ** 2, axis=1), 1e-6]))
     weights = {
         "spring": _factor(spring.T @ spring + floor),
-        "dashpot": _factor(dashpot.T @ dashpot + _TRACE * floor),
+        "dashpot": _factor(dashpot.T @ dashpot + _SMALL_SHARE * floor),
         "drive": np.vstack(drives)[:states],
         "coupling": np.eye(states),
         "log_rates": np.array(rates),
         "log_yields": np.full((groups, len(_EXPONENTS)), 1e3),
     }
-    module = _yielding(_network(components, states, 0, units, weights), histories)
+    module = _with_power_laws(_network(components, states, 0, units, weights), histories)
     return with_springs(module) if springs else module
 
 
 def with_springs(module: NetworkModule) -> NetworkModule:
-    """The same network with nonlinear springs, which do little at first."""
+    """Return the same network with nonlinear springs added, which have little effect at first."""
     axes = np.eye(module.components)
     ridges = _RIDGES if module.components == 1 else _RIDGES[1:2]
-    derivatives = np.vstack([slope * axes for slope, _ in ridges])
-    gains = np.sqrt(5 * _TRACE) / np.linalg.norm(derivatives, axis=1)
+    ridge_weights = np.vstack([weight * axes for weight, _ in ridges])
+    gains = np.sqrt(5 * _SMALL_SHARE) / np.linalg.norm(ridge_weights, axis=1)
     weights = _weights_of(module) | {
-        "ridge_weights": derivatives,
+        "ridge_weights": ridge_weights,
         "ridge_biases": np.repeat([bias for _, bias in ridges], len(axes)),
         "ridge_gains": gains,
         "shaping": gains,
     }
-    return _network(module.components, module.state_size, len(derivatives), module.units, weights)
+    return _network(module.components, module.state_size, len(ridge_weights), module.units, weights)
 
 
 def grown(module: NetworkModule, states: int, shift: float) -> NetworkModule:
-    """One more group of states, split off from the strongest and e^shift times as fast."""
+    """Return the network with one more group, which is split off from its strongest and is e^shift times as fast."""
     weights, components = _weights_of(module), module.components
     drive = weights["drive"].reshape(-1, components, components)
     parent = int(np.argmax(np.linalg.norm(drive, axis=(1, 2))))
@@ -81,8 +84,8 @@ def grown(module: NetworkModule, states: int, shift: float) -> NetworkModule:
     return _network(components, states, module.ridges, module.units, weights)
 
 
-def _yielding(module: NetworkModule, histories: Sequence[Steps]) -> NetworkModule:
-    """Hand half of the linear flow to the power laws, at the forces that the histories bring about."""
+def _with_power_laws(module: NetworkModule, histories: Sequence[Steps]) -> NetworkModule:
+    """Move half of the linear flow to the power laws. The total flow at the typical force does not change."""
     matrices = Matrices.of(module)
     squares = np.mean([np.mean(Unrolled(matrices, steps).force ** 2, axis=(0, 1)) for steps in histories], 0)
     log_force = 0.5 * np.log(squares @ module.members.numpy() + 1e-12)[:, None]

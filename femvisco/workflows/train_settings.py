@@ -1,4 +1,4 @@
-"""The settings of ``train``, checked, and the trainer that they ask for."""
+"""Checks the settings of ``train``, and chooses the trainer for them."""
 
 import os
 import shlex
@@ -28,7 +28,7 @@ _ALWAYS_STATED = ("model", "seed")
 
 @dataclass(frozen=True)
 class Settings:
-    """All that decides the result of a training, besides the data. `femvisco.train` describes them."""
+    """Everything besides the data that decides the result of a training. `femvisco.train` describes the fields."""
 
     model: str = "passive"
     states: int | None = None
@@ -48,18 +48,19 @@ class Settings:
             _require_whole("states", self.states, int(self.model == "rnn"), limits.LEARNED_STATES)
         if self.batches is not None:
             _require_whole("batches", self.batches, 1, limits.STEPS)
-        for name in self.options().keys() - {"model", "states", "seed"} if self.model != "rnn" else ():
-            raise InputError(f"{name} is a setting of the paper's networks. Add --model rnn, or leave it out.")
+        rnn_only = [name for name in self.options() if name not in ("model", "states", "seed")]
+        if rnn_only and self.model != "rnn":
+            raise InputError(f"{rnn_only[0]} applies only to the paper's networks. Add --model rnn, or leave it out.")
         if self.recipe != "c" and self.cell is None:
             raise InputError(
-                f"recipe {self.recipe} trains on the true internal variables. Give the card behind the data "
-                "as --cell, or use recipe c."
+                f"recipe {self.recipe} trains on the true internal variables. Give the card from which the data "
+                "were made as --cell, or use recipe c."
             )
         if self.recipe == "c" and self.cell is not None:
-            raise InputError("recipe c sees the stress alone. Leave out --cell, or use recipe a or b.")
+            raise InputError("recipe c trains only on the stress. Leave out --cell, or use recipe a or b.")
 
     def options(self) -> dict[str, str]:
-        """Each setting that is not the default, as on the command line. Files lose their private folders."""
+        """The model, the seed, and each setting that is not the default, as text. Files are named without folders."""
         options = {}
         for field in fields(self):
             value = getattr(self, field.name)
@@ -70,14 +71,14 @@ class Settings:
         return options
 
     def flags(self) -> str:
-        """The options as text."""
+        """The options as they are written on the command line. A checkpoint stores this text and compares it."""
         return " ".join(
             "--no-strain-rate" if name == "strain_rate" else f"--{name} {shlex.quote(value)}"
             for name, value in self.options().items()
         )
 
     def trainer(self, components: int) -> Trainer:
-        """The function that trains this model on data of so many components."""
+        """Return the function that trains this model on data with this number of components."""
         if self.model == "passive":
             from femvisco.learn.passive import train_passive
 
@@ -94,13 +95,13 @@ class Settings:
     def _exact_law(self, cell: Material, components: int) -> Law:
         if cell.components != components:
             raise InputError(
-                f"the cell has {cell.components} components and the data have {components}. "
-                "Give the cell that made them."
+                f"the cell has {cell.components} components, but the data have {components}. "
+                "Give the card from which the data were made as --cell."
             )
         if not has_exact_law(cell) or not (law := exact_law(cell).law).state_size:
             raise InputError("only a linear cell with memory has known internal variables. Use recipe c.")
         if self.states not in (None, law.state_size):
-            raise InputError(f"states = {self.states}, but the cell's law has {law.state_size}. Leave it out.")
+            raise InputError(f"states = {self.states}, but the cell's law has {law.state_size}. Leave out --states.")
         return law
 
 

@@ -1,4 +1,4 @@
-"""Gauss-Newton training of one network."""
+"""Trains one network by the Gauss-Newton method with Levenberg-Marquardt damping."""
 
 import math
 from collections.abc import Sequence
@@ -13,24 +13,25 @@ from femvisco.learn.passive.modules import NetworkModule
 from femvisco.learn.passive.steps import Steps
 from femvisco.learn.passive.unrolled import Matrices, Unrolled
 
-# Errors along a history are far from independent: one counts as this many observations. A weight that moves
-# by 1 from its first value has to explain one observation's worth of the loss, so scarce data stay tame.
+# The errors along a history are strongly correlated, so a history counts as only this many observations. The
+# regularization charges one observation's share of the loss for a weight that moves by 1 from its initial value. This
+# prevents overfitting when there are few data.
 _OBSERVATIONS = 10
-_NUDGE = 1e-7
+_DIFFERENCE_STEP = 1e-7
 _FACTORS, _SQUARED = ("spring", "dashpot"), ("ridge_gains", "shaping")
 
 
-def error(module: NetworkModule, histories: Sequence[Steps]) -> float:
-    """The root of the mean squared relative error; NaN if the network cannot be integrated."""
+def rms_error(module: NetworkModule, histories: Sequence[Steps]) -> float:
+    """Return the root mean square of the relative errors, or NaN if the network cannot be integrated."""
     matrices = Matrices.of(module)
     with np.errstate(all="ignore"):
         return math.sqrt(sum(np.sum(Unrolled(matrices, steps).residual ** 2) for steps in histories))
 
 
-def descend(module: NetworkModule, histories: Sequence[Steps], loop: Loop, name: str, rounds: int) -> float:
+def train_network(module: NetworkModule, histories: Sequence[Steps], loop: Loop, name: str, rounds: int) -> float:
     """Train `module` from its present weights, and return its error on `histories`."""
     weights, optimizer = FreeWeights(module), Marquardt(tolerance=5e-3)
-    first, latest = weights.get(), error(module, histories)
+    first, latest = weights.get(), rms_error(module, histories)
 
     def step(number: int, random: np.random.Generator) -> float | None:
         nonlocal latest
@@ -40,21 +41,25 @@ def descend(module: NetworkModule, histories: Sequence[Steps], loop: Loop, name:
         loss, gradient, curvature = _normal_equations(Matrices.of(module), weights.derivatives(), histories)
         if not np.isfinite(curvature).all():
             return None
-        # A weight that enters by its square has no Gauss-Newton curvature near zero, and would hold up all
-        # the others. Its true curvature is its gradient over its value.
+        # If the law depends on the square of a weight, the Gauss-Newton curvature of that weight vanishes near zero.
+        # This would slow down all the other weights. So add the missing term, which is its gradient over its value.
         squared = np.flatnonzero(weights.squared & (gradient * x > 0))
         curvature[squared, squared] += gradient[squared] / x[squared]
-        pull = loss / (_OBSERVATIONS * len(histories))
+        regularization = loss / (_OBSERVATIONS * len(histories))
 
         def penalty(x: Array) -> float:
-            return pull * float(np.sum((x - first) ** 2))
+            return regularization * float(np.sum((x - first) ** 2))
 
         def loss_at(x: Array) -> float:
             weights.set(x)
-            return error(module, histories) ** 2 + penalty(x)
+            return rms_error(module, histories) ** 2 + penalty(x)
 
         x, total = optimizer.step(
-            x, loss + penalty(x), gradient + pull * (x - first), curvature + pull * np.eye(len(x)), loss_at
+            x,
+            loss + penalty(x),
+            gradient + regularization * (x - first),
+            curvature + regularization * np.eye(len(x)),
+            loss_at,
         )
         weights.set(x)
         latest = math.sqrt(max(total - penalty(x), 0.0))
@@ -64,6 +69,7 @@ def descend(module: NetworkModule, histories: Sequence[Steps], loop: Loop, name:
 
 
 def _normal_equations(m: Matrices, derivatives: Matrices, histories: Sequence[Steps]) -> tuple[float, Array, Array]:
+    """The sums rᵀr, Jᵀr and JᵀJ over the histories, for the residual r and its Jacobian J."""
     count = derivatives.output.shape[-1]
     loss, gradient, curvature = 0.0, np.zeros(count), np.zeros((count, count))
     for steps in histories:
@@ -76,7 +82,11 @@ def _normal_equations(m: Matrices, derivatives: Matrices, histories: Sequence[St
 
 
 class FreeWeights:
-    """The weights of a module that training moves, as one vector. Square factors stay triangular."""
+    """The trainable weights of a module, as one vector. Of the square factors, only the lower triangle is trained.
+
+    Attributes:
+        squared: Whether the law depends on the square of each weight.
+    """
 
     def __init__(self, module: NetworkModule) -> None:
         self.module = module
@@ -102,11 +112,11 @@ class FreeWeights:
 
     @torch.inference_mode()
     def derivatives(self) -> Matrices:
-        """The derivatives of the module's matrices, by differences, which cost little beside the histories."""
-        x, here, nudged = self.get(), Matrices.of(self.module), []
-        for nudge in _NUDGE * np.eye(len(x)):
-            self.set(x + nudge)
-            nudged.append(Matrices.of(self.module))
+        """Return the derivatives of the matrices by finite differences, which cost little beside an integration."""
+        x, here, perturbed = self.get(), Matrices.of(self.module), []
+        for change in _DIFFERENCE_STEP * np.eye(len(x)):
+            self.set(x + change)
+            perturbed.append(Matrices.of(self.module))
         self.set(x)
-        pairs = zip(here, zip(*nudged, strict=True), strict=True)
-        return Matrices(*((np.stack(new, axis=-1) - old[..., None]) / _NUDGE for old, new in pairs))
+        pairs = zip(here, zip(*perturbed, strict=True), strict=True)
+        return Matrices(*((np.stack(new, axis=-1) - old[..., None]) / _DIFFERENCE_STEP for old, new in pairs))
