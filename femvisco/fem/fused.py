@@ -13,7 +13,7 @@ from femvisco.fem.points import Points, Regions
 from femvisco.fem.schemes import History, Step
 from femvisco.kernels import entry, kernel
 from femvisco.laws.heated import Conditions, Heated, without_heat
-from femvisco.laws.interface import StateSpace
+from femvisco.laws.state_space import StateSpace
 
 _BLOCK = 64
 

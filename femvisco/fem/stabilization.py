@@ -22,9 +22,9 @@ from femvisco.fem.jit import compile_form
 from femvisco.fem.kinematics import Bar
 from femvisco.fem.pressure import Pressure
 from femvisco.fem.schemes import Step
+from femvisco.laws.estimates import shear_law
 from femvisco.laws.heated import Conditions, Heated, shift_in, without_heat
 from femvisco.laws.interface import Law
-from femvisco.laws.moduli import shear_law
 
 
 class Stabilization:

@@ -14,11 +14,12 @@ import tomli_w
 
 from femvisco import limits
 from femvisco.errors import InputError, located, suggest
+from femvisco.file_format import FORMAT
 from femvisco.files.cell_cards import CELL_MODELS
 from femvisco.files.law_cards import LAW_MODELS, law_to_table, read_extended, read_law
 from femvisco.files.layered_cards import LAYERED_MODELS
 from femvisco.files.rotations import apply_rotation
-from femvisco.files.schema import FORMAT, lower, read_toml, relative_path, show
+from femvisco.files.schema import lower, read_toml, relative_path, show
 from femvisco.files.storage import PathLike, read_bytes, write_file
 from femvisco.files.thermal import THERMAL_KEYS, read_thermal
 from femvisco.laws.interface import Law

@@ -16,8 +16,8 @@ import numpy as np
 from femvisco import limits
 from femvisco.arrays import Array
 from femvisco.errors import InputError, located
+from femvisco.file_format import FORMAT, require_format
 from femvisco.files.ledger import set_aside
-from femvisco.files.schema import FORMAT, require_format
 from femvisco.files.storage import read_bytes, write_file, writing
 from femvisco.parallel import on_all, on_root, world
 

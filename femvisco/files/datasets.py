@@ -6,7 +6,7 @@ import numpy as np
 
 from femvisco import limits
 from femvisco.errors import InputError, located
-from femvisco.files.schema import FORMAT, require_format
+from femvisco.file_format import FORMAT, require_format
 from femvisco.files.storage import replacing, require_file
 from femvisco.learn.data import Dataset
 from femvisco.parallel import on_root

@@ -13,11 +13,11 @@ from typing import Any
 from femvisco import __version__
 from femvisco.console import warn
 from femvisco.errors import InputError
+from femvisco.file_format import FORMAT
 from femvisco.files.checkpoints import checkpoint_files
 from femvisco.files.fields import FRAMES, INDEX, frame_files
 from femvisco.files.identity import differences
 from femvisco.files.ledger import free_name, set_aside
-from femvisco.files.schema import FORMAT
 from femvisco.files.storage import require_writable, write_file, writing
 from femvisco.parallel import on_root, rank_count
 

@@ -11,9 +11,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from femvisco import limits
 from femvisco.errors import InputError, suggest
+from femvisco.file_format import FORMAT, require_format
 from femvisco.files.storage import decode, read_bytes
-
-FORMAT = 1
 
 _HINTS = {"nu": "the key \"nu\" is ambiguous. Write viscosity for the paper's ν, or poisson for Poisson's ratio."}
 _EXPECTED = {
@@ -68,15 +67,6 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError("its tables or lists are nested too deeply. Use fewer levels.") from None
     require_format(table.pop("format", FORMAT))
     return table
-
-
-def require_format(version: object) -> None:
-    """Refuse a stored file of a format that this release does not know."""
-    if version != FORMAT or isinstance(version, bool):
-        raise InputError(
-            f"format = {show(version)}, but this version of femvisco reads format {FORMAT}. "
-            "If a newer version wrote the file, upgrade femvisco."
-        )
 
 
 def show(value: object) -> str:

@@ -1,15 +1,19 @@
-"""The keys that give any law's card a response to temperature."""
+"""Reading the thermal keys of a law's card: its expansion and its shift."""
 
+import dataclasses
+import functools
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, create_model
 
 from femvisco.errors import InputError, located, suggest
 from femvisco.files.schema import Table, lower, show
 from femvisco.laws.interface import Law
-from femvisco.laws.shifts import Shift
-from femvisco.laws.thermal import Thermal, carrying, thermal_of
+from femvisco.laws.shifts import MODELS, Shift
+from femvisco.laws.thermal import Thermal, replace_thermal, thermal_of
 from femvisco.micro.describe.structures import Material
+
+_NUMBERS = "a list of finite numbers"
 
 
 class _Thermal(Table):
@@ -21,35 +25,15 @@ class _Thermal(Table):
 
 
 class _Memory(Table):
-    times: list[float] = Field(description="a list of finite numbers")
+    times: list[float] = Field(description=_NUMBERS)
     strains: list[float] | list[list[float]] = Field(description="a list with an expansion for each time")
 
 
-class _Shift(Table):
-    model: str
-    reference_temperature: float
-
-
-class _Wlf(_Shift):
-    c1: float
-    c2: float
-
-
-class _Arrhenius(_Shift):
-    activation_energy: float
-
-
-class _ShiftTable(_Shift):
-    temperatures: list[float] = Field(description="a list of finite numbers")
-    log_factors: list[float] = Field(description="a list of finite numbers")
-
-
 THERMAL_KEYS = tuple(_Thermal.model_fields)
-_SHIFTS: dict[str, type[_Shift]] = {"wlf": _Wlf, "arrhenius": _Arrhenius, "table": _ShiftTable}
 
 
 def read_thermal(material: Material, table: dict[str, Any]) -> Law:
-    """A copy of a law with the thermal properties in `table`, which has none but the `THERMAL_KEYS`."""
+    """Return a copy of a law with the thermal properties in `table`. The table must have only `THERMAL_KEYS`."""
     if not isinstance(material, Law):
         raise InputError(f"{next(iter(table))} belongs to a law. In a microstructure, give it to each phase.")
     values = dict(_Thermal.check(table))
@@ -59,13 +43,23 @@ def read_thermal(material: Material, table: dict[str, Any]) -> Law:
     if not isinstance(values["shift"], Shift | None):
         with located("shift"):
             values["shift"] = _shift(values["shift"])
-    return carrying(material, thermal_of(material).updated(Thermal.from_table(values, material.components)))
+    return replace_thermal(material, thermal_of(material).updated(Thermal.from_table(values, material.components)))
 
 
 def _shift(entry: object) -> dict[str, Any]:
     if not isinstance(entry, dict) or "model" not in entry:
-        raise InputError(f"it must be a table with the key model, which is one of: {', '.join(_SHIFTS)}.")
+        raise InputError(f"it must be a table with the key model, which is one of: {', '.join(MODELS)}.")
     table = lower(entry, "model")
-    if (model := str(table["model"])) not in _SHIFTS:
-        raise InputError(f"model = {show(entry['model'])} is not known. {suggest(model, _SHIFTS, 'Models')}")
-    return dict(_SHIFTS[model].check(table))
+    if (model := str(table["model"])) not in MODELS:
+        raise InputError(f"model = {show(entry['model'])} is not known. {suggest(model, MODELS, 'Models')}")
+    return dict(_shift_table(MODELS[model]).check(table))
+
+
+@functools.cache
+def _shift_table(kind: type[Shift]) -> type[Table]:
+    """Make the schema of a shift's table: ``model``, and a number or a list of numbers for each field of the class."""
+    keys: dict[str, Any] = {
+        field.name: (float, ...) if field.type is float else (list[float], Field(description=_NUMBERS))
+        for field in dataclasses.fields(kind)
+    }
+    return create_model(kind.__name__, __base__=Table, model=(str, ...), **keys)

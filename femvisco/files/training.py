@@ -12,8 +12,8 @@ import torch
 from femvisco import __version__, limits
 from femvisco.console import echo, warn
 from femvisco.errors import InputError, located
+from femvisco.file_format import FORMAT, require_format
 from femvisco.files.ledger import free_name
-from femvisco.files.schema import FORMAT, require_format
 from femvisco.files.storage import read_bytes, write_file
 from femvisco.learn.data import Dataset
 

@@ -1,1 +1,1 @@
-"""What one material point does."""
+"""Constitutive laws, and the driver that integrates them at one material point."""

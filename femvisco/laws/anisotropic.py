@@ -10,7 +10,7 @@ from femvisco.laws.interface import require_positive
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.relaxation import Relaxation
 
-_MARGIN = 1e-9  # by which the compliance, scaled to a unit diagonal, must be positive definite
+_MARGIN = 1e-9  # the smallest allowed eigenvalue of the compliance, after scaling it to a unit diagonal
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,4 +1,4 @@
-"""A scripted module's F and G, differentiated by PyTorch."""
+"""A law that evaluates F and G with a TorchScript module, and differentiates them with PyTorch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,17 +9,18 @@ import torch
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError, InputError
 from femvisco.laws.implicit import CHUNK, DifferentiableLaw, Evaluation
-from femvisco.laws.interface import Law, StateSpace
+from femvisco.laws.interface import Law
+from femvisco.laws.state_space import StateSpace
 
 _CONTRACT = (
-    "A law has the integer attributes components (1 or 6) and state_size, and the exported methods "
+    "A law must have the integer attributes components (1 or 6) and state_size, and the exported methods "
     "stress(strain, strain_rate, state) and rate(state, strain)."
 )
 _TRACED = "If torch.jit.trace made it, that is the cause: tracing drops attributes. Use torch.jit.script. "
 
 
 class AutogradLaw(DifferentiableLaw):
-    """Any module that keeps the contract of docs/how-to/plugin.md."""
+    """The law of any module that has the attributes and methods described in docs/how-to/plugin.md."""
 
     def __init__(self, module: Any) -> None:
         self.module = module
@@ -53,7 +54,7 @@ class AutogradLaw(DifferentiableLaw):
         return self._call(self.module.rate, (state, strain), self.state_size)
 
     def agrees_with(self, law: Law, strain: float, dt: float) -> bool:
-        """Whether steps of `law`, of about this size, satisfy the module's F and G."""
+        """Whether `law` satisfies the module's F and G, in random steps of about this `strain` and of length `dt`."""
         if (law.components, law.state_size) != (self.components, self.state_size):
             return False
         strains = strain * np.random.default_rng(0).uniform(-1, 1, (2, 8, self.components))
@@ -65,7 +66,11 @@ class AutogradLaw(DifferentiableLaw):
         return all(np.linalg.norm(own - other) <= 1e-6 * np.linalg.norm(own) for own, other in pairs)
 
     def matrices(self) -> StateSpace | None:
-        """The matrices of a module that says it is linear, if they have the form that solvers step in place."""
+        """Extract the matrices of a module that has ``linear = True``.
+
+        Returns None unless they fit a `StateSpace`: the tangent must be symmetric, and the internal variables must be
+        uncoupled and must not grow by themselves.
+        """
         sizes, random = (self.components, self.components, self.state_size), np.random.default_rng(0)
         strain, strain_rate, state = (np.logspace(-3, 3, 7)[:, None] * random.standard_normal((7, n)) for n in sizes)
         matrices = []
@@ -85,7 +90,7 @@ class AutogradLaw(DifferentiableLaw):
     def _call(self, method: Callable[..., torch.Tensor], inputs: tuple[Array, ...], outputs: int) -> Evaluation:
         """Evaluate a method, and the Jacobians (points, outputs, inputs) of its first `outputs` columns."""
         points = len(inputs[0])
-        # Few points are repeated once for each output, so that a single backward pass serves all.
+        # A small batch is repeated once for each output, so that one backward pass gives all rows of the Jacobians.
         copies = outputs if 0 < outputs * points <= 4 * CHUNK else 1
         tensors = [torch.tensor(np.tile(x, (copies, 1)), dtype=self._dtype) for x in inputs]
         try:
@@ -105,7 +110,10 @@ class AutogradLaw(DifferentiableLaw):
         return result.detach().numpy()[:points].astype(float), [slope.swapaxes(0, 1) for slope in jacobians]
 
     def _working_dtype(self) -> torch.dtype:
-        """Try the contract on three points, in the module's own precision first."""
+        """Find a floating-point type in which the module runs, and check the shapes of its results for three points.
+
+        The type of the module's own weights is tried first.
+        """
         own = {tensor.dtype for tensor in self.module.state_dict().values()}
         order = [torch.float64, torch.float32]
         for dtype in order[::-1] if torch.float32 in own and torch.float64 not in own else order:

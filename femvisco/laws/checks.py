@@ -1,4 +1,4 @@
-"""What a law must do before a simulation can rely on it. The checks see a law through `update` alone."""
+"""Checks that a law must pass before a simulation can rely on it. They test the law only through `update`."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,7 +12,7 @@ from femvisco.errors import ComputationError, ConvergenceError
 from femvisco.laws.probes import STEPS, Probe
 
 _TINY = np.finfo(float).tiny
-_STEPS = (1e-6, 1e-4, 1e-2, 1.0, 100.0)  # at which tangents are examined, in periods of the probe
+_STEPS = (1e-6, 1e-4, 1e-2, 1.0, 100.0)  # step lengths for the tangents, in units of `Probe.period`
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Finding:
 
     Attributes:
         name: Such as ``"tangent"``.
-        measure: What `value` is.
-        value: NaN if the law could not be integrated.
+        measure: A description of `value`.
+        value: The measured value, or NaN if the law could not be integrated.
         limit: The highest value that passes.
         advice: What a failure means.
     """
@@ -40,7 +40,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Check:
-    """A measure of a fault, which must not exceed a limit."""
+    """One check: a function that measures a fault of the law, and the limit that the result must not exceed."""
 
     name: str
     function: Callable[[Probe], float]
@@ -58,7 +58,11 @@ class Check:
 
 
 def _tangent_error(probe: Probe) -> float:
-    """The least error among several differences, less what rounding, curvature or a kink explains."""
+    """Compare the tangent with central differences, and return the largest relative error.
+
+    Each point uses the best of three perturbations. The part of the error that rounding, curvature or a kink can
+    explain is subtracted.
+    """
     law, (strain, rate, state) = probe.law, probe.points()
     errors = []
     for dt, stress, tangent in _tangents(probe, _STEPS[1:4]):
@@ -76,7 +80,7 @@ def _tangent_error(probe: Probe) -> float:
                 noise = (rounding + law.resolution) / nudge
                 bend = np.linalg.norm(ahead - 2 * stress + behind, axis=1) / nudge
                 best = np.minimum(best, np.where(noise < 1e-2 * size, (error - noise - bend) / size, np.inf))
-            errors.append(best[~np.isposinf(best)].max(initial=0.0))  # infinite where rounding hides all
+            errors.append(best[~np.isposinf(best)].max(initial=0.0))  # infinite where rounding is too large
     return np.max(errors)
 
 
@@ -89,7 +93,7 @@ def _stress_at_rest(probe: Probe) -> float:
 
 
 def _work_gained(probe: Probe) -> float:
-    # The power vanishes at both ends of a cycle, so its plain sum is the trapezoidal rule.
+    # The power is zero at both ends of a cycle, so its sum equals the trapezoidal rule.
     power = np.vstack([np.sum(cycle.stress * cycle.strain_rate, axis=2) for cycle in probe.all_cycles()])
     return np.max(-power.sum(axis=1) / (np.abs(power).sum(axis=1) + _TINY), initial=0.0)
 
@@ -107,7 +111,7 @@ def _growth_in_holds(probe: Probe) -> float:
         assert state is not None
         return np.abs(state).max(axis=(0, 2), initial=_TINY)
 
-    for decades in (9, 20, 40):  # a state that still moves may only be slow
+    for decades in (9, 20, 40):  # a state that still grows may just be slow, so it is held longer
         hold = probe.holds(decades)
         size = sizes(hold.state)
         growth = size[-1] / size[hold.t <= hold.t[-1] / 9.9].max()
@@ -123,7 +127,7 @@ def _change_with_step(probe: Probe) -> float:
 
 
 def _tangents(probe: Probe, steps: tuple[float, ...]) -> Iterator[tuple[float, Array, Array]]:
-    """The step, stress and tangent at the probe's points. A step that fails is cut, as in a solver."""
+    """Yield the step length, stress and tangent at the probe's points. A step that fails is shortened."""
     points = probe.points()
     for step in steps:
         for dt in probe.period * step / 4.0 ** np.arange(8):
@@ -155,7 +159,7 @@ CHECKS = (
     Check(
         "monotone", _softening, 1e-6,
         "most negative eigenvalue of the tangent / largest",
-        "A step may have several solutions or none, above all without inertia.",
+        "A step may have several solutions or none, especially in a run without inertia.",
     ),
     Check(
         "hold", _growth_in_holds, 3.0,
@@ -165,6 +169,6 @@ CHECKS = (
     Check(
         "time step", _change_with_step, 1e-2,
         "change of the stress at a quarter of the step",
-        "The result depends on the step. The law may have learned its training step, and not the material.",
+        "The result depends on the step. The law may have learned the time step of its data instead of the material.",
     ),
 )  # fmt: skip

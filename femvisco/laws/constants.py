@@ -11,17 +11,17 @@ from femvisco.laws.relaxation import Relaxation
 
 MODULI = ("E_x", "E_y", "E_z", "G_yz", "G_xz", "G_xy")
 POISSON_RATIOS = ("poisson_xy", "poisson_zx", "poisson_zy")
-"""Those that are shown: of a stack of plies, and of fibres along z."""
+"""The Poisson's ratios that tables show: the usual ones for a stack of plies, and for fibres along z."""
 
-_SLACK = 1e-12  # a direction that is softer than this share of the stiffest carries no load
-_NODES = 12  # on the upper half of Talbot's contour
+_SLACK = 1e-12  # a direction whose stiffness is below this fraction of the largest one carries no load
+_NODES = 12  # quadrature points on the upper half of Talbot's contour
 _PER_DECADE = 10
 
 
 def of_stiffness(stiffness: Array) -> dict[str, Array]:
-    """The constants of real or complex Mandel stiffnesses, (..., c, c). A bar has only E.
+    """Compute the engineering constants of real or complex Mandel stiffnesses, (..., c, c). A bar has only E.
 
-    In a direction that carries no load, the modulus is zero and the Poisson's ratios are not numbers.
+    In a direction that carries no load, the modulus is zero and the Poisson's ratios are NaN.
     """
     if stiffness.shape[-1] == 1:
         return {"E": stiffness[..., 0, 0]}
@@ -37,11 +37,11 @@ def of_stiffness(stiffness: Array) -> dict[str, Array]:
 
 
 def in_time(law: Relaxation, t: ArrayLike) -> dict[str, Array]:
-    """The constants in a relaxation test: one strain is applied at t = 0 and held, and all other stresses stay zero.
+    """Compute the constants in a relaxation test: one strain is applied at t = 0 and held, and other stresses are zero.
 
-    These are not the constants of the relaxation modulus at t, which is that of a test with all strains held. They are
-    the inverse Laplace transforms of those of A(s), over s. The transform is taken along Talbot's contour, as tuned by
-    Trefethen, Weideman and Schmelzer, BIT 46 (2006) 653-670.
+    The relaxation modulus at t does not give these constants, because it describes a test with all strains held.
+    Instead, each constant is computed from A(s) in the Laplace domain, divided by s, and transformed back. The inverse
+    transform uses Talbot's contour, with the parameters of Trefethen, Weideman and Schmelzer, BIT 46 (2006) 653-670.
     """
     t = np.asarray(t, float)
     if not (t >= 0).all():
@@ -52,13 +52,13 @@ def in_time(law: Relaxation, t: ArrayLike) -> dict[str, Array]:
         2 * _NODES * (0.5017 / np.tan(0.6407 * angle) - 0.5017 * 0.6407 * angle / np.sin(0.6407 * angle) ** 2 + 0.2645j)
     )
     weights = np.exp(contour) * slope / contour / _NODES
-    # A dashpot's stress has passed long before this, and nothing else has begun to relax.
+    # t = 0 is replaced by a short time, at which the impulse of a dashpot is over and nothing has relaxed yet.
     times = np.where(t > 0, t, 1e-5 / law.rate_range()[1])
     transforms = of_stiffness(law(contour / np.where(np.isfinite(t), times, 1.0)[..., None]))
     first, last, constants = of_stiffness(law.instantaneous), of_stiffness(law.long_term), {}
     for name, transform in transforms.items():
         values = (transform @ weights).imag
-        if not name.startswith("poisson"):  # a fluid relaxes to the rounding of this sum
+        if not name.startswith("poisson"):  # for a relaxed fluid, the sum is only rounding error
             values = np.where(values > 1e-10 * np.abs(transform).min(axis=-1), values, 0.0)
         values = values if law.viscosity.any() else np.where(t > 0, values, first[name])
         constants[name] = np.where(np.isfinite(t), values, last[name])[()]
@@ -75,13 +75,16 @@ def in_frequency(law: Relaxation, frequency: ArrayLike) -> dict[str, Array]:
 
 
 def tan_delta(modulus: Array) -> Array:
-    """Loss over storage; not a number where there is no modulus."""
+    """Divide the loss modulus by the storage modulus. The result is NaN where both are zero."""
     with np.errstate(all="ignore"):
         return (np.abs(modulus.imag) / np.abs(modulus.real))[()]
 
 
-def telling_times(law: Relaxation) -> Array:
-    """Whole decades of time that cover all that the law does. Their inverses cover it as frequencies in Hz."""
+def sample_times(law: Relaxation) -> Array:
+    """Choose times for tables and plots, in whole decades that cover all of the law's relaxation.
+
+    Their inverses cover the same behaviour as frequencies in Hz.
+    """
     slowest, fastest = np.log10(law.rate_range())
     first, last = int(np.floor(-fastest - 2)), int(np.ceil(-slowest + 3))
     return 10.0 ** (np.arange(_PER_DECADE * first, _PER_DECADE * last + 1) / _PER_DECADE)

@@ -1,4 +1,4 @@
-"""Drive a law through given histories of strain or stress, many at once."""
+"""Integration of a law at one material point, for many histories of strain or stress at once."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError, ConvergenceError, InputError
-from femvisco.laws.heated import Conditions, Paces, heated_within, under
+from femvisco.laws.estimates import largest_modulus
+from femvisco.laws.heated import Conditions, Paces, heated_within, with_conditions
 from femvisco.laws.interface import Law
 from femvisco.laws.interpolation import through_rows
-from femvisco.laws.mixed import mixed_update
-from femvisco.laws.moduli import largest_modulus
+from femvisco.laws.mixed_control import mixed_update
 
 # Two L-stable, stiffly accurate SDIRK methods. Each stage is one backward Euler step of the law.
 SDIRK_DIAGONAL = 1 - 0.5**0.5
@@ -27,10 +27,10 @@ _FOURTH_ORDER = np.array(  # Hairer and Wanner, Solving Ordinary Differential Eq
     ]
 )
 _ERROR_WEIGHTS = _FOURTH_ORDER[-1] - np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0])
-_INSTANT = 1e-11  # the length of a sudden step, as a share of the first row's
+_INSTANT = 1e-11  # the length of the step for a sudden load, as a fraction of the first interval between rows
 _SOON = 1e-6  # the same for the step that finds the first rates under stress control
-_SHORTEST = 2.0**-36  # the shortest substep, as a share of its row's
-_STEEPEST = 0.5  # change of ln a in a substep; beyond it, the stages may miss where the reduced time passes
+_SHORTEST = 2.0**-36  # the shortest substep, as a fraction of the interval between two rows
+_STEEPEST = 0.5  # the largest change of ln a in a substep; with more, the stages may miss much of the reduced time
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +76,12 @@ def drive(
     Args:
         law: Any law, or a cell.
         t: Increasing times, (times,).
-        values: Strains, (count, times, components); stresses in the components `stressed`.
+        values: The strains, (count, times, components). The components in `stressed` hold stresses instead.
         rates: Their time derivatives, if known.
         stressed: The components under stress control.
-        temperature: For a law from `femvisco.laws.heated.heated`, (times,). The first is the stress-free one.
-        tolerance: The relative error allowed in a substep. None takes one second-order step a row.
+        temperature: The temperatures, (times,), for a law that `femvisco.laws.heated.heated` returned. The first
+            one is the stress-free temperature.
+        tolerance: The relative error allowed in a substep. With None, each row takes one second-order step.
         keep_state: Whether to return the internal variables.
         on_row: Called with the index of each finished row.
     """
@@ -116,7 +117,7 @@ def drive(
 
 
 class _Heating:
-    """The temperature of a history, at times that count from the start of the present `row`."""
+    """The temperature of a history. Its methods take times that are measured from the start of the current `row`."""
 
     def __init__(self, law: Law, t: Array, temperature: Array) -> None:
         self.row, self._first, self._paces = 0, temperature[0], Paces([law], t[-1] - t[0])
@@ -133,7 +134,7 @@ class _Heating:
 
 
 class _Stepper:
-    """Crosses one row at a time, in substeps that are halved and doubled to hold the tolerance."""
+    """Advances from one row to the next, in substeps that are halved or doubled to meet the tolerance."""
 
     def __init__(self, law: Law, stressed: list[int], tolerance: float | None, heating: _Heating | None) -> None:
         self.law, self.heating = law, heating
@@ -141,23 +142,23 @@ class _Stepper:
         self.tolerance = None if tolerance is None else max(tolerance, 100 * law.precision)
         self.tableau = _SECOND_ORDER if tolerance is None else _FOURTH_ORDER
         self.longest = np.inf
-        self.peaks: Array | float = 0.0  # of strain and stress so far, (2, count)
+        self.peaks: Array | float = 0.0  # the largest strain and stress so far, (2, count)
 
     def start(self, value: Array, rate: Array, instant: float) -> _Point:
-        """Jump from rest to `value`, then find the stress and rates just after."""
+        """Jump from rest to `value`, and then find the stress and the rates just after the jump."""
         rest = np.zeros((len(value), self.law.state_size))
         if self.heating:
             instant /= max([1.0, *map(float, self.heating.at(0.0).paces.values())])
         jump = self._stage(self._law_at(0.0), value, value / instant, np.zeros_like(value), rest, instant)
         point = self._stage(self._law_at(instant), value, rate, jump.strain, jump.state, instant)
-        if self.stressed and not value.any():  # the free strains start to move only as the others do
+        if self.stressed and not value.any():  # the rates of the free strains appear only once the load has grown
             soon = _SOON / _INSTANT * instant
             later = self._stage(self._law_at(soon), soon * rate, rate, value, rest, soon)
             return point._replace(strain_rate=later.strain_rate)
         return point
 
     def cross(self, point: _Point, polynomial: Array, length: float) -> _Point:
-        """Advance by `length`; the controlled values are a polynomial in the time since `point`."""
+        """Advance by `length`. The prescribed values are a `polynomial` in the time since `point`."""
         done, share = 0.0, 1.0  # powers of two, so that their sums are exact and step sizes recur
         while share * length > 1.5 * self.longest and share > _SHORTEST:
             share /= 2
@@ -186,7 +187,7 @@ class _Stepper:
         return point
 
     def _step(self, old: _Point, polynomial: Array, start: float, dt: float) -> tuple[_Point, float]:
-        """One SDIRK step, and its error as a multiple of the tolerance."""
+        """Take one SDIRK step. Returns the new point, and its error as a multiple of the tolerance."""
         diagonal = self.tableau[0, 0]
         size = self.law.components
         origin = np.concatenate([old.strain, old.state], axis=1)
@@ -199,18 +200,19 @@ class _Stepper:
             slopes[stage] = (np.concatenate([new.strain, new.state], axis=1) - base) / diagonal
         if self.tolerance is None:
             return new, 0.0
-        # Repeating the last stage from the embedded solution turns its error into strain and stress.
+        # The last stage is repeated with the error estimate of the embedded method added to its start. The difference
+        # between the two results is the error in strain and stress.
         base = base + np.tensordot(_ERROR_WEIGHTS, slopes, axes=1)
         other = self._stage(law, value, rate, base[:, :size], base[:, size:], diagonal * dt)
         scale = np.maximum(self.peaks, _sizes(new.strain, new.stress))
         scale = np.maximum(scale, 1e-3 * scale.max(axis=1, keepdims=True)) + np.finfo(float).tiny
-        if self.heating and self.heating.expands:  # a free expansion has no stress but rounding
+        if self.heating and self.heating.expands:  # in a free expansion, the stress is only rounding error
             scale[1] += 1e-13 / self.tolerance * largest_modulus(law, dt) * scale[0]
         error = _sizes(other.strain - new.strain, other.stress - new.stress) / scale
         return new, float(error.max()) / self.tolerance
 
     def _law_at(self, time: float) -> Law:
-        return under(self.law, self.heating.at(time)) if self.heating else self.law
+        return with_conditions(self.law, self.heating.at(time)) if self.heating else self.law
 
     def _stage(self, law: Law, value: Array, rate: Array, old_strain: Array, state: Array, dt: float) -> _Point:
         if self.stressed:
@@ -229,7 +231,7 @@ def _sizes(strain: Array, stress: Array) -> Array:
 
 
 def _horner(polynomial: Array, x: float) -> tuple[Array, Array]:
-    """A polynomial, highest power first, and its derivative."""
+    """Evaluate a polynomial and its derivative. The coefficient of the highest power comes first."""
     value, slope = polynomial[0], np.zeros_like(polynomial[0])
     for coefficient in polynomial[1:]:
         value, slope = value * x + coefficient, slope * x + value

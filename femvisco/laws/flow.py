@@ -1,10 +1,10 @@
 """The radial return of power-law flow, compiled (Simo and Hughes, Computational Inelasticity, chapter 3).
 
-In a backward Euler step, the share y of the trial stress that is left after flow solves
+In a backward Euler step, flow reduces the trial stress by a factor y, which solves
 
     y + R yⁿ = 1,
 
-where R is the flow in the step at the trial stress, over the elastic trial strain.
+where R is the plastic strain that the trial stress would cause in the step, divided by the elastic trial strain.
 """
 
 from femvisco.arrays import Array
@@ -15,10 +15,10 @@ _ITERATIONS = 40
 
 @kernel
 def radial_return(square: Array, log_factor: Array, exponent: Array, kept: Array, flowed: Array) -> None:
-    """Fill in y and 1 − y, each with all its digits, for R = factor · square^((n − 1) / 2). All arrays are flat.
+    """Write y into `kept` and 1 − y into `flowed`, for R = factor · square^((n − 1) / 2). All arrays are flat.
 
-    Halley's method solves for v = ln y, in which the equation is convex. Its first guess is within a factor of
-    two of y, whatever R is.
+    Both results have full relative precision. Halley's method solves for v = ln y, because the equation is convex in v.
+    The first guess is within a factor of two of y, for any R.
     """
     log_ratio, v = flowed, kept  # the results serve as work space
     for i in range(len(square)):

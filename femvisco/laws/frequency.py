@@ -1,4 +1,4 @@
-"""The complex modulus of any linear law, whether or not it offers its matrices."""
+"""The complex modulus of any linear law, also of one that does not provide its matrices."""
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from femvisco.laws.rotated import Rotated
 
 
 def complex_modulus(law: Law, s: complex) -> Array:
-    """Stress over strain for the motion exp(st), (components, components).
+    """Compute stress over strain for the motion exp(st), (components, components).
 
-    A law whose axes vary in space gives it in its own axes.
+    If the law's axes vary in space, the result is in the material axes.
     """
     if isinstance(law, Heated):
         return complex_modulus(law.law, s / float(law.pace(law.conditions)))
@@ -22,10 +22,11 @@ def complex_modulus(law: Law, s: complex) -> Array:
 
 
 def steady_state(law: Law, s: complex) -> tuple[Array, Array]:
-    """The stress and the state of a linear law for each unit strain times exp(st): each (size, components).
+    """Compute the stress and the state of a linear law for each unit strain times exp(st), each (size, components).
 
-    The law's step is a linear map, which unit inputs show. The motion is a step of any length h from the base
-    (1 − hs) ξ, so ξ follows from one linear equation.
+    The law's step is a linear map, so a step with unit inputs gives its matrix. For the motion exp(st), the state has
+    the rate sξ. It therefore satisfies a backward Euler step of any length h that starts from (1 − hs) ξ. This is a
+    linear equation for ξ.
     """
     size, h = law.components, 1 / abs(s)
     strain, rate, state = np.hsplit(np.eye(2 * size + law.state_size), [size, 2 * size])

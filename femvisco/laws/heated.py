@@ -1,7 +1,9 @@
-"""A law at a temperature. It acts on the strain less the thermal strain, and in the reduced time ∫ dt / a(T).
+"""Laws at a temperature. Such a law acts on the strain minus the thermal strain, in the reduced time ∫ dt / a(T).
 
-That is a thermorheologically simple material (Morland and Lee, Trans. Soc. Rheol. 4 (1960) 233-263). A step of
-length dt becomes a step of length dt / a of the plain law, so any law will do.
+This is a thermorheologically simple material (Morland and Lee, Trans. Soc. Rheol. 4 (1960) 233-263). A step of length
+dt becomes a step of length dt / a of the plain law, so the method works for any law.
+
+The code calls 1 / a the pace. It is the rate at which the reduced time passes.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,32 +13,35 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.errors import InputError
+from femvisco.laws.estimates import shortest_time
 from femvisco.laws.interface import Guess, Law, Update
-from femvisco.laws.moduli import shortest_time
 from femvisco.laws.nested import Nested, Wrapper, all_within
 from femvisco.laws.rotated import Rotated
 from femvisco.laws.shifts import Shift, require_temperature
 from femvisco.laws.thermal import Expansion, relaxes, thermal_of
 
-_SPACING = 0.125  # in ln dt, of the steps between which a law is interpolated; its error is then about 1e-5
-_FROZEN = 1e-8  # no law relaxes less in a whole history, or a dashpot's stress would be all rounding
-_SLUGGISH = 1e-3  # a law that relaxes less than this in a whole history does not limit the steps
+# A law is interpolated between step lengths that are this far apart in ln dt. The error is then about 1e-5.
+_SPACING = 0.125
+# A cold law still relaxes by this fraction in a whole history. With less, rounding would dominate a dashpot's stress.
+_LEAST_RELAXATION = 1e-8
+# A law that relaxes by less than this fraction in a whole history does not limit the length of the steps.
+_NEGLIGIBLE_RELAXATION = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """The temperature of a step. Each value is one number, or an array with one for each point.
+    """The thermal conditions of a step. Each value is one number, or an array with a number for each point.
 
     Attributes:
-        warming: The temperature at the end of the step, less the stress-free one.
-        paces: For each shift, the step's reduced length over its true length.
+        warming: The temperature at the end of the step minus the stress-free temperature.
+        paces: For each shift, the reduced length of the step divided by its true length.
     """
 
     warming: Array | float = 0.0
     paces: Mapping[Shift, Array | float] = field(default_factory=dict)
 
     def at(self, points: Array | slice, repeats: int = 1) -> "Conditions":
-        """Those of some of the points, each so many times."""
+        """Select the conditions of some `points`, and repeat each point `repeats` times."""
 
         def chosen(values: Array | float) -> Array | float:
             return np.repeat(values[points], repeats) if isinstance(values, np.ndarray) and values.ndim else values
@@ -46,7 +51,7 @@ class Conditions:
 
 @dataclass(frozen=True, eq=False)
 class Heated(Wrapper):
-    """`law` under the `conditions` of one step. Its state goes on with that of the `expansion`.
+    """A `law` under the `conditions` of one step. The state is the law's own, followed by the expansion's state.
 
     Attributes:
         by_point: Whether the temperature varies in space.
@@ -88,53 +93,55 @@ class Heated(Wrapper):
         return self.law.stored_energy(strain - thermal_strain(self, state), state[:, : self.law.state_size])
 
     def tangent_at_rest(self, dt: float) -> Array:
-        """Where the temperature varies, this is at the reference temperature."""
+        """Compute the tangent at rest. If the temperature varies in space, the reference temperature is used."""
         return self.law.tangent_at_rest(dt * float(self.pace(self.conditions)) if self.uniform else dt)
 
 
 def heated(law: Law, *, expands: bool = True, by_point: bool = False) -> Law:
-    """The law with `Heated` around each part that carries thermal properties. Those that have none stay as they are.
+    """Wrap `Heated` around each part of a law that has a shift or an expansion. The other parts are not changed.
 
     Args:
         law: Any law, or a cell.
-        expands: Whether the temperature ever differs from the stress-free one.
-        by_point: Whether it varies in space.
+        expands: Whether the temperature ever differs from the stress-free temperature.
+        by_point: Whether the temperature varies in space.
     """
     thermal = thermal_of(law)
     if reason := thermal.no_shift or (thermal.no_expansion if expands else ""):
         raise InputError(f"this law cannot follow the temperature. {reason}")
     if isinstance(law, Nested):
-        parts = [heated(part, expands=expands, by_point=by_point) for part in law.parts]
-        law = law.with_parts(parts) if any(new is not old for new, old in zip(parts, law.parts, strict=True)) else law
+        law = law.with_changed_parts([heated(part, expands=expands, by_point=by_point) for part in law.parts])
     shift, expansion = thermal.shift if relaxes(law) else None, thermal.expansion if expands else None
     return Heated(law, shift, expansion, by_point) if shift or expansion else law
 
 
-def under(law: Law, conditions: Conditions) -> Law:
-    """A law from `heated`, for a step under these `conditions`."""
+def with_conditions(law: Law, conditions: Conditions) -> Law:
+    """Prepare a law that `heated` returned for a step under these `conditions`."""
     if isinstance(law, Nested):
-        parts = [under(part, conditions.at(slice(None), n)) for part, n in zip(law.parts, law.repeats, strict=True)]
-        law = law.with_parts(parts) if any(new is not old for new, old in zip(parts, law.parts, strict=True)) else law
+        pairs = zip(law.parts, law.repeats, strict=True)
+        law = law.with_changed_parts([with_conditions(part, conditions.at(slice(None), n)) for part, n in pairs])
     return replace(law, conditions=conditions) if isinstance(law, Heated) else law
 
 
 def without_heat(law: Law) -> Law:
-    """The law that a `Heated` one steps. Any other is returned as it is."""
+    """Return the law inside a `Heated` wrapper. Any other law is returned unchanged."""
     return law.law if isinstance(law, Heated) else law
 
 
 def heated_within(laws: Iterable[Law]) -> list[Heated]:
-    """All the parts of these laws that follow the temperature."""
+    """List all the `Heated` wrappers in these laws, at any depth."""
     return [part for law in laws for part in all_within(law) if isinstance(part, Heated)]
 
 
 def shift_in(law: Law) -> Shift | None:
-    """The shift of a law from `heated`; of a cell, that of its first phase that has one."""
+    """Find the shift of a law that `heated` returned. For a cell, this is the shift of the first phase that has one."""
     return next((part.shift for part in heated_within([law]) if part.shift), None)
 
 
 def thermal_strain(law: Law, state: Array) -> Array:
-    """The thermal strain in a state of `law`, (points, components); NaN for a cell, whose phases have their own."""
+    """Read the thermal strain from a state of `law`, (points, components).
+
+    The result is NaN for a cell that expands, because each phase has its own thermal strain.
+    """
     if isinstance(law, Rotated):
         return law.to_global(thermal_strain(law.law, state))
     if isinstance(law, Heated) and law.expansion:
@@ -143,7 +150,7 @@ def thermal_strain(law: Law, state: Array) -> Array:
 
 
 def require_temperatures(laws: Iterable[Law], low: float, high: float) -> None:
-    """Refuse temperatures from `low` to `high` that are impossible, or outside the shift of any of these laws."""
+    """Refuse the temperatures from `low` to `high` if they are impossible, or outside the range of a law's shift."""
     require_temperature("temperature", low)
     require_temperature("temperature", high)
     for shift in {part.shift for part in heated_within(laws) if part.shift}:
@@ -151,35 +158,40 @@ def require_temperatures(laws: Iterable[Law], low: float, high: float) -> None:
 
 
 class Paces:
-    """How fast the reduced times of some laws from `heated` pass, in a history of a given `duration`.
+    """Computes the pace of each shift in some laws that `heated` returned, for a history of a given `duration`.
 
     Attributes:
-        shifts: The distinct ones.
+        shifts: The distinct shifts of the laws.
     """
 
     def __init__(self, laws: Iterable[Law], duration: float) -> None:
-        self._unit: dict[Shift, float] = {}  # the pace at which the fastest process just gets done in the history
+        # For each shift, the pace at which the reduced time of the whole history equals the shortest relaxation time.
+        self._unit: dict[Shift, float] = {}
         for part in heated_within(laws):
             if part.shift:
                 time = shortest_time(part.law)
-                # The times of a nonlinear law do not all show at rest.
+                # Under load, a nonlinear law may relax much faster than it does at rest.
                 time = min(time, 1e9 * duration) if part.law.linear else 1e-9 * min(time, duration)
                 self._unit[part.shift] = min(self._unit.get(part.shift, np.inf), time / duration)
         self.shifts = list(self._unit)
 
     def at(self, temperature: Array | float) -> dict[Shift, Array]:
-        return {x: np.hypot(x.pace(temperature), _FROZEN * min(unit, 1.0)) for x, unit in self._unit.items()}
+        """Compute the pace of each shift. A smooth lower bound keeps it away from zero."""
+        return {x: np.hypot(x.pace(temperature), _LEAST_RELAXATION * min(unit, 1.0)) for x, unit in self._unit.items()}
 
     def change(self, temperatures: Array) -> float:
-        """The largest change of ln a that matters, as any point goes through these `temperatures`."""
-        logs = (np.log(shift.pace(temperatures) + _SLUGGISH * unit) for shift, unit in self._unit.items())
+        """Find the largest change of ln a at any point, for `temperatures` whose first axis is time.
+
+        A change does not count while the law is too cold to relax.
+        """
+        logs = (np.log(shift.pace(temperatures) + _NEGLIGIBLE_RELAXATION * unit) for shift, unit in self._unit.items())
         return max((float(np.ptp(values, axis=0).max()) for values in logs), default=0.0)
 
 
 def _step(
     law: Law, guess: Guess, strain: Array, change: Array, state: Array, dt: Array | float, tangent: bool
 ) -> Update:
-    """`law.update_near` with the `change` of strain in place of its rate, and perhaps a `dt` for each point."""
+    """Call `law.update_near`, with the `change` of strain instead of its rate. `dt` may have a value for each point."""
     if not np.ndim(dt):
         return law.update_near(guess, strain, change / dt, state, float(dt), tangent)
     dt = np.asarray(dt)
@@ -195,10 +207,13 @@ def _step(
 
 
 def _calls(dt: Array) -> Iterator[tuple[float, Array, Array]]:
-    """How a law that takes one dt can serve points that each have their own: a dt, its points, and their weights.
+    """Plan the calls of a law that takes only one dt, for points that each have their own dt.
 
-    There is a call for each distinct dt. If those are many, the calls are at fixed values of ln dt, and each point gets
-    Lagrange's cubic through the four nearest.
+    Normally there is one call for each distinct dt. If it takes fewer calls, the law is instead called at fixed values
+    of ln dt. Each point is then interpolated with the cubic Lagrange polynomial through the four nearest values.
+
+    Yields:
+        The dt of a call, the indices of its points, and the weight of the call in the result of each point.
     """
     (steps, calls), weights = np.unique(dt, return_inverse=True), np.ones((len(dt), 1))
     below, x = np.divmod(np.log(dt)[:, None] / _SPACING, 1.0)

@@ -20,18 +20,18 @@ type Evaluation = tuple[Array, list[Array]]
 
 
 class DifferentiableLaw(IteratingLaw):
-    """Newton's method solves ξ = ξ_old + dt G(ξ, ε). The tangent is
+    """A law that solves ξ = ξ_old + dt G(ξ, ε) by Newton's method.
 
-    F_ε + F_ε' / dt + F_ξ (I − dt G_ξ)⁻¹ dt G_ε.
+    The consistent tangent is F_ε + F_ε' / dt + F_ξ (I − dt G_ξ)⁻¹ dt G_ε, where a subscript marks a derivative.
     """
 
     @abstractmethod
     def stress(self, strain: Array, strain_rate: Array, state: Array, *, jacobians: bool = True) -> Evaluation:
-        """F. Without `jacobians`, the Jacobians may be left out."""
+        """Evaluate the stress F. If `jacobians` is false, the Jacobians need not be computed."""
 
     @abstractmethod
     def rate(self, state: Array, strain: Array) -> Evaluation:
-        """G."""
+        """Evaluate G, the rate of the internal variables."""
 
     def update_near(
         self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
@@ -48,7 +48,7 @@ class DifferentiableLaw(IteratingLaw):
         return Update(stress, new, stiffness)
 
     def _evolve(self, state: Array, strain: Array, old: Array, dt: float, tolerance: float) -> Array:
-        """Make `state` the new state, and return its derivative by the strain, (points, state_size, components)."""
+        """Overwrite `state` with the new state, and return dξ/dε, (points, state_size, components)."""
         sensitivity = np.zeros((*old.shape, self.components))
         if not self.state_size:
             return sensitivity
@@ -56,7 +56,7 @@ class DifferentiableLaw(IteratingLaw):
         unsettled = np.ones(len(old), bool)
 
         def evaluate(states: Array) -> Iterate[None]:
-            """A point that has settled takes its last correction unchecked, and is not evaluated again."""
+            """Evaluate the points that have not converged. A point's last correction is applied without a check."""
             rows = np.flatnonzero(unsettled)
             here, driving = states[rows], strain[rows]
             rate, (by_state, by_strain) = self.rate(here, driving)
@@ -87,7 +87,7 @@ class DifferentiableLaw(IteratingLaw):
         return self._noise(self.rate, self.state_size, self.components)
 
     def _noise(self, function: Callable[..., Evaluation], *sizes: int) -> float:
-        """The rounding error near rest, where a network sums terms much larger than its output."""
+        """Estimate the rounding error near rest, where a network adds terms that are much larger than its output."""
         random = np.random.default_rng(0)
         inputs = tuple(10 * self.precision * random.uniform(-1, 1, (64, size)) for size in sizes)
         values, jacobians = function(*inputs)

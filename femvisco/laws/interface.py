@@ -1,17 +1,20 @@
-"""The one interface through which solvers know a material."""
+"""The interface that every constitutive law implements, and that all solvers use."""
 
 import inspect
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.display import Plottable
 from femvisco.errors import InputError
+
+if TYPE_CHECKING:
+    from femvisco.laws.state_space import StateSpace
 
 
 class Update(NamedTuple):
@@ -36,11 +39,12 @@ class Update(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """Where a law may start to look for the end of a step.
+    """An estimate of the state at the end of a step, from which a law may start its iteration.
 
     Attributes:
-        state: (points, state_size).
-        tolerance: The relative size of the last correction. It is applied unchecked, which leaves about its square.
+        state: The estimated internal variables, (points, state_size).
+        tolerance: The iteration stops at a correction of this relative size. That correction is still applied, so the
+            remaining error is about the square of the tolerance.
     """
 
     state: Array
@@ -48,69 +52,14 @@ class Guess(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class StateSpace:
-    """The linear law σ = Eε + νε' − Cξ, ξ' = Bε − αξ, which a solver may integrate in place.
-
-    Attributes:
-        modulus: E, (stresses, strains).
-        viscosity: ν, (stresses, strains).
-        rates: α, (states,).
-        drive: B, (states, strains).
-        output: C, (stresses, states).
-    """
-
-    modulus: Array
-    viscosity: Array
-    rates: Array
-    drive: Array
-    output: Array
-
-    def complex_modulus(self, s: complex) -> Array:
-        return self.modulus + s * self.viscosity - (self.output / (s + self.rates)) @ self.drive
-
-    def tangent(self, dt: Array | float) -> Array:
-        """The consistent tangent of a backward Euler step: the complex modulus at s = 1 / dt.
-
-        With a dt for each point, (points, 1), there is a tangent for each.
-        """
-        if not isinstance(dt, np.ndarray):
-            return self.modulus + self.viscosity / dt - (self.output / (1 / dt + self.rates)) @ self.drive
-        residues = self.output.T[:, :, None] * self.drive[:, None, :]
-        return self.modulus + self.viscosity / dt[:, None] - np.tensordot(1 / (1 / dt + self.rates), residues, axes=1)
-
-    def update(self, strain: Array, strain_rate: Array, state: Array, dt: Array | float, *, tangent: bool) -> Update:
-        """The step ξ = (ξ_old + dt Bε) / (1 + α dt), as `Law.update`. `dt` may be a column, with a row a point."""
-        state = (state + dt * strain @ self.drive.T) / (1 + dt * self.rates)
-        stress = strain @ self.modulus.T + strain_rate @ self.viscosity.T - state @ self.output.T
-        if not tangent:
-            return Update(stress, state)
-        return Update(stress, state, np.broadcast_to(self.tangent(dt), (*stress.shape, strain.shape[1])))
-
-    @cached_property
-    def compliances(self) -> Array | None:
-        """The w of each internal variable for which C = w Bᵀ / α; None if the law is not made of Maxwell branches."""
-        resting = self.drive / self.rates[:, None]
-        weights = np.einsum("ki,ik->k", resting, self.output) / np.einsum("ki,ki->k", resting, resting).clip(1e-300)
-        misfit = np.abs(self.output - weights * resting.T).max(initial=0.0)
-        return weights if misfit <= 1e-6 * np.abs(self.output).max(initial=0.0) and (weights >= 0).all() else None
-
-    def stored_energy(self, strain: Array, state: Array) -> Array | None:
-        """½ ε·Eε − ε·Cξ + ½ Σ w ξ², which is the energy of all the springs."""
-        if self.compliances is None:
-            return None
-        force = strain @ self.modulus.T / 2 - state @ self.output.T
-        return np.einsum("pi,pi->p", strain, force) + state**2 @ self.compliances / 2
-
-
-@dataclass(frozen=True, eq=False)
 class TrainingRange:
-    """What a learned law saw.
+    """The strains, strain rates and times on which a learned law was trained.
 
     Attributes:
-        strain: The smallest and the largest, (2, components).
-        strain_rate: The same.
-        times: The shortest time in which the strain changed, and the longest history, if they are known.
-        sound_beyond: Those of "strain" and "strain_rate" outside whose range the law is known to hold too.
+        strain: The smallest and the largest value of each component, (2, components).
+        strain_rate: The same for the strain rate.
+        times: The shortest time in which the strain changed, and the duration of the longest history, if known.
+        sound_beyond: The quantities ("strain", "strain_rate") for which the law is also valid outside the range.
     """
 
     strain: Array
@@ -158,7 +107,7 @@ class Law(Plottable, ABC):
     @property
     @abstractmethod
     def components(self) -> int:
-        """1 for a bar, 6 for a solid."""
+        """The number of strain components: 1 for a bar, 6 for a solid."""
 
     @property
     @abstractmethod
@@ -172,7 +121,7 @@ class Law(Plottable, ABC):
 
     @property
     def uniform(self) -> bool:
-        """Whether all points are alike. Otherwise the law holds data for each point, such as its orientation."""
+        """Whether the law is the same at all points. If not, it holds data for each point, such as an orientation."""
         return True
 
     @property
@@ -182,12 +131,12 @@ class Law(Plottable, ABC):
 
     @property
     def flows_at_constant_volume(self) -> bool:
-        """Whether it turns nearly incompressible under load, as in plastic flow, so that linear elements lock."""
+        """Whether the law becomes nearly incompressible under load, as in plastic flow. Linear elements then lock."""
         return False
 
     @property
     def precision(self) -> float:
-        """The relative rounding error of the stress, below which no solver can converge."""
+        """The relative rounding error of the stress. No solver can converge to a smaller error."""
         return float(np.finfo(float).eps)
 
     @property
@@ -196,18 +145,18 @@ class Law(Plottable, ABC):
         return 0.0
 
     @property
-    def system(self) -> StateSpace | None:
-        """The matrices of a linear law, if it offers them."""
+    def system(self) -> "StateSpace | None":
+        """The matrices of a linear law, or None if the law does not provide them."""
         return None
 
     @property
     def training_range(self) -> TrainingRange | None:
-        """Where a learned law can be trusted, if it says."""
+        """The range on which a learned law was trained, or None if it is not known."""
         return None
 
     @property
     def planar_variant(self) -> "Law":
-        """A law that does the same while the strains yz and xz are zero, at less cost and with a state of its own."""
+        """A faster law that gives the same stress while the strains yz and xz are zero. Its state may differ."""
         return self
 
     @abstractmethod
@@ -240,7 +189,7 @@ class Law(Plottable, ABC):
     def update_near(
         self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
     ) -> Update:
-        """`update`, for a caller that has a guess of the result. A law that iterates may start from it."""
+        """Take the same step as `update`. A law that iterates may start from `guess`."""
         return self.update(strain, strain_rate, state, dt, tangent=tangent)
 
     def stored_energy(self, strain: Array, state: Array) -> Array | None:
@@ -262,7 +211,7 @@ class Law(Plottable, ABC):
         return self.system.stored_energy(strain, state) if self.system else None
 
     def tangent_at_rest(self, dt: float) -> Array:
-        """The tangent of a first step, (components, components)."""
+        """Compute the tangent of a step of length `dt` at zero strain and state, (components, components)."""
         rest = np.zeros((1, self.components))
         tangent = self.update(rest, rest, np.zeros((1, self.state_size)), dt, tangent=True).tangent
         assert tangent is not None
@@ -270,7 +219,7 @@ class Law(Plottable, ABC):
 
 
 class IteratingLaw(Law):
-    """A law whose step is an iteration. Without a guess it starts from the old state."""
+    """A law that solves its step by iteration. If there is no guess, it starts from the old state."""
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
         return self.update_near(Guess(state), strain, strain_rate, state, dt, tangent)
@@ -279,7 +228,7 @@ class IteratingLaw(Law):
     def update_near(
         self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
     ) -> Update:
-        """`update`, from `guess`."""
+        """Take the same step as `update`, and start the iteration from `guess`."""
 
 
 def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:
@@ -287,5 +236,13 @@ def require_positive(name: str, value: float, *, or_zero: bool = False) -> None:
     if not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
         kind = "zero or a positive number" if or_zero else "a positive number"
         raise InputError(f"{name} = {value:g} is not allowed. Give {kind}.")
-    if value > 1e150 or (value < 1e-150 and not or_zero):  # a product of two would overflow
-        raise InputError(f"{name} = {value:g} is too extreme to compute with. Check it, or change the units.")
+    if value > 1e150 or (value < 1e-150 and not or_zero):  # a product of two such values would overflow
+        raise InputError(f"{name} = {value:g} is too extreme for the computation. Check it, or change the units.")
+
+
+def require_pairs(first_name: str, first: Sequence[float], second_name: str, second: Sequence[float]) -> None:
+    """Refuse two lists that differ in length."""
+    if len(first) != len(second):
+        raise InputError(
+            f"{first_name} has {len(first)} entries and {second_name} has {len(second)}. Give one for each."
+        )

@@ -1,20 +1,21 @@
-"""What a history does between its rows."""
+"""Interpolation of a history between its rows."""
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, PPoly
 
 from femvisco.arrays import Array
 
-_LARGEST_RATIO = 3.1  # of the lengths of neighbouring rows; just below two rows a decade
+_LARGEST_RATIO = 3.1  # between neighbouring intervals; two rows per decade have the slightly larger ratio 3.16
 
 
 def through_rows(t: Array, values: Array, rates: Array | None = None) -> PPoly:
-    """A curve through `values`, whose first axis is time.
+    """Make a piecewise polynomial through `values`, whose first axis is time.
 
-    With `rates` it is their Hermite cubic. Without, rows are joined by straight lines, which bend into
-    parabolas only where six rows in a row agree on the curvature. So ramps, holds and corners stay as
-    typed, and a sampled smooth curve gets second-order rates. Where the rows rise or fall throughout, so does
-    the curve. Rows whose spacing jumps, as with one a decade, say nothing of a curvature and stay straight.
+    With `rates`, the result is the cubic Hermite spline. Without them, the rows are joined by straight lines, or by
+    parabolas where six consecutive rows have the same sign of curvature. So ramps, holds and corners stay as they were
+    typed, and a sampled smooth curve gets rates of second order. Where the rows are monotone, the curve is monotone
+    too. Where the spacing of the rows changes abruptly, as with one row per decade, the curvature cannot be estimated,
+    and the lines stay straight.
     """
     if rates is not None:
         return CubicHermiteSpline(t, values, rates)
@@ -22,11 +23,13 @@ def through_rows(t: Array, values: Array, rates: Array | None = None) -> PPoly:
     slope = np.diff(values, axis=0) / step
     bend = np.zeros_like(slope)
     if len(t) >= 6:
+        # For each window of six rows, take the curvature nearest to zero, or zero if the signs differ (minmod).
         curvature = np.diff(slope, axis=0) / (step[1:] + step[:-1])
         windows = np.lib.stride_tricks.sliding_window_view(curvature, 4, axis=0)
         low, high = windows.min(axis=-1), windows.max(axis=-1)
         agreed = np.where(low > 0, low, np.where(high < 0, high, 0.0))
         nearest = np.clip(np.arange(len(slope)) - 2, 0, len(agreed) - 1)
+        # Each interval takes the mean curvature of its two ends, limited by its window and by monotonicity.
         own = np.concatenate([curvature[:1], (curvature[1:] + curvature[:-1]) / 2, curvature[-1:]])
         before, after = np.concatenate([slope[:1], slope[:-1]]), np.concatenate([slope[1:], slope[-1:]])
         turning = (before * slope < 0) | (after * slope < 0)

@@ -1,7 +1,6 @@
-"""What all linear viscoelastic laws can do, and the most general of them: the pole-residue law."""
+"""The base class of all linear viscoelastic laws, and the most general such law: the pole-residue law."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,10 +11,11 @@ from numpy.typing import ArrayLike
 from femvisco.arrays import Array
 from femvisco.errors import InputError
 from femvisco.laws import constants, mandel
-from femvisco.laws.interface import Law, StateSpace, Update, require_positive
+from femvisco.laws.interface import Law, Update, require_pairs, require_positive
 from femvisco.laws.relaxation import Relaxation
 from femvisco.laws.shifts import require_temperature
-from femvisco.laws.thermal import carrying, relaxes, thermal_of
+from femvisco.laws.state_space import StateSpace
+from femvisco.laws.thermal import relaxes, replace_thermal, thermal_of
 
 
 class LinearLaw(Law):
@@ -30,7 +30,7 @@ class LinearLaw(Law):
 
     @abstractmethod
     def _relaxation(self) -> Relaxation:
-        """Check the parameters and put them in the common form."""
+        """Check the parameters, and convert them to a spring, a dashpot and Maxwell branches."""
 
     @cached_property
     def relaxation(self) -> Relaxation:
@@ -188,7 +188,7 @@ class LinearLaw(Law):
         pace, expansion = float(thermal.shift.pace(temperature)), thermal.expansion
         expansion = expansion and replace(expansion, rates=pace * expansion.rates)
         thermal = replace(thermal, shift=thermal.shift.referred_to(temperature), expansion=expansion)
-        return carrying(PoleResidue.from_relaxation(self.relaxation.quickened(pace)), thermal)
+        return replace_thermal(PoleResidue.from_relaxation(self.relaxation.accelerated(pace)), thermal)
 
     def _plain(self, matrices: Array) -> Array:
         return matrices[..., 0, 0][()] if self.components == 1 else matrices
@@ -243,7 +243,7 @@ class PoleResidue(LinearLaw):
 
     @classmethod
     def from_relaxation(cls, relaxation: Relaxation) -> Self:
-        """The same law, with its poles in ascending order."""
+        """Convert a `Relaxation` to a pole-residue law, with the poles in ascending order."""
         order = np.argsort(relaxation.rates, kind="stable")
         alpha = relaxation.rates[order]
         parts = (relaxation.instantaneous, relaxation.viscosity, alpha[:, None, None] * relaxation.branches[order])
@@ -252,10 +252,17 @@ class PoleResidue(LinearLaw):
         )
         return cls(modulus, viscosity, alpha, beta)
 
+    @classmethod
+    def from_state_space(cls, system: StateSpace, poisson: float | None = None) -> Self:
+        """Convert the matrices of a linear law to a pole-residue law, with one pole for each internal variable."""
+        parts = (system.modulus, system.viscosity, system.residues())
+        modulus, viscosity, beta = (part[..., 0, 0] if len(system.modulus) == 1 else part for part in parts)
+        return cls(modulus, viscosity, system.rates, beta, poisson)
+
     def _relaxation(self) -> Relaxation:
         size = 1 if np.ndim(self.modulus) == 0 else 6
         if size == 6 and self.poisson is not None:
-            raise InputError("poisson does not go with a 6×6 modulus. Remove it.")
+            raise InputError("poisson cannot be used with a 6×6 modulus. Remove it.")
         if self.alpha.ndim != 1:
             raise InputError("alpha must be a list of numbers, one for each pole.")
         require_pairs("alpha", self.alpha, "beta", self.beta)
@@ -272,27 +279,19 @@ class PoleResidue(LinearLaw):
                 f"the long-term modulus, modulus − Σ beta / alpha, is negative ({values[0]:g}), so the "
                 "material is unstable. Raise modulus or lower beta."
             )
-        if values[0] < 0:  # a fluid, up to rounding
+        if values[0] < 0:  # the law is a fluid, and the negative value is a rounding error
             long_term = (vectors * np.maximum(values, 0)) @ vectors.T
         law = Relaxation(long_term, viscosity, self.alpha, branches)
         return law if size == 6 else law.times(mandel.unit_stiffness(self.poisson))
 
 
-def require_pairs(first_name: str, first: Sequence[float], second_name: str, second: Sequence[float]) -> None:
-    """Refuse two lists that differ in length."""
-    if len(first) != len(second):
-        raise InputError(
-            f"{first_name} has {len(first)} entries and {second_name} has {len(second)}. Give one for each."
-        )
-
-
 def _semidefinite(name: str, value: Array, size: int) -> Array:
-    """`value` as a symmetric positive semidefinite (size, size) matrix."""
+    """Check that `value` is symmetric and positive semidefinite, and return it as a (size, size) matrix."""
     if np.ndim(value) == 0 and (size == 1 or value == 0):
         require_positive(name, float(value), or_zero=True)
         return np.full((size, size), value)
     if size == 1 or np.shape(value) != (6, 6):
-        raise InputError(f"{name} has the wrong shape. Give all numbers, or all 6×6 matrices.")
+        raise InputError(f"{name} has the wrong shape. Give only numbers for a bar, or only 6×6 matrices for a solid.")
     slack = 1e-9 * np.abs(value).max()
     if not np.isfinite(value).all() or np.abs(value - value.T).max() > slack:
         raise InputError(f"{name} must be finite and symmetric. Check that it is in Mandel form.")

@@ -1,4 +1,4 @@
-"""Symmetric tensors as vectors of six: xx, yy, zz, √2 yz, √2 xz, √2 xy."""
+"""Mandel notation, in which a symmetric tensor is the vector xx, yy, zz, √2 yz, √2 xz, √2 xy."""
 
 import numpy as np
 
@@ -17,21 +17,21 @@ DEVIATORIC = np.eye(6) - VOLUMETRIC
 DEVIATORS = np.vstack(
     [np.array([[1, -1, 0, 0, 0, 0], [1, 1, -2, 0, 0, 0]]) / np.sqrt([[2], [6]]), np.eye(6)[[5, 3, 4]]]
 )
-"""An orthonormal basis of the deviatoric tensors, (5, 6). A plane problem moves only the first three."""
+"""An orthonormal basis of the deviatoric tensors, (5, 6). A plane problem uses only the first three."""
 
 
 def to_plain(vectors: Array) -> Array:
-    """Plain tensor components, as in users' tables, from Mandel ones: (..., 1 or 6)."""
+    """Convert Mandel components, (..., 1 or 6), to the plain tensor components that users' tables have."""
     return vectors / WEIGHTS[: vectors.shape[-1]]
 
 
 def from_plain(components: Array) -> Array:
-    """Mandel components from plain tensor ones: (..., 1 or 6)."""
+    """Convert plain tensor components, (..., 1 or 6), to Mandel components."""
     return components * WEIGHTS[: components.shape[-1]]
 
 
 def column_names(quantity: str, components: int) -> list[str]:
-    """``stress`` for a bar; ``stress_xx``, ``stress_yy``, … for a solid."""
+    """Name the columns of a quantity: ``stress`` for a bar, and ``stress_xx``, ``stress_yy``, … for a solid."""
     return [quantity] if components == 1 else [f"{quantity}_{name}" for name in NAMES]
 
 
@@ -60,7 +60,7 @@ def rotation(axes: Array) -> Array:
 
 
 def axes_along(direction: Array) -> Array:
-    """Three axes as columns, of which the first is the unit vector `direction`, and the second is in the xy plane."""
+    """Make three orthonormal axes as columns. The first is the unit vector `direction`, and the second has no z."""
     second = np.cross([0.0, 0.0, 1.0], direction) if direction[:2].any() else np.array([0.0, 1.0, 0.0])
     second /= np.linalg.norm(second)
     return np.column_stack([direction, second, np.cross(direction, second)])

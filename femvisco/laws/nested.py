@@ -1,4 +1,4 @@
-"""Laws that are made of other laws, and how what varies from point to point reaches the innermost."""
+"""Base classes for laws that call other laws, such as a cell, or a law with rotated axes."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -9,20 +9,24 @@ from femvisco.laws.interface import IteratingLaw, Law
 
 
 class Nested(Law):
-    """A law that calls others, and takes over their traits."""
+    """A law that calls other laws, its parts. Its properties, such as linearity, follow from the parts."""
 
     @property
     @abstractmethod
     def parts(self) -> Sequence[Law]:
-        """The laws that it calls."""
+        """The laws that this law calls."""
 
     @abstractmethod
     def with_parts(self, parts: Sequence[Law]) -> Self:
-        """A copy that calls these instead."""
+        """Return a copy of this law that calls `parts` instead."""
+
+    def with_changed_parts(self, parts: Sequence[Law]) -> Self:
+        """Like `with_parts`, but return this law itself if no part has changed. Copying a cell is expensive."""
+        return self if all(new is old for new, old in zip(parts, self.parts, strict=True)) else self.with_parts(parts)
 
     @property
     def repeats(self) -> Sequence[int]:
-        """How many points each part gets, one after another, for each of its own."""
+        """For each part, the number of consecutive points that it receives for one point of this law."""
         return [1] * len(self.parts)
 
     @property
@@ -52,9 +56,9 @@ class Nested(Law):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Wrapper(Nested, IteratingLaw):
-    """One `law`, with data about the points at which it acts: their axes, or their temperature.
+    """A law that calls one other `law`, and adds data about its points, such as their axes or their temperature.
 
-    So a law itself is only ever given strain, strain rate, state and the length of the step.
+    The inner law therefore only receives the strain, the strain rate, the state and the length of the step.
     """
 
     law: Law
@@ -76,10 +80,10 @@ class Wrapper(Nested, IteratingLaw):
 
 
 def unwrapped(law: Law) -> Law:
-    """The law inside all wrappers."""
+    """Return the law that is inside all wrappers."""
     return unwrapped(law.law) if isinstance(law, Wrapper) else law
 
 
 def all_within(law: Law) -> list[Law]:
-    """The law, and all that it calls, however deep."""
+    """List the law and all the laws that it calls, at any depth."""
     return [law, *(inner for part in (law.parts if isinstance(law, Nested) else ()) for inner in all_within(part))]

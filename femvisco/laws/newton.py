@@ -1,4 +1,4 @@
-"""Newton's method for many small, independent systems at once. `femvisco.fem.newton` has the one for fields."""
+"""Newton's method for many small, independent systems at once. For fields, see `femvisco.fem.newton`."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ _TINY = np.finfo(float).tiny
 
 
 class Iterate[T](NamedTuple):
-    """What an evaluation tells Newton's method.
+    """The result of evaluating the equations at one value of the unknown.
 
     Attributes:
         misfit: The size of each point's residual, (points,).
@@ -31,14 +31,14 @@ class Iterate[T](NamedTuple):
 def solve_points[T](
     evaluate: Callable[[Array], Iterate[T]], guess: Array, *, what: str, linear: bool = False, iterations: int = 60
 ) -> T:
-    """Newton's method with backtracking: a point's step is halved for as long as its misfit grows.
+    """Solve by Newton's method with backtracking: a point's step is halved until its residual decreases.
 
     Args:
         evaluate: Called with the unknown, (points, ...).
-        guess: Where to start.
+        guess: The starting value of the unknown.
         what: The name of the unknown, for the error.
         linear: Whether one step is known to solve the equations.
-        iterations: The most evaluations, halved steps included.
+        iterations: The maximum number of evaluations, including halved steps.
     """
     current = evaluate(guess)
     if linear:
@@ -62,7 +62,7 @@ def solve_points[T](
 
 
 def invert(matrices: Array) -> Array:
-    """Invert (..., n, n), quickly for n = 1."""
+    """Invert matrices of the shape (..., n, n), with a fast path for n = 1."""
     try:
         with np.errstate(divide="raise"):
             return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
@@ -71,16 +71,17 @@ def invert(matrices: Array) -> Array:
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
-    """(..., m, n) times (..., n)."""
+    """Multiply matrices (..., m, n) by vectors (..., n)."""
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
 def stress_noise(precision: float, stress: Array, tangent: Array, strain: Array) -> Array:
-    """The stress error that rounding explains at each point; the first axis of all arguments is points."""
+    """Estimate the rounding error of the stress at each point. The first axis of each array is the points."""
 
     def largest(values: Array) -> Array:
         rows = values.reshape(len(values), math.prod(values.shape[1:]))
-        return np.abs(rows.T, order="C").max(axis=0) if rows.shape[1] < 64 else np.abs(rows).max(axis=1)  # the quicker
+        # Both branches give the same result. The first is faster for short rows.
+        return np.abs(rows.T, order="C").max(axis=0) if rows.shape[1] < 64 else np.abs(rows).max(axis=1)
 
     size = largest(stress)
     return 1e-11 * size + 30 * precision * (size + largest(tangent) * largest(strain)) + _TINY

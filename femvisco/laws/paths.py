@@ -1,6 +1,6 @@
-"""Load paths in a few backward Euler steps, on which a law can be set beside a costly cell.
+"""Load paths of a few backward Euler steps, for comparing a law with a cell that is expensive to solve.
 
-Both take the same steps, so the error of the time stepping is common to them and drops out of their difference.
+The law and the cell take the same steps. So both have the same time-stepping error, which cancels in their difference.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError, ConvergenceError
 from femvisco.laws.interface import Law
-from femvisco.laws.mixed import mixed_update
+from femvisco.laws.mixed_control import mixed_update
 
 _HALVINGS = 12
 
@@ -23,8 +23,8 @@ class LoadPath:
 
     Attributes:
         name: Such as ``"creep xy"``.
-        steps: Their lengths, (rows,). Times would round away a short step that follows a long one.
-        values: The strains at the end of each step, (rows, components); stresses in the components `stressed`.
+        steps: The length of each step, (rows,). With times instead, rounding would lose a short step after a long one.
+        values: The strains at the end of each step, (rows, components). The components in `stressed` hold stresses.
         stressed: The components under stress control.
     """
 
@@ -40,7 +40,7 @@ class LoadPath:
 
 
 class Trace(NamedTuple):
-    """What a path brings about at the end of each step, each (rows, size). A cell adds its fluctuation."""
+    """The response to a path at the end of each step, each array (rows, size). Only a cell has a fluctuation."""
 
     strain: Array
     stress: Array
@@ -48,16 +48,16 @@ class Trace(NamedTuple):
 
 
 type Stepper = Callable[[Array, tuple[int, ...], Array, Array, float], tuple[Array, Array, Array]]
-"""Takes the values to reach, the stressed components, the old strain and state, and the step's length, all of one
-point. Returns the new strain, stress and state."""
+"""A function that steps one point. It takes the prescribed values, the components under stress control, the old strain,
+the old state and the length of the step. It returns the new strain, stress and state."""
 
 
 def follow(law: Law, path: LoadPath, *, stepper: Stepper | None = None, coordinates: int = 0) -> Trace:
-    """Take `law` along `path`. A step that fails is halved.
+    """Apply `path` to `law`. A step that fails is halved.
 
     Args:
         law: Any law, or a cell.
-        path: What to prescribe.
+        path: The prescribed strains and stresses.
         stepper: A quicker way to step this law than through `Law.update`.
         coordinates: How many of the first internal variables to keep as the fluctuation.
     """

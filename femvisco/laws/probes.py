@@ -1,5 +1,6 @@
-"""The histories through which `femvisco.laws.checks` puts a law."""
+"""The strain histories that `femvisco.laws.checks` applies to a law."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,12 +11,13 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError
 from femvisco.laws.driver import Response, drive
-from femvisco.laws.interface import Law, Update
+from femvisco.laws.interface import Guess, Law, Update
 from femvisco.laws.linear import LinearLaw
+from femvisco.laws.nested import Wrapper
 
-STEPS = 128  # in a cycle
+STEPS = 128  # time steps in a cycle
 
-_STRAIN = 0.1  # for a law that states no range
+_STRAIN = 0.1  # the largest strain, for a law without a training range
 _CYCLES = 24
 _HARMONICS = 3
 _AMPLITUDES = (1.0, 1.0, 0.3, 0.03)
@@ -25,12 +27,12 @@ _UPDATES_PER_ROW = 30
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """A law, and how far and how fast to strain it.
+    """A law, with the limits of the strain and the strain rate within which it is tested.
 
     Attributes:
         law: Any law.
-        lowest: Of each strain component, zero or negative; (components,).
-        highest: The same, zero or positive.
+        lowest: The lowest value of each strain component, which is zero or negative, (components,).
+        highest: The highest value of each strain component, which is zero or positive.
         rate: The highest strain rate.
     """
 
@@ -42,7 +44,7 @@ class Probe:
 
     @classmethod
     def of(cls, law: Law, strain: float | None = None, rate: float | None = None) -> Self:
-        """Probe as asked, or else where the law was trained, or else around its relaxation rates."""
+        """Choose the limits: the given values, or else the training range, or else the law's own relaxation rates."""
         trained, ones = law.training_range, np.ones(law.components)
         if strain is None and trained is not None and trained.strain.any():
             lowest, highest = np.minimum(trained.strain[0], 0), np.maximum(trained.strain[1], 0)
@@ -62,11 +64,11 @@ class Probe:
 
     @cached_property
     def period(self) -> float:
-        """Of the cycles that reach both the largest strain and the highest rate."""
+        """The period of the cycles that reach both the largest strain and the highest strain rate."""
         return float(np.abs(self._loops(STEPS)[1]).max() / self.rate)
 
     def cycles(self, period: float, steps: int = STEPS) -> Response:
-        """Smooth closed cycles from rest, large and small. Short ones are small enough to keep to `rate`."""
+        """Apply smooth closed cycles of several amplitudes, from rest. Short cycles are scaled down to obey `rate`."""
         if (period, steps) not in self._done:
             strain, rate = (min(1.0, period / self.period) * x for x in self._loops(steps))
             self._done[period, steps] = self.respond(np.linspace(0, period, steps + 1), strain, rate / period)
@@ -83,7 +85,7 @@ class Probe:
         return attempts
 
     def all_cycles(self, *, skip_failed: bool = False) -> list[Response]:
-        """Cycles with periods over several decades.
+        """Apply cycles whose periods cover several decades.
 
         Raises:
             ComputationError: If the law fails at one period or, with `skip_failed`, at all of them.
@@ -95,7 +97,7 @@ class Probe:
         return done
 
     def points(self) -> tuple[Array, Array, Array]:
-        """Strains, strain rates and states from along the cycles, each (points, size)."""
+        """Sample strains, strain rates and states along the cycles. Each array has the shape (points, size)."""
         rows, parts = slice(3, None, 11), []
         for cycle in self.all_cycles(skip_failed=True):
             assert cycle.state is not None
@@ -104,10 +106,10 @@ class Probe:
         return strain, strain_rate, state
 
     def holds(self, decades: int) -> Response:
-        """Ramps to several strains, which are then held for 10^decades periods.
+        """Ramp to several strains, and then hold them for 10^decades periods.
 
-        An implicit step damps what grows faster than it can follow. So the steps start very short and grow
-        slowly, which gives an unstable variable time to show itself at any rate.
+        An implicit step damps a variable that grows much faster than the step can resolve. So the steps start very
+        short and grow slowly. An unstable variable then becomes visible, whatever its rate of growth is.
         """
         loops = self._loops(STEPS)[0]
         strain = loops[np.arange(_CYCLES), np.abs(loops).max(axis=2).argmax(axis=1)]
@@ -116,20 +118,21 @@ class Probe:
         return self.respond(self.period * t, np.minimum(t, 1)[:, None] * strain[:, None])
 
     def respond(self, t: Array, strain: Array, strain_rate: Array | None = None) -> Response:
-        """One second-order step a row, as in a simulation."""
-        rationed = _Rationed(self.law, _UPDATES_PER_ROW * len(t))
-        with suppress(_Exhausted):
-            return drive(rationed, t, strain, strain_rate, tolerance=None, keep_state=True)
+        """Integrate the law with one second-order step for each row, as a simulation does."""
+        limited = _CallLimit(self.law, iter(range(_UPDATES_PER_ROW * len(t))))
+        with suppress(_TooManyCalls):
+            return drive(limited, t, strain, strain_rate, tolerance=None, keep_state=True)
         raise ComputationError("the law converges only in very short steps")
 
     def _loops(self, steps: int) -> tuple[Array, Array]:
-        """Strain and its derivative over the period 1, each (cycles, steps + 1, components)."""
+        """Make the strain of random cycles with the period 1, and its rate. Each is (cycles, steps + 1, components)."""
         random, shape = np.random.default_rng(0), (_CYCLES, 1, len(self.lowest), _HARMONICS)
         sizes, phases = random.normal(size=shape), random.uniform(0, 2 * np.pi, shape)
         x = np.linspace(0, 2 * np.pi, steps + 1)[:, None]
         waves = sizes * np.exp(1j * (np.arange(_HARMONICS) * x[..., None] + phases))
         waves /= np.abs(sizes).sum(axis=3, keepdims=True)
-        # The sum of the waves lies in [-1, 1], which is mapped to the range; a window closes the cycle.
+        # The sum of the waves lies in [-1, 1], which is mapped to the range of the strain. It is multiplied by a
+        # Hann window, so that each cycle starts and ends at rest.
         middle, half = (self.highest + self.lowest) / 2, (self.highest - self.lowest) / 2
         value = middle + half * waves.real.sum(axis=3)
         slope = -half * (waves.imag @ np.arange(_HARMONICS))
@@ -137,26 +140,19 @@ class Probe:
         return amplitude * window * value, 2 * np.pi * amplitude * (window * slope + np.sin(x) / 2 * value)
 
 
-class _Exhausted(Exception):
+class _TooManyCalls(Exception):
     pass
 
 
-class _Rationed(Law):
-    """A law that may be called only so often, lest a broken one hold up the checks for hours."""
+@dataclass(frozen=True, eq=False, repr=False)
+class _CallLimit(Wrapper):
+    """A law that may be called once for each item of `calls`. Otherwise a broken law could be checked for hours."""
 
-    def __init__(self, law: Law, calls: int) -> None:
-        self._law, self._calls = law, calls
+    calls: Iterator[int]
 
-    @property
-    def components(self) -> int:
-        return self._law.components
-
-    @property
-    def state_size(self) -> int:
-        return self._law.state_size
-
-    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
-        self._calls -= 1
-        if self._calls < 0:
-            raise _Exhausted
-        return self._law.update(strain, strain_rate, state, dt, tangent=tangent)
+    def update_near(
+        self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
+    ) -> Update:
+        if next(self.calls, None) is None:
+            raise _TooManyCalls
+        return self.law.update(strain, strain_rate, state, dt, tangent=tangent)

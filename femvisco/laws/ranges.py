@@ -1,4 +1,4 @@
-"""Watching whether a learned law stays within the strains, rates and time scales that it was trained on."""
+"""Checks whether a learned law stays within the strains, rates and time scales that it was trained on."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,28 +11,28 @@ from femvisco.laws import mandel
 from femvisco.laws.interface import TrainingRange
 
 type Records = dict[str, dict[str, Any]]
-"""The worst excursion of each of `QUANTITIES`, as plain data for ``summary.json``."""
+"""For each of `QUANTITIES`, the value that was farthest outside the range, as plain data for ``summary.json``."""
 
 QUANTITIES = ("strain", "strain_rate", "duration", "loading_time")
 
 _SLACK = 1e-6
-_LONGER = 1.5  # a history may last this many times the longest one that the law saw
+_LONGER = 1.5  # a history may be longer than the longest training history by this factor
 
 
 class RangeRecorder:
-    """Notes where the points of one law leave its range, into `records` that it may share with others."""
+    """Records where the points of one law leave its training range. Several recorders may share their `records`."""
 
     def __init__(self, trained: TrainingRange, records: Records) -> None:
         self.trained, self.records = trained, records
         self._scales = {}
         for quantity in {"strain", "strain_rate"} - set(trained.sound_beyond):
             low, high = getattr(trained, quantity)
-            # Measured against the range's width; a component that was never moved takes the widest.
+            # The excess is divided by the width of the range. A component without a range uses the largest width.
             width = np.where(high > low, high - low, np.max(high - low) or 1.0)
             self._scales[quantity] = (low + high) / 2, (high - low) / 2, width
 
     def observe(self, t: float, strain: Array, strain_rate: Array, x: Array | None = None) -> None:
-        """Look at the points, (points, components), at the time t since the start. They lie at `x`."""
+        """Check strains and rates, (points, components), at the time t since the start. `x` has the coordinates."""
         for quantity, values in (("strain", strain), ("strain_rate", strain_rate)):
             if quantity not in self._scales:
                 continue
@@ -52,7 +52,7 @@ class RangeRecorder:
                 }
 
     def observe_times(self, duration: float, loading_time: float) -> None:
-        """Look at the history so far. `loading_time` is its largest strain over its highest strain rate."""
+        """Check the time scales of the history so far. `loading_time` is its largest strain over its highest rate."""
         shortest, longest = self.trained.times or (0.0, np.inf)
         ratios = {"duration": duration / longest / _LONGER, "loading_time": shortest / loading_time}
         for (quantity, ratio), value in zip(ratios.items(), (duration, loading_time), strict=True):
@@ -69,7 +69,7 @@ class RangeRecorder:
 
 
 def merged(parts: Iterable[Records]) -> Records:
-    """The worst of the records of several ranks, with the earliest of their first times."""
+    """Merge the records of several ranks. Each quantity keeps its worst record and its earliest ``first_time``."""
     parts, result = list(parts), {}
     for quantity in QUANTITIES:
         if found := [records[quantity] for records in parts if quantity in records]:
@@ -79,14 +79,16 @@ def merged(parts: Iterable[Records]) -> Records:
 
 
 def describe_extrapolation(records: Mapping[str, Mapping[str, Any]]) -> str:
-    """A message on how far a learned law left its training range, where and when."""
+    """Write the warning that says how far, where and when a learned law left its training range."""
     parts = []
     for quantity, record in records.items():
         value, (low, high) = record["value"], record["training_range"]
         if quantity == "duration":
-            parts.append(f"the history lasts {value:.3g}, and the longest that the law saw lasted {high:.3g}")
+            parts.append(f"the history lasts {value:.3g}, but the longest training history lasted {high:.3g}")
         elif quantity == "loading_time":
-            parts.append(f"the strain is applied in about {value:.3g}, and the law saw nothing quicker than {low:.3g}")
+            parts.append(
+                f"the strain is applied in about {value:.3g}, but the fastest loading in training took {low:.3g}"
+            )
         else:
             where = f"x = {show_point(record['where'])}, " if record["where"] else ""
             parts.append(

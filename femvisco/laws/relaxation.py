@@ -1,4 +1,4 @@
-"""The form to which every linear law reduces: a spring, a dashpot and Maxwell branches side by side."""
+"""The common form of all linear laws: a spring, a dashpot and Maxwell branches in parallel."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femvisco.arrays import Array
-from femvisco.laws.interface import Law, StateSpace
+from femvisco.laws.interface import Law
 from femvisco.laws.mandel import IN_PLANE
+from femvisco.laws.state_space import StateSpace
 
 _RANK_CUTOFF = 1e-14
 _BRANCH_CUTOFF = 1e-12
@@ -18,13 +19,13 @@ _BRANCH_CUTOFF = 1e-12
 class Relaxation:
     """The complex modulus A(s) = long_term + s viscosity + Σ branches s / (s + rates).
 
-    All matrices are positive semidefinite, so the law is passive and evaluating it cancels no digits.
+    All matrices are positive semidefinite. So the law is passive, and the sum loses no digits by cancellation.
 
     Attributes:
-        long_term: (components, components).
-        viscosity: (components, components).
+        long_term: The stiffness of the spring, (components, components).
+        viscosity: The viscosity of the dashpot, (components, components).
         rates: The inverse relaxation times, (branches,).
-        branches: (branches, components, components).
+        branches: The stiffness of each branch, (branches, components, components).
     """
 
     long_term: Array
@@ -34,7 +35,7 @@ class Relaxation:
 
     @classmethod
     def scalar(cls, long_term: float, viscosity: float = 0.0, rates: ArrayLike = (), branches: ArrayLike = ()) -> Self:
-        """A law with one component."""
+        """Make a law with one component."""
         return cls(
             np.full((1, 1), float(long_term)),
             np.full((1, 1), float(viscosity)),
@@ -44,7 +45,7 @@ class Relaxation:
 
     @classmethod
     def from_directions(cls, long_term: Array, viscosity: Array, rates: Array, directions: Array) -> Self:
-        """A law whose branches are the outer products of `directions`, (branches, components)."""
+        """Make a law whose branches are the outer products of the rows of `directions`, (branches, components)."""
         return cls(long_term, viscosity, rates, directions[:, :, None] * directions[:, None, :])
 
     @property
@@ -68,33 +69,34 @@ class Relaxation:
         return self.long_term + np.tensordot(decay, self.branches, axes=1)
 
     def __add__(self, other: "Relaxation") -> "Relaxation":
-        """Two laws side by side. Branches with the same rate merge."""
+        """Put two laws in parallel. Branches with the same rate are merged."""
         rates, index = np.unique(np.concatenate([self.rates, other.rates]), return_inverse=True)
         branches = np.zeros((len(rates), self.components, self.components))
         np.add.at(branches, index, np.concatenate([self.branches, other.branches]))
         return Relaxation(self.long_term + other.long_term, self.viscosity + other.viscosity, rates, branches)
 
     def times(self, shape: Array) -> "Relaxation":
-        """A scalar law times a constant matrix."""
+        """Multiply a scalar law by a constant matrix."""
         return Relaxation(self.long_term * shape, self.viscosity * shape, self.rates, self.branches * shape)
 
-    def quickened(self, pace: float) -> "Relaxation":
-        """The law with all its times divided by `pace`."""
+    def accelerated(self, pace: float) -> "Relaxation":
+        """Divide all relaxation times by `pace`."""
         return Relaxation(self.long_term, self.viscosity / pace, self.rates * pace, self.branches)
 
     def transformed(self, matrix: Array) -> "Relaxation":
-        """The law Q A(s) Qᵀ."""
+        """Return the law Q A(s) Qᵀ, where Q is `matrix`."""
         long_term, viscosity, branches = (
             matrix @ part @ matrix.T for part in (self.long_term, self.viscosity, self.branches)
         )
         return Relaxation(long_term, viscosity, self.rates, branches)
 
     def directions(self) -> tuple[Array, Array]:
-        """Split the branches into rank-one terms: rates (states,) and vectors (states, components).
+        """Split the branches into rank-one terms, and return their rates (states,) and vectors (states, components).
 
-        This is a pivoted Cholesky factorization. Unlike eigenvectors it comes out the same on every
-        machine, which stored states rely on. In-plane pivots go first, so plane strain leaves the other
-        terms at rest.
+        The method is a pivoted Cholesky factorization of each branch. Unlike an eigendecomposition, it gives the same
+        vectors on every machine, and stored states rely on that. The pivot is the first diagonal entry that is close to
+        the largest one, so rounding does not decide between equal entries. In-plane components are preferred as pivots,
+        so that the other terms stay zero in plane strain.
         """
         rest, rows = self.branches.copy(), np.arange(len(self.rates))
         preference = np.where(np.isin(np.arange(self.components), IN_PLANE), 37.0, 1.0)
@@ -113,18 +115,21 @@ class Relaxation:
         return self.rates[np.nonzero(used)[0]], vectors[used]
 
     def state_space(self) -> StateSpace:
-        """The law with one internal variable, a stress, for each rank of each branch."""
+        """Convert the law to matrices, with one internal variable, a stress, for each rank-one term."""
         rates, directions = self.directions()
         length = np.linalg.norm(directions, axis=1, keepdims=True)
         drive = rates[:, None] * length * directions
         return StateSpace(self.instantaneous, self.viscosity, rates, drive, (directions / length).T)
 
     def branch_shares(self) -> Array:
-        """Each branch's share of the stiffness at its own rate, in the component where that is largest."""
+        """Compute each branch's stiffness as a fraction of A(s) at its rate, in the component where this is largest."""
         return np.max(np.einsum("kii->ki", self.branches) / (np.einsum("kii->ki", self(self.rates)) + 1e-300), axis=1)
 
     def rate_range(self) -> tuple[float, float]:
-        """The slowest and fastest rate at which the modulus changes character; (1, 1) if it never does."""
+        """Find the slowest and the fastest characteristic rate of the law, or (1, 1) if it has none.
+
+        The characteristic rates are the rates of the branches, and the ratios of a stiffness to a viscosity.
+        """
         rates = list(self.rates)
         viscosity = np.diag(self.viscosity)
         fluidity = np.einsum("k,kii->i", 1 / self.rates, self.branches) + viscosity
@@ -135,7 +140,7 @@ class Relaxation:
 
 
 def relaxation_of(law: Law) -> Relaxation | None:
-    """Any law in this form, also a learned one; None unless it is linear and made of springs and dashpots."""
+    """Convert any law, also a learned one, to a `Relaxation`. Returns None unless it has only springs and dashpots."""
     if not law.linear or (system := law.system) is None:
         return None
     if isinstance(own := getattr(law, "relaxation", None), Relaxation):
@@ -148,7 +153,7 @@ def relaxation_of(law: Law) -> Relaxation | None:
 
 
 def square_root(matrix: Array) -> Array:
-    """F with FᵀF = `matrix`, and as many rows as the matrix has rank."""
+    """Find F with FᵀF = `matrix`. The number of rows of F is the rank of the matrix."""
     values, vectors = np.linalg.eigh(matrix)
     keep = values > _RANK_CUTOFF * values.max(initial=0.0)
     return (vectors[:, keep] * np.sqrt(values[keep])).T

@@ -1,4 +1,4 @@
-"""The linear laws of the textbooks, which are made of springs and dashpots."""
+"""The linear laws of the textbooks, which consist of springs and dashpots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ import numpy as np
 
 from femvisco.errors import InputError
 from femvisco.laws import mandel
-from femvisco.laws.interface import require_positive
-from femvisco.laws.linear import LinearLaw, require_pairs
+from femvisco.laws.interface import require_pairs, require_positive
+from femvisco.laws.linear import LinearLaw
 from femvisco.laws.relaxation import Relaxation
-from femvisco.laws.thermal import Thermal, attach, shifts_of, thermal_of
+from femvisco.laws.thermal import Thermal, attach_thermal, shifts_of, thermal_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,7 +135,9 @@ class Burgers(LinearLaw):
         modulus, viscosity = self.maxwell_modulus, self.kelvin_viscosity
         a, b, c = modulus / self.maxwell_viscosity, self.kelvin_modulus / viscosity, modulus / viscosity
         gap = np.hypot(a + c - b, 2 * np.sqrt(b * c))  # fast − slow
-        far = (gap + abs(a + c - b)) / 2  # one rate is this far from b, and the other bc over it: nothing cancels
+        # The branch moduli are proportional to the distances fast − b and b − slow, whose product is bc. The larger
+        # distance is computed first and the smaller one by division, which avoids cancellation.
+        far = (gap + abs(a + c - b)) / 2
         distances = np.array([far, b * c / far] if a + c > b else [b * c / far, far])
         fast = b + distances[0]
         scalar = Relaxation.scalar(0.0, 0.0, [fast, a * b / fast], modulus * distances / gap)
@@ -242,10 +244,11 @@ class Isotropic(LinearLaw):
         shifts, (bulk, shear) = shifts_of([self.bulk, self.shear]), map(thermal_of, (self.bulk, self.shear))
         if len(shifts) > 1 or (bulk.expansion and shear.expansion and not bulk.expansion.equals(shear.expansion)):
             raise InputError(
-                "bulk and shear differ in their shift or their expansion. Give these once, beside bulk and shear."
+                "bulk and shear differ in their shift or their expansion. Give the shift and the expansion once, for "
+                "the whole material, and not inside bulk and shear."
             )
         scalar = Thermal(next(iter(shifts), None), bulk.expansion or shear.expansion)
-        attach(self, scalar.transformed(mandel.IDENTITY[:, None]))
+        attach_thermal(self, scalar.transformed(mandel.IDENTITY[:, None]))
 
     def _relaxation(self) -> Relaxation:
         for name, law in (("bulk", self.bulk), ("shear", self.shear)):

@@ -1,4 +1,4 @@
-"""A solid whose own axes are turned."""
+"""A solid whose material axes are rotated."""
 
 from dataclasses import dataclass
 
@@ -9,18 +9,21 @@ from femvisco.laws import mandel
 from femvisco.laws.interface import Guess, Law, Update
 from femvisco.laws.linear import LinearLaw, PoleResidue
 from femvisco.laws.nested import Wrapper
-from femvisco.laws.thermal import carrying, thermal_of
+from femvisco.laws.thermal import replace_thermal, thermal_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rotated(Wrapper):
-    """`law`, seen from global axes; `turn` takes its Mandel components to global ones.
+    """A `law` with rotated material axes. It takes and returns components in the global axes.
 
-    `turn` is (6, 6), or (points, 6, 6) where the axes vary in space. The law then serves just those points, in order.
+    Attributes:
+        turn: The matrix from the law's Mandel components to global ones, (6, 6). If the axes vary in space it is
+            (points, 6, 6), and the law must be called with exactly those points, in the same order.
+        tilted: Whether the material's z differs from the global z at any point, on any rank.
     """
 
     turn: Array
-    tilted: bool  # whether any axis leaves the xy plane, on any rank
+    tilted: bool
 
     @property
     def uniform(self) -> bool:
@@ -41,12 +44,12 @@ class Rotated(Wrapper):
         return self.law.stored_energy(self.to_local(strain), state)
 
     def tangent_at_rest(self, dt: float) -> Array:
-        """Where the axes vary, this is in the law's own axes."""
+        """Compute the tangent at rest. If the axes vary in space, the result is in the material axes."""
         own = self.law.tangent_at_rest(dt)
         return self.turn @ own @ self.turn.T if self.turn.ndim == 2 else own
 
     def to_local(self, tensors: Array) -> Array:
-        """Tensors at the points, (points, 6), in the law's own axes."""
+        """Convert tensors at the points, (points, 6), from the global axes to the material axes."""
         return _times(tensors, self.turn)
 
     def to_global(self, tensors: Array) -> Array:
@@ -54,16 +57,16 @@ class Rotated(Wrapper):
 
 
 def rotate(law: Law, axes: Array, *, tilted: bool | None = None) -> Law:
-    """Turn a 6-component law so that its x, y and z lie along the columns of `axes`, (3, 3) or (points, 3, 3)."""
+    """Rotate a solid's law so that its x, y and z lie along the columns of `axes`, (3, 3) or (points, 3, 3)."""
     turn = mandel.rotation(axes)
     if isinstance(law, LinearLaw) and axes.ndim == 2:
         turned = PoleResidue.from_relaxation(law.relaxation.transformed(turn))
-        return carrying(turned, thermal_of(law).transformed(turn))
+        return replace_thermal(turned, thermal_of(law).transformed(turn))
     return Rotated(law, turn, is_tilted(axes) if tilted is None else tilted)
 
 
 def is_tilted(axes: Array) -> bool:
-    """Whether the material's z leaves the global z anywhere."""
+    """Whether the material's z axis has a component in the global xy plane at any point."""
     return bool(np.abs(axes[..., :2, 2]).max(initial=0.0) > 1e-14)
 
 

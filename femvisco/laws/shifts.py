@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 
 from femvisco.arrays import Array
 from femvisco.errors import InputError
-from femvisco.laws.interface import require_positive
+from femvisco.laws.interface import require_pairs, require_positive
 
 ABSOLUTE_ZERO = -273.15
 GAS_CONSTANT = 8.314462618  # J / (mol K)
-_DECADES = 30.0  # by which a shift may move the times, at most
+_DECADES = 30.0  # a shift changes the relaxation times by at most this many decades
 
 
 def require_temperature(name: str, value: float) -> None:
-    """Refuse what is not a temperature in °C."""
+    """Refuse a value that cannot be a temperature in °C."""
     if not math.isfinite(value):
         raise InputError(f"{name} is not a finite number. Give a temperature in °C.")
     if value <= ABSOLUTE_ZERO:
@@ -30,7 +30,7 @@ def require_temperature(name: str, value: float) -> None:
 
 @dataclass(frozen=True)
 class Shift(ABC):
-    """A law has its own relaxation times at the `reference_temperature`."""
+    """The base class of shift functions. A law's own relaxation times are valid at the `reference_temperature`."""
 
     reference_temperature: float
 
@@ -55,12 +55,12 @@ class Shift(ABC):
             return np.clip(self._log_factor(np.asarray(temperature, float)), -_DECADES, _DECADES)
 
     def pace(self, temperature: ArrayLike) -> Array:
-        """1 / a: the rate at which the reduced time passes."""
+        """Compute 1 / a, the rate at which the reduced time passes."""
         return 10.0 ** -self.log_factor(temperature)
 
     @property
     def span(self) -> tuple[float, float]:
-        """The lowest and highest temperature at which it is known."""
+        """The lowest and the highest temperature at which the shift is known."""
         return ABSOLUTE_ZERO, math.inf
 
     def require_known(self, low: float, high: float) -> None:
@@ -70,7 +70,7 @@ class Shift(ABC):
             if first == last:
                 raise InputError(
                     f"the temperature is {outside:g} °C, and this law holds only at {first:g} °C. Homogenize its cell "
-                    "at that temperature, or use the cell itself."
+                    f"at {outside:g} °C, or use the cell itself."
                 )
             raise InputError(
                 f"the temperature reaches {outside:g} °C, outside the shift table, which covers {first:g} to "
@@ -78,7 +78,7 @@ class Shift(ABC):
             )
 
     def referred_to(self, temperature: float) -> "Shift":
-        """The shift of the same material, when its times are given at `temperature`."""
+        """Return the shift of the same material, with `temperature` as its reference temperature."""
         if abs(self.log_factor(temperature)) == _DECADES:
             return ShiftTable.only_at(temperature)
         return self._referred_to(temperature)
@@ -198,11 +198,9 @@ class ShiftTable(Shift):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 < len(self.temperatures) == len(self.log_factors):
-            raise InputError(
-                f"temperatures has {len(self.temperatures)} entries and log_factors has {len(self.log_factors)}. "
-                "Give one for each."
-            )
+        require_pairs("temperatures", self.temperatures, "log_factors", self.log_factors)
+        if not len(self.temperatures):
+            raise InputError("temperatures and log_factors are empty. Give at least one entry in each.")
         rows = sorted(zip(map(float, self.temperatures), map(float, self.log_factors), strict=True))
         for name, column in zip(("temperatures", "log_factors"), zip(*rows, strict=True), strict=True):
             object.__setattr__(self, name, column)
@@ -216,12 +214,12 @@ class ShiftTable(Shift):
         if known and abs(own := float(self.log_factor(self.reference_temperature))) > 0.1:
             raise InputError(
                 f"log_factors is {own:g} at the reference temperature, where it must be 0. Give log₁₀ of the factors, "
-                "and as reference_temperature the one at which the law's times hold."
+                "and set reference_temperature to the temperature at which the law's relaxation times are valid."
             )
 
     @classmethod
     def only_at(cls, temperature: float) -> "ShiftTable":
-        """The shift of a law that holds at one temperature and no other."""
+        """Make the shift of a law that is valid at only one temperature."""
         return cls(temperature, [temperature], [0.0])
 
     @property
@@ -237,3 +235,9 @@ class ShiftTable(Shift):
 
 
 MODELS: dict[str, type[Shift]] = {"wlf": WLF, "arrhenius": Arrhenius, "table": ShiftTable}
+"""The shift functions, by their ``model`` in a card. The fields of each class are the other keys."""
+
+
+def model_name(shift: Shift) -> str:
+    """Return the key of a shift in `MODELS`."""
+    return next(name for name, kind in MODELS.items() if isinstance(shift, kind))

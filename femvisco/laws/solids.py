@@ -1,4 +1,4 @@
-"""From the law of a bar to an isotropic solid with a constant Poisson's ratio."""
+"""Conversion of the law of a bar to an isotropic solid with a constant Poisson's ratio."""
 
 import dataclasses
 from typing import Any
@@ -9,13 +9,13 @@ from femvisco.errors import InputError
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law, TrainingRange
 from femvisco.laws.linear import PoleResidue
-from femvisco.laws.thermal import carrying, thermal_of
+from femvisco.laws.thermal import replace_thermal, thermal_of
 
 BAR_REMEDY = "Mesh a solid, or give the law of a bar, such as a card without poisson."
 
 
 class LearnedSolid(PoleResidue):
-    """A solid made from a learned linear law of a bar. It is known only for the strains and times of that law."""
+    """A solid that was made from a learned linear law of a bar. It keeps the training range of that law."""
 
     training_range: TrainingRange | None = None
 
@@ -26,9 +26,9 @@ def has_poisson(law: Law) -> bool:
 
 
 def as_solid(law: Law, poisson: float) -> Law:
-    """The isotropic solid whose response to a uniaxial stress is that of `law`, with its thermal properties.
+    """Make the isotropic solid that responds to uniaxial stress like `law`. It keeps the law's thermal properties.
 
-    For a linear law that is E(s) times the stiffness of an elastic solid with a unit modulus, so it stays passive.
+    For a linear law, the result is E(s) times the stiffness of an elastic solid with a unit modulus, so it is passive.
     """
     if law.components != 1:
         raise InputError("poisson is given, but the material is a solid's law already. Remove poisson.")
@@ -36,16 +36,15 @@ def as_solid(law: Law, poisson: float) -> Law:
     if has_poisson(law):
         solid = dataclasses.replace(solid, poisson=poisson)
     elif system := law.system:
-        residues = system.output[0] * system.drive[:, 0]
-        solid = LearnedSolid(system.modulus[0, 0], system.viscosity[0, 0], system.rates, residues, poisson)
+        solid = LearnedSolid.from_state_space(system, poisson)
         solid.training_range = law.training_range and _in_all_directions(law.training_range)
     else:
         raise InputError(f"poisson cannot be added to this law. {solid_remedy(law)}")
-    return carrying(solid, thermal_of(law).transformed(mandel.IDENTITY[:, None]))
+    return replace_thermal(solid, thermal_of(law).transformed(mandel.IDENTITY[:, None]))
 
 
 def solid_remedy(law: Law) -> str:
-    """How the user gets a solid in place of this law of a bar, in full sentences."""
+    """Explain to the user, in full sentences, how to get a solid instead of this law of a bar."""
     if has_poisson(law):
         return "Add poisson to the material."
     if law.system:
@@ -60,10 +59,10 @@ def solid_remedy(law: Law) -> str:
             "For a material that flows, write a viscoplastic card with poisson. Or train on tests that give all six "
             "strains and stresses."
         )
-    return "Write the law for 6 components. Only a linear one with its matrices can be given a Poisson's ratio."
+    return "Write the law for 6 components. A Poisson's ratio can be added only to a linear law that provides matrices."
 
 
 def _in_all_directions(trained: TrainingRange) -> TrainingRange:
-    """A linear isotropic law is the same in tension and compression, and along all axes."""
+    """Extend a bar's range to all six components and both signs, which a linear isotropic law treats alike."""
     strain, rate = (np.abs(x).max() * np.outer([-1, 1], np.ones(6)) for x in (trained.strain, trained.strain_rate))
     return dataclasses.replace(trained, strain=strain, strain_rate=rate)

@@ -1,4 +1,4 @@
-"""A law as short text: the call that makes it if that is short, and otherwise a few lines on what it does."""
+"""The ``repr`` of a law: the call that constructs it, or a few lines of description if that call is long."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -37,7 +37,7 @@ def call_of(law: Law) -> str | None:
 
 
 def heading(law: Law) -> str:
-    """What kind of law it is, in one line."""
+    """Describe the kind of law in one line."""
     kind, body = "linear" if law.linear else "nonlinear", "bar" if law.components == 1 else "solid"
     return f"{type(law).__name__}: a {kind} law for a {body}, with {counted(law.state_size, 'internal variable')}"
 
@@ -62,7 +62,7 @@ def _lines(law: Law) -> Iterator[str]:
 def _moduli(law: Relaxation) -> Iterator[str]:
     relaxes = len(law.rates) > 0
     for label, stiffness in {"instantaneous": law.instantaneous, "long-term": law.long_term}.items():
-        rounding = np.abs(stiffness).max() < 1e-14 * np.abs(law.instantaneous).max()  # as a fluid has in the long term
+        rounding = np.abs(stiffness).max() < 1e-14 * np.abs(law.instantaneous).max()  # a fluid in the long term
         found = constants.of_stiffness(0 * stiffness if rounding else stiffness)
         moduli = {name: float(x) for name, x in found.items() if name in ("E", *constants.MODULI)}
         if law.components == 6 and _is_isotropic(stiffness):
@@ -101,7 +101,7 @@ def _rounded(strain: Array) -> float | list[float]:
 
 
 def _fewest(strain: Array) -> float | list[float]:
-    """An expansion as one, three or six numbers, whichever says it all."""
+    """Write an expansion with as few numbers as possible: one, three or six."""
     if strain[3:].any():
         return strain.tolist()
     return strain[:3].tolist() if np.ptp(strain[:3]) else float(strain[0])

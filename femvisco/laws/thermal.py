@@ -1,7 +1,7 @@
-"""What a material does when its temperature changes: its times shift, and it expands.
+"""The thermal properties of a law: the shift of its relaxation times, and its thermal expansion.
 
-Any law can carry a `Thermal`. Its own `update` takes no notice of that, and is the step at the reference temperature.
-`femvisco.laws.heated` turns the two into a law that follows a temperature.
+Any law can store a `Thermal`. The law's own `update` ignores it, and takes the step at the reference temperature.
+`femvisco.laws.heated` combines the law and its `Thermal` into a law that responds to temperature.
 """
 
 import copy
@@ -18,24 +18,25 @@ from femvisco.arrays import Array
 from femvisco.errors import InputError, located
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law, require_positive
-from femvisco.laws.shifts import MODELS, Shift
+from femvisco.laws.shifts import MODELS, Shift, model_name
 
 _ATTRIBUTE = "_femvisco_thermal"  # a name that no user's own law has
-_LARGEST = 0.01  # thermal strain for each degree
+_LARGEST = 0.01  # the largest thermal strain per degree that is accepted
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """The strain without stress, a reduced time t after a sudden warming by one degree:
+    """A thermal expansion. At the reduced time t after a sudden warming by one degree, the stress-free strain is
 
         instantaneous + Σ strains (1 − exp(−rates t)).
 
-    A composite has the sum, its memory, even if no phase has: the stress between its phases relaxes.
+    The sum is called the memory. A composite has it even if its phases do not, because the stress between the phases
+    relaxes.
 
     Attributes:
-        instantaneous: (components,), in Mandel form.
-        rates: (terms,).
-        strains: (terms, components).
+        instantaneous: The strain just after the warming, in Mandel form, (components,).
+        rates: The inverse relaxation time of each term, (terms,).
+        strains: The final strain of each term, (terms, components).
     """
 
     instantaneous: Array
@@ -53,17 +54,20 @@ class Expansion:
 
     @cached_property
     def matrix(self) -> Array:
-        """From the state to the thermal strain. The state is the warming, and then its delayed copy for each rate."""
+        """The matrix from the state to the thermal strain, (1 + terms, components).
+
+        The state is the warming w, followed by a delayed warming z for each term, with z' = rate (w − z).
+        """
         return np.vstack([self.instantaneous, self.strains])
 
     def advance(self, state: Array, warming: Array | float, dt: Array | float) -> Array:
-        """The state, (points, 1 + terms), after a backward Euler step of the reduced length `dt` to `warming`."""
+        """Take a backward Euler step of the reduced length `dt` to `warming`. The state is (points, 1 + terms)."""
         warming, gain = np.reshape(warming, (-1, 1)), np.reshape(dt, (-1, 1)) * self.rates
         delayed = (state[:, 1:] + gain * warming) / (1 + gain)
         return np.hstack([np.broadcast_to(warming, (len(state), 1)), delayed])
 
     def transformed(self, matrix: Array) -> "Expansion":
-        """With the strain `matrix` @ strain."""
+        """Return the expansion with each strain multiplied by `matrix`."""
         return Expansion(matrix @ self.instantaneous, self.rates, self.strains @ matrix.T)
 
     def equals(self, other: "Expansion | None") -> bool:
@@ -77,8 +81,10 @@ class Thermal:
     """The thermal properties of a law.
 
     Attributes:
-        no_shift: Why a law made from a cell cannot follow the cell to any temperature, if it cannot.
-        no_expansion: Why it cannot follow the cell away from the stress-free temperature, if it cannot.
+        shift: The shift function, if any.
+        expansion: The thermal expansion, if any.
+        no_shift: For a law made from a cell, the reason why it is not valid at other temperatures, if there is one.
+        no_expansion: The reason why it is not valid away from the stress-free temperature, if there is one.
     """
 
     shift: Shift | None = None
@@ -90,11 +96,11 @@ class Thermal:
         return any(vars(self).values())
 
     def transformed(self, matrix: Array) -> "Thermal":
-        """With the thermal strain `matrix` @ strain."""
+        """Return the properties with the thermal strain multiplied by `matrix`."""
         return dataclasses.replace(self, expansion=self.expansion and self.expansion.transformed(matrix))
 
     def updated(self, other: "Thermal") -> "Thermal":
-        """With the properties that `other` has in place of its own."""
+        """Combine the properties with `other`. A property that both have is taken from `other`."""
         return Thermal(
             other.shift or self.shift,
             other.expansion or self.expansion,
@@ -103,7 +109,7 @@ class Thermal:
         )
 
     def to_table(self) -> dict[str, Any]:
-        """As the keys of a card."""
+        """Convert the properties to the keys of a card."""
         table: dict[str, Any] = {name: text for name in ("no_shift", "no_expansion") if (text := getattr(self, name))}
         if expansion := self.expansion:
             plain = mandel.to_plain(expansion.matrix) + 0.0
@@ -112,13 +118,13 @@ class Thermal:
             if rest:
                 table["expansion_memory"] = {"times": (1 / expansion.rates).tolist(), "strains": rest}
         if self.shift:
-            model = next(name for name, kind in MODELS.items() if isinstance(self.shift, kind))
-            table["shift"] = {"model": model} | {k: np.asarray(x, float).tolist() for k, x in vars(self.shift).items()}
+            parameters = {name: np.asarray(value, float).tolist() for name, value in vars(self.shift).items()}
+            table["shift"] = {"model": model_name(self.shift), **parameters}
         return table
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], components: int) -> Self:
-        """From the keys of a card, whose types have been checked, for a law with so many `components`."""
+        """Read the keys of a card, for a law with this number of `components`. The caller has checked their types."""
         shift, expansion, memory = table.get("shift"), None, table.get("expansion_memory")
         if isinstance(shift, Mapping):
             with located("shift"):
@@ -127,8 +133,8 @@ class Thermal:
             expansion = Expansion.constant(_strain("expansion", table["expansion"], components))
             if np.abs(expansion.instantaneous).max() > _LARGEST:
                 raise InputError(
-                    f"expansion reaches {np.abs(table['expansion']).max():g} for each degree, which no solid does. "
-                    "Give it as a strain: 60 ppm/K is 6e-5."
+                    f"expansion reaches {np.abs(table['expansion']).max():g} per degree, which is too large for a "
+                    "solid. Give it as a strain: 60 ppm/K is 6e-5."
                 )
         if memory:
             with located("expansion_memory"):
@@ -162,35 +168,35 @@ def with_thermal[L: Law](law: L, *, expansion: ArrayLike | None = None, shift: S
     if shift is not None and not isinstance(shift, Shift):
         raise InputError("shift must be a WLF, an Arrhenius or a ShiftTable.")
     given = Thermal.from_table({"expansion": expansion, "shift": shift}, law.components)
-    return carrying(law, thermal_of(law).updated(given))
+    return replace_thermal(law, thermal_of(law).updated(given))
 
 
 def thermal_of(law: Law) -> Thermal:
-    """The thermal properties that a law carries. It is false if there are none."""
+    """Return the thermal properties of a law. The result is false if the law has none."""
     return getattr(law, _ATTRIBUTE, None) or Thermal()
 
 
-def carrying[L: Law](law: L, thermal: Thermal) -> L:
-    """The law, or a copy of it, with these thermal properties in place of its own."""
+def replace_thermal[L: Law](law: L, thermal: Thermal) -> L:
+    """Return the law with `thermal` instead of its own thermal properties. The given law is not changed."""
     if thermal or thermal_of(law):
-        attach(law := copy.copy(law), thermal)
+        attach_thermal(law := copy.copy(law), thermal)
     return law
 
 
-def attach(law: Law, thermal: Thermal) -> None:
-    """Give thermal properties to a law that is still being made."""
+def attach_thermal(law: Law, thermal: Thermal) -> None:
+    """Set the thermal properties of a law in place. Use this only while the law is being constructed."""
     if thermal or thermal_of(law):
         object.__setattr__(law, _ATTRIBUTE, thermal)
 
 
 def relaxes(law: Law) -> bool:
-    """Whether the law may depend on time, so that a shift would matter to it."""
+    """Whether the law may depend on time. If it does not, a shift has no effect on it."""
     expansion, system = thermal_of(law).expansion, law.system
     return system is None or bool(len(system.rates) or system.viscosity.any() or (expansion and len(expansion.rates)))
 
 
 def shifts_of(laws: Iterable[Law]) -> set[Shift | None]:
-    """The distinct shifts of those laws that relax; None stands for laws without one."""
+    """Collect the distinct shifts of the laws that relax. None stands for the laws that have no shift."""
     return {thermal_of(law).shift for law in laws if relaxes(law)}
 
 
@@ -206,7 +212,7 @@ def _strain(name: str, value: ArrayLike, components: int) -> Array:
 
 def _with_memory(expansion: Expansion | None, times: list[float], strains: list[Any]) -> Expansion:
     if expansion is None or len(times) != len(strains):
-        raise InputError("it needs an expansion, and one entry of strains for each of times.")
+        raise InputError("it needs an expansion. Give that key too, and one entry in strains for each entry in times.")
     for time in times:
         require_positive("times", time)
     components = len(expansion.instantaneous)

@@ -1,4 +1,4 @@
-"""Any TorchScript module that spells out the paper's F and G, as a law."""
+"""A law made from a TorchScript module that defines the stress F and the rate G of the internal variables."""
 
 import hashlib
 import io
@@ -16,18 +16,19 @@ import torch
 
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError, InputError
+from femvisco.file_format import FORMAT, require_format
 from femvisco.laws.autograd import AutogradLaw
-from femvisco.laws.interface import Guess, IteratingLaw, Law, StateSpace, TrainingRange, Update
+from femvisco.laws.interface import Guess, IteratingLaw, Law, TrainingRange, Update
 from femvisco.laws.learned import compiled_law
-from femvisco.laws.thermal import Thermal, attach, thermal_of
+from femvisco.laws.state_space import StateSpace
+from femvisco.laws.thermal import Thermal, attach_thermal, thermal_of
 
-FORMAT = 1
 METADATA = "femvisco.json"  # the plain-data entry of the archive
 
 
 @contextmanager
 def quiet_torchscript() -> Iterator[None]:
-    """Hide PyTorch's notice that TorchScript is deprecated, on which users cannot act."""
+    """Hide PyTorch's warning that TorchScript is deprecated, because users can do nothing about it."""
     with warnings.catch_warnings():
         for category in (FutureWarning, DeprecationWarning):
             warnings.filterwarnings("ignore", ".*torch.jit", category)
@@ -65,7 +66,7 @@ class TorchScriptLaw(IteratingLaw):
         self.autograd = AutogradLaw(self.module)
         self._system = self.autograd.matrices() if getattr(self.module, "linear", False) is True else None
         try:
-            attach(self, Thermal.from_table(self.metadata.get("thermal", {}), self.components))
+            attach_thermal(self, Thermal.from_table(self.metadata.get("thermal", {}), self.components))
         except (LookupError, TypeError, AttributeError):
             raise InputError("its thermal properties cannot be read. Remove them, and give them in a card.") from None
 
@@ -88,22 +89,19 @@ class TorchScriptLaw(IteratingLaw):
         extra: dict[str, Any] = {METADATA: ""}
         try:
             with zipfile.ZipFile(io.BytesIO(archive)) as members:
-                if members.testzip():  # PyTorch does not look at the checksums
+                if members.testzip():  # PyTorch does not verify the checksums
                     raise ValueError
             with quiet_torchscript():
                 module = torch.jit.load(io.BytesIO(archive), map_location="cpu", _extra_files=extra)
             metadata = dict(json.loads(extra[METADATA] or "{}"))
-        except Exception:  # zipfile and PyTorch let through whatever a damaged file provokes
+        except Exception:  # for a damaged file, zipfile and PyTorch raise errors of many types
             raise InputError(
-                "this is not a whole TorchScript archive. Copy it again if it was cut short; save your own "
+                "this is not a whole TorchScript archive. If the file is incomplete, copy it again. Save your own "
                 "module with torch.jit.script(module).save(path), not with torch.save."
             ) from None
-        if metadata.get("format", FORMAT) != FORMAT:
-            raise InputError(
-                f"the law has format {metadata['format']}, and this femvisco reads format {FORMAT}. Upgrade femvisco."
-            )
+        require_format(metadata.get("format", FORMAT))
         law = cls(module, metadata)
-        _range_in(metadata, law.components)  # a fault of the file is found while its name is known
+        _range_in(metadata, law.components)  # check it now, so that the error can name the file
         law.digest = hashlib.sha256(archive).hexdigest()
         return law
 
@@ -128,7 +126,7 @@ class TorchScriptLaw(IteratingLaw):
 
     @cached_property
     def digest(self) -> str:
-        """A hash of the archive, which tells one law from another."""
+        """A hash of the archive, which identifies the law."""
         return hashlib.sha256(self.to_bytes()).hexdigest()
 
     def __copy__(self) -> Self:
@@ -181,13 +179,13 @@ class TorchScriptLaw(IteratingLaw):
 
     @cached_property
     def step(self) -> Law:
-        """What takes the steps: compiled code if femvisco trained this very module, or else `autograd`."""
+        """The law that takes the steps: compiled code if femvisco trained this exact module, or else `autograd`."""
         trained, architecture = self.training_range, self.metadata.get("architecture")
         if self.linear or trained is None or not isinstance(architecture, Mapping) or self.precision > 1e-15:
             return self.autograd
         strain, rate = (float(np.abs(bounds).max()) or 1.0 for bounds in (trained.strain, trained.strain_rate))
         weights = {name: tensor.numpy() for name, tensor in self.module.state_dict().items()}
-        with suppress(LookupError, TypeError, ValueError, ComputationError):  # the description is of another module
+        with suppress(LookupError, TypeError, ValueError, ComputationError):  # the metadata are for another module
             law = compiled_law(architecture, weights)
             if law is not None and self.autograd.agrees_with(law, strain / 3, strain / rate / 30):
                 return law
@@ -222,7 +220,7 @@ def _range_in(metadata: Mapping[str, Any], components: int) -> TrainingRange | N
 
 
 def _times_of(commands: list[str]) -> tuple[float, float] | None:
-    """The time scales of a law of the first release, which recorded only the commands that made its datasets."""
+    """Read the time scales of a law from the first release, which stored only the commands that made its datasets."""
     found = [re.search(r"--end (\S+) --step (\S+)", command) for command in commands]
     if not found or not all(found):
         return None

@@ -10,12 +10,13 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.errors import InputError
 from femvisco.laws import mandel
-from femvisco.laws.interface import Law, StateSpace, Update, require_positive
+from femvisco.laws.interface import Law, Update, require_positive
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.newton import Iterate, solve_points
 from femvisco.laws.relaxation import Relaxation
 from femvisco.laws.rheological import Elastic
-from femvisco.laws.thermal import attach, thermal_of
+from femvisco.laws.state_space import StateSpace
+from femvisco.laws.thermal import attach_thermal, thermal_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +60,7 @@ class Viscoplastic(Law):
 
     def __post_init__(self) -> None:
         if (self.modulus is None) == (self.viscoelastic is None):
-            raise InputError("give either modulus, or a linear material as viscoelastic.")
+            raise InputError("give either modulus, or a linear material as viscoelastic, but not both.")
         for name in ("yield_stress", "exponent", "reference_rate"):
             require_positive(name, getattr(self, name))
         if self.exponent < 1:
@@ -72,7 +73,7 @@ class Viscoplastic(Law):
         self.relaxation  # noqa: B018  (checks modulus and poisson)
         if self.viscoelastic is not None:
             thermal, scalar = thermal_of(self.viscoelastic), self.viscoelastic.components < self.components
-            attach(self, thermal.transformed(mandel.IDENTITY[:, None]) if scalar else thermal)
+            attach_thermal(self, thermal.transformed(mandel.IDENTITY[:, None]) if scalar else thermal)
 
     @property
     def components(self) -> int:
@@ -113,7 +114,7 @@ class Viscoplastic(Law):
         return self.relaxation.state_space()
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
-        """A trial step without flow, and then the return to the flow rule."""
+        """Take a trial step without flow, and then correct it by return mapping."""
         series, (plastic, memory) = self._series, np.hsplit(state, [self.components])
         trial, stiffness = series.update(strain - plastic, strain_rate, memory, dt, tangent=False), series.tangent(dt)
         flow, slope = _plastic_flow(trial.stress, stiffness, math.log(dt) + self.log_fluidity, self.exponent, tangent)
@@ -125,7 +126,7 @@ class Viscoplastic(Law):
 
 
 def _log_flow(square: Array, log_factor: Array | float, exponent: Array | float) -> Array:
-    """The flow rule: ln γ in Δp = γ s, for |s|² = `square`. `femvisco.laws.flow` has it in compiled form."""
+    """Evaluate the flow rule: ln γ in Δp = γ s, for |s|² = `square`. `femvisco.laws.flow` has the compiled form."""
     return log_factor + (exponent - 1) / 2 * np.log(square)
 
 
@@ -151,7 +152,7 @@ def _plastic_flow(
 def _isotropic_flow(
     elastic: Array, projector: Array, shear: Array | float, log_factor: Array | float, n: Array | float, tangent: bool
 ) -> tuple[Array, Array | None]:
-    """The radial return from the `elastic` deviatoric strain: Δp, and what flow takes off the tangent.
+    """Do the radial return from the `elastic` deviatoric trial strain. Returns Δp, and the loss of tangent stiffness.
 
     `shear` is 2G in a solid and E in a bar. The parameters are broadcast against all but the last axis.
     """
@@ -173,9 +174,11 @@ def _isotropic_flow(
 def _anisotropic_flow(
     trial: Array, stiffness: Array, log_factor: float, n: float, tangent: bool
 ) -> tuple[Array, Array | None]:
-    """With Δp = γ s, each principal deviator of the stiffness, of modulus μ, keeps the share 1 / (1 + γμ).
+    """Do the return mapping for an anisotropic stiffness. Returns Δp, and the consistent tangent if it was asked for.
 
-    That leaves one equation for u = ln γ, whose slope lies between 1 and n.
+    The deviatoric part of the stiffness is diagonalized. With Δp = γ s, the trial stress along an eigenvector with the
+    modulus μ is reduced by the factor 1 / (1 + γμ). The flow rule then gives one scalar equation for u = ln γ. Its
+    slope lies between 1 and n, and Newton's method solves it.
     """
     moduli, turn = np.linalg.eigh(mandel.DEVIATORS @ stiffness @ mandel.DEVIATORS.T)
     axes = turn.T @ mandel.DEVIATORS
@@ -203,7 +206,7 @@ def _anisotropic_flow(
 
 
 class ViscoplasticLayers:
-    """Several such laws with plain springs, stepped in one call. The law is the second axis of all arrays."""
+    """Several viscoplastic laws with elastic springs, stepped in one call. The second axis of the arrays is the law."""
 
     def __init__(self, laws: Sequence[Viscoplastic]) -> None:
         self.stiffness = np.array([law.stiffness for law in laws])
@@ -222,15 +225,16 @@ class ViscoplasticLayers:
     def in_series(self, fractions: Array, strain: Array, state: Array, dt: float) -> tuple[Array, Update]:
         """Step bars that share one stress, and whose strains have the mean `strain`, (points, 1).
 
-        The stress solves one convex equation, on which Newton's method descends from above.
+        The common stress solves one convex equation. Newton's method starts from an upper bound, so it converges
+        monotonically.
 
         Returns:
-            The strain of each bar, (points, laws), and the update of the whole.
+            The strain of each bar, (points, laws), and the update of the whole laminate.
         """
         elastic = strain[:, 0] - state @ fractions
         target, compliance = np.abs(elastic), fractions @ (1 / self.shear)
         exponent, log_factor = self.exponent[:, None], math.log(dt) + self.log_fluidity[:, None]
-        strength = np.exp(-log_factor / exponent)  # gives a unit flow in the step
+        strength = np.exp(-log_factor / exponent)  # the stress that causes a plastic strain of 1 in the step
         alone = strength * (target / fractions[:, None]) ** (1 / exponent)
 
         def evaluate(stress: Array) -> Iterate[tuple[Array, Array, Array]]:

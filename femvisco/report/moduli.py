@@ -25,7 +25,7 @@ def draw_law(figure: Figure, law: Relaxation, cell: CellPicture | None, temperat
     """Plot what relaxation tests and a dynamic mechanical analyser would measure at the law's own `temperature`."""
     if temperature is not None:
         figure.suptitle(f"At {temperature:g} °C")
-    t = constants.telling_times(law)
+    t = constants.sample_times(law)
     relaxed, dynamic = constants.in_time(law, t), constants.in_frequency(law, 1 / t)
     # The storage modulus of a dashpot is zero. Its rounding error is removed, or it would fill a panel.
     dynamic = {name: np.where(np.abs(x.real) < 1e-13 * np.abs(x), 1j * x.imag, x) for name, x in dynamic.items()}

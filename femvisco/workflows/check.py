@@ -1,4 +1,4 @@
-"""``check``: whether a law can be trusted."""
+"""The command ``check``, which tests whether a law can be trusted."""
 
 import os
 from dataclasses import replace
@@ -16,7 +16,7 @@ from femvisco.learn.validation import Outcome, Validation, outcome_table, worst_
 from femvisco.micro.describe.structures import Material
 from femvisco.micro.reduce.homogenization import effective_law
 from femvisco.parallel import collective, on_root
-from femvisco.workflows.solves import Solves, draw_tests, reference_law, scales_of
+from femvisco.workflows.solves import PathSolver, draw_tests, reference_law, scales_of
 from femvisco.workflows.verdict import Verdict
 
 
@@ -94,9 +94,9 @@ def check(
 
 
 def _compare(law: Law, reference: Material, strain: float | None, rate: float | None) -> list[Outcome]:
-    """Take both through the engineer's tests: at the scales that the law was grown for, or else at the material's."""
-    solves, grown = Solves(reference_law(reference)), getattr(law, "metadata", {}).get("scales")
-    scales = Scales(**grown) if grown else scales_of(reference, solves.law)
+    """Compare law and reference in the standard tests, at the law's training scales or else at the material's."""
+    solves, trained = PathSolver(reference_law(reference)), getattr(law, "metadata", {}).get("scales")
+    scales = Scales(**trained) if trained else scales_of(reference, solves.law)
     if strain is not None:
         scales = replace(scales, strain=strain / REACH)
     if rate is not None:
@@ -104,4 +104,4 @@ def _compare(law: Law, reference: Material, strain: float | None, rate: float | 
     echo(f"Comparing with the material at {scales}.")
     solves.planned = Validation.steps(law.components, scales)
     validation = Validation(law.components, scales, solves)
-    return on_root(lambda: validation.judge(law))
+    return on_root(lambda: validation.evaluate(law))

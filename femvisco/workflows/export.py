@@ -1,4 +1,4 @@
-"""``export``: laws for Abaqus, ANSYS or CalculiX."""
+"""The command ``export``, which writes laws for Abaqus, ANSYS or CalculiX."""
 
 import os
 import re
@@ -83,16 +83,16 @@ def export(
     entries, cards = [], []
     for k, (material, source, place) in enumerate(zip(materials, sources, places, strict=True)):
         with located(place):
-            entries.append(entry := _noted(entry_of(material, names[k], poisson, temperature), source))
+            entries.append(entry := _with_notes(entry_of(material, names[k], poisson, temperature), source))
             if form == "abaqus":
                 cards += prony.abaqus_material(entry, kelvin=kelvin)
             elif form == "ansys":
                 cards += prony.ansys_material(entry, number + k, kelvin=kelvin)
-    comments = [f"Written by femvisco {__version__}. Units are those of the law. It has no density."]
+    comments = [f"Written by femvisco {__version__}. The units are the same as in the law. No density is included."]
     if form == "umat":
         free_form = Path(output or "").suffix.casefold() in (".f90", ".f95", ".f03", ".f08")
         text, counts = umat_source(entries, comments, kelvin=kelvin, tolerance=float(tolerance), free_form=free_form)
-        use = _umat_use(entries, counts)
+        use = _describe_umat(entries, counts)
     else:
         mark, constants = ("**", prony.abaqus_constants) if form == "abaqus" else ("!", prony.ansys_constants)
         needed = any(isinstance(entry.thermal.shift, Arrhenius) for entry in entries)
@@ -103,7 +103,7 @@ def export(
     if output is not None:
         write_file(Path(output), text)
         echo(f"Wrote {output}: {use}.")
-        _say_temperature(entries, form, kelvin)
+        _print_temperature_advice(entries, form, kelvin)
     return text
 
 
@@ -113,7 +113,10 @@ def _names(given: str | Sequence[str] | None, sources: list[Path | None], *, dis
     stems = [source.stem if source else str(k) * (len(sources) > 1) for k, source in enumerate(sources, 1)]
     chosen = [] if given is None else [given] if isinstance(given, str) else list(given)
     if chosen and len(chosen) != len(sources):
-        raise InputError(f"the number of names, {len(chosen)}, is not that of the laws. Give --name once for each law.")
+        raise InputError(
+            f"the number of names, {len(chosen)}, differs from the number of laws, {len(sources)}. "
+            "Give --name once for each law."
+        )
     for name in chosen:
         if name.upper() != _identifier(name):
             raise InputError(
@@ -127,8 +130,8 @@ def _names(given: str | Sequence[str] | None, sources: list[Path | None], *, dis
     return names
 
 
-def _noted(entry: Entry, source: Path | None) -> Entry:
-    """With its file's name among its notes, and with a warning if it cannot follow a temperature."""
+def _with_notes(entry: Entry, source: Path | None) -> Entry:
+    """Add the name of the source file to the entry's notes. Warn if the law cannot follow a change of temperature."""
     notes = [f"This law is from {_plain_text(source.name)}."] if source else []
     if reason := entry.thermal.no_shift or entry.thermal.no_expansion:
         limit = "holds only while the temperature does not change"
@@ -139,7 +142,7 @@ def _noted(entry: Entry, source: Path | None) -> Entry:
     return replace(entry, notes=(*notes, *entry.notes))
 
 
-def _umat_use(entries: list[Entry], counts: list[int]) -> str:
+def _describe_umat(entries: list[Entry], counts: list[int]) -> str:
     trusses = [" for trusses" * (entry.law.components == 1) for entry in entries]
     if len(entries) == 1:
         return f"a UMAT{trusses[0]} that needs *DEPVAR {counts[0]}"
@@ -147,7 +150,7 @@ def _umat_use(entries: list[Entry], counts: list[int]) -> str:
     return f"a UMAT with the materials {', '.join(parts)}"
 
 
-def _say_temperature(entries: list[Entry], form: str, kelvin: bool) -> None:
+def _print_temperature_advice(entries: list[Entry], form: str, kelvin: bool) -> None:
     if any(entry.thermal.shift for entry in entries):
         echo(
             f"The model must have temperatures, in {'kelvin' if kelvin else '°C (or export with --kelvin)'}. "
@@ -163,7 +166,7 @@ def _say_temperature(entries: list[Entry], form: str, kelvin: bool) -> None:
 
 
 def _plain_text(text: str) -> str:
-    """ASCII that stays within a comment: no line end, no $ that joins ANSYS commands, no & or backslash."""
+    """Reduce text to ASCII that is safe in a comment: no line break, &, backslash, or $, which joins ANSYS commands."""
     letters = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     return re.sub(r"[^A-Za-z0-9 ._-]", "_", letters)[:50]
 

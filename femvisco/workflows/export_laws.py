@@ -1,4 +1,4 @@
-"""From a user's material to the law that ``export`` writes."""
+"""Conversion of a user's material to the law that ``export`` writes."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from femvisco.laws.interface import Law, TrainingRange
 from femvisco.laws.linear import LinearLaw, PoleResidue
 from femvisco.laws.rotated import rotate
 from femvisco.laws.solids import as_solid
-from femvisco.laws.thermal import Thermal, carrying, relaxes, thermal_of
+from femvisco.laws.thermal import Thermal, relaxes, replace_thermal, thermal_of
 from femvisco.laws.viscoplastic import Viscoplastic
 from femvisco.micro.describe.structures import Material, laws_in
 from femvisco.micro.describe.temperature import shared_shift
@@ -22,12 +22,12 @@ _TRAIN = "Learn a law from it with femvisco train, and export that"
 
 
 def entry_of(material: Material, name: str, poisson: float | None, temperature: float | None) -> Entry:
-    """The material as one law. A `poisson` makes a solid of a bar, and a `temperature` fixes the shift."""
+    """Convert a material to one law. `poisson` turns a bar into a solid, and `temperature` fixes the temperature."""
     axes = None
     if isinstance(material, Turned) and not has_exact_law(material):
         axes, material = material.axes, material.material
     law = material if isinstance(material, Law) else _homogenized(material, temperature)
-    trained, step = law.training_range, _step(law)
+    trained, step = law.training_range, _exportable(law)
     if poisson is not None and law.components == 1:
         law = step = as_solid(step if step.linear else law, poisson)
     thermal, turn, pace = thermal_of(law), None, 1.0
@@ -56,12 +56,14 @@ def _homogenized(cell: Material, temperature: float | None) -> Law:
     if not (reason := shared_shift(cell).no_shift) or any(thermal_of(law).no_shift for law in laws_in(cell)):
         return exact_law(cell).law
     if temperature is None:
-        raise InputError(f"no one law follows this cell to all temperatures. {reason} Choose one with --temperature.")
+        raise InputError(
+            f"no single law describes this cell at all temperatures. {reason} Choose one with --temperature."
+        )
     return exact_law(cell, temperature=temperature).law
 
 
-def _step(law: Law) -> Law:
-    """The law in one of the forms that a file can hold."""
+def _exportable(law: Law) -> Law:
+    """Return the law in a form that can be written: linear, viscoplastic, or the compiled step of a learned law."""
     if isinstance(law, LinearLaw | Viscoplastic):
         return law
     if not hasattr(law, "metadata"):
@@ -70,8 +72,9 @@ def _step(law: Law) -> Law:
     from femvisco.laws.torchscript import TorchScriptLaw
 
     assert isinstance(law, TorchScriptLaw)
-    if linear := law.metadata.get("pole_residue"):  # training found a linear law
-        return carrying(PoleResidue(**linear), thermal_of(law))
+    # The numbers are taken from the module and not from its metadata, because its weights may have been changed.
+    if "pole_residue" in law.metadata and law.system:
+        return replace_thermal(PoleResidue.from_state_space(law.system), thermal_of(law))
     if law.step is law.autograd:
         raise InputError(
             "this TorchScript module was not made by femvisco train, or was changed since, so it cannot be written as "

@@ -1,4 +1,4 @@
-"""What `homogenize` tells of a law: on the screen, and in CSV files."""
+"""The tables in which ``homogenize`` describes a law, on the screen and in CSV files."""
 
 from collections.abc import Sequence
 
@@ -16,8 +16,8 @@ _LIMITS = "instantaneous", "long-term"
 
 
 def tables(law: PoleResidue) -> dict[str, dict[str, Array]]:
-    """The columns of each CSV file, by the end of its name."""
-    t = constants.telling_times(law.relaxation)
+    """Make the columns of each CSV file. The keys are the endings of the file names."""
+    t = constants.sample_times(law.relaxation)
     frequency = 1 / t[::-1]
     dynamic = {"frequency": frequency}
     for name, modulus in law.dynamic_moduli(frequency).items():
@@ -27,7 +27,7 @@ def tables(law: PoleResidue) -> dict[str, dict[str, Array]]:
 
 
 def scatter(laws: Sequence[PoleResidue]) -> str:
-    """How much the constants of random cells differ from seed to seed."""
+    """Describe how much the constants of random cells differ from seed to seed."""
     values = np.array([_limits(law) for law in laws])
     sizes = np.abs(values.mean(axis=0))
     shares = np.divide(values.std(axis=0, ddof=1), sizes, out=np.zeros_like(sizes), where=sizes > 0)
@@ -36,12 +36,13 @@ def scatter(laws: Sequence[PoleResidue]) -> str:
     return (
         f"The scatter between {len(laws)} seeds, as a standard deviation in % of the mean:\n\n"
         f"{format_table(['constant', *_LIMITS], rows)}\n\n"
-        f"The moduli of one cell scatter by up to {100 * worst:.2g} %, so their mean is good to about "
+        f"The moduli of one cell scatter by up to {100 * worst:.2g} %, so their mean is accurate to about "
         f"{100 * worst / np.sqrt(len(laws)):.2g} %. A count four times as large halves the scatter."
     )
 
 
 def thermal_description(law: PoleResidue) -> str:
+    """Describe the expansion and the shift of a law. The text is empty if it has neither."""
     shift, expansion, text = thermal_of(law).shift, thermal_of(law).expansion, ""
     if expansion:
         first, last = (mandel.to_plain(x) for x in (expansion.instantaneous, expansion(0.0)))
@@ -49,12 +50,13 @@ def thermal_description(law: PoleResidue) -> str:
         names = mandel.column_names("expansion", law.components)
         text = "\n\n" + format_table(["", "instantaneous", "long-term"], [(names[k], first[k], last[k]) for k in shown])
     if shift:
-        reach = "and its shift takes it to others" if np.ptp(shift.span) else "and holds at no other"
-        text += f"\nThe law's times are those at the temperature {shift.reference_temperature:g} °C, {reach}."
+        reach = "Its shift gives them at other temperatures" if np.ptp(shift.span) else "The law is valid only there"
+        text += f"\nThe law's relaxation times are for the temperature {shift.reference_temperature:g} °C. {reach}."
     return text
 
 
 def description(law: PoleResidue) -> str:
+    """Make a table of the parameters of a bar's law, or of the engineering constants of a solid."""
     if law.components == 1:
         rows = [
             ("modulus (instantaneous)", law.modulus),
@@ -71,6 +73,6 @@ def description(law: PoleResidue) -> str:
 
 
 def _limits(law: PoleResidue) -> Array:
-    """The constants that are shown, just after loading and in the long term: (constants, 2)."""
+    """Compute the constants that are shown, just after loading and in the long term: (constants, 2)."""
     found = law.engineering_constants([0.0, np.inf])
     return np.array([found[name] for name in _SHOWN])

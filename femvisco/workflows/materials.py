@@ -1,4 +1,4 @@
-"""The materials of a case: replacing them, and finding the law of each."""
+"""Replacing the materials of a case, and finding the law of each material."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -10,20 +10,14 @@ import numpy as np
 from femvisco.console import warn
 from femvisco.errors import InputError, located
 from femvisco.files.cards import CardReader, read_material
-from femvisco.files.cases import Case, require_components
+from femvisco.files.cases import Case
 from femvisco.files.identity import digest
+from femvisco.files.regions import require_components
 from femvisco.files.storage import PathLike
 from femvisco.laws.interface import Law
 from femvisco.laws.thermal import thermal_of
-from femvisco.micro.describe.structures import (
-    Graded,
-    Laminate,
-    Material,
-    Microstructure,
-    laws_in,
-    map_once,
-    with_displacement_elements,
-)
+from femvisco.micro.describe.laminate import Graded, Laminate
+from femvisco.micro.describe.structures import Material, Microstructure, laws_in, map_once, with_displacement_elements
 from femvisco.micro.describe.temperature import responds_to_temperature, shared_shift
 from femvisco.micro.describe.turning import Turned
 from femvisco.micro.reduce.homogenization import cell_law, effective_law, exact_law, has_exact_law, phase_law
@@ -31,7 +25,7 @@ from femvisco.parallel import on_root
 
 
 def with_law(case: Case, law: Material | PathLike) -> Case:
-    """The case with `law` in place of its one material, or of its one microstructure."""
+    """Return the case with `law` instead of its only microstructure, or instead of its only material if it has none."""
     cards = CardReader(Path())
     material = cards.material(dict(law) if isinstance(law, Mapping) else law)
     with located("" if material is law else law):
@@ -43,19 +37,19 @@ def with_law(case: Case, law: Material | PathLike) -> Case:
             f"{case.name}: regions: {', '.join(replaced)} have different materials, so it is unclear which the law "
             "replaces. Name the law in [regions] instead."
         )
-    felt = case.problem.temperature and responds_to_temperature(case.parts[replaced[0]].material)
-    if felt and not responds_to_temperature(material):
+    responds = case.problem.temperature and responds_to_temperature(case.parts[replaced[0]].material)
+    if responds and not responds_to_temperature(material):
         raise InputError(
-            f"{case.name}: the case has a temperature and its material responds to it, but the law in its place does "
-            "not. Make the law with femvisco homogenize or train from the material's card, or give it an expansion and "
-            "a [shift] in a card."
+            f"{case.name}: the case has a temperature and its material responds to it, but the law that replaces it "
+            "does not. Make the law from the material's card with femvisco homogenize or train, or give it an "
+            "expansion and a [shift] in a card."
         )
     parts = {name: dataclasses.replace(case.parts[name], material=material) for name in replaced}
     return dataclasses.replace(case, parts={**case.parts, **parts}, cards=(*case.cards, *cards.opened))
 
 
 def with_elements(case: Case, formulation: str, *, mixed_cells: bool) -> Case:
-    """The case with the elements that a checkpoint was written with. The first release had no mixed ones."""
+    """Return the case with the elements that a checkpoint was written with. The first release had no mixed elements."""
     changed = {id(part.material): part.material for part in case.parts.values()}
     if not mixed_cells:
         changed = {key: with_displacement_elements(material) for key, material in changed.items()}
@@ -65,7 +59,11 @@ def with_elements(case: Case, formulation: str, *, mixed_cells: bool) -> Case:
 
 
 def laws_of(case: Case, stored: Path | None) -> tuple[dict[int, Law], dict[str, Law]]:
-    """The law of each distinct material by its `id`, and the exact ones by file name."""
+    """Find the law of each distinct material. A restart reads the homogenized laws from the folder `stored`.
+
+    Returns:
+        The laws by the `id` of their material, and the homogenized laws by the name of their file.
+    """
     materials = [case.parts[name].material for name in sorted(case.parts, key=str.casefold)]
     laws: dict[int, Law] = {}
     homogenized: dict[str, Law] = {}
@@ -83,14 +81,14 @@ def laws_of(case: Case, stored: Path | None) -> tuple[dict[int, Law], dict[str, 
             laws[key] = cell_law(with_phase_laws(material, homogenized, stored))
         else:
             raise InputError(
-                f"material: no one law follows this temperature. {reason} Give a constant temperature or one shift, "
-                "or run with --resolved."
+                f"material: no single law describes it at all temperatures of this case. {reason} Give a constant "
+                "temperature or the same shift for all phases, or run with --resolved."
             )
     return laws, homogenized
 
 
 def with_phase_laws[M: Material](material: M, homogenized: dict[str, Law], stored: Path | None) -> M:
-    """The material with its exact law in place of each linear microstructure inside it.
+    """Replace each linear microstructure inside a material by its exact law.
 
     These laws are added to `homogenized` by file name. A restart reads them from `stored`, since another solve may
     order their internal variables differently.
@@ -103,7 +101,7 @@ def with_phase_laws[M: Material](material: M, homogenized: dict[str, Law], store
             kept = stored is not None and on_root((stored / name).exists)
             if stored and not kept:  # as in a checkpoint of the first release
                 warn(
-                    f"{stored / name} is missing, so that phase is homogenized again. The run goes on correctly only "
+                    f"{stored / name} is missing, so that phase is homogenized again. The run continues correctly only "
                     "with the same femvisco, machine and number of ranks as before. Otherwise start it from t = 0."
                 )
             homogenized[name] = phase_law(read_material(stored / name) if stored and kept else part)
@@ -113,7 +111,7 @@ def with_phase_laws[M: Material](material: M, homogenized: dict[str, Law], store
 
 
 def warn_of_references(case: Case) -> None:
-    """For a case without a temperature."""
+    """Warn if a case without a temperature has materials with different reference temperatures."""
     shifts = (thermal_of(law).shift for part in case.parts.values() for law in laws_in(part.material))
     if len(references := sorted({shift.reference_temperature for shift in shifts if shift})) > 1:
         warn(

@@ -1,4 +1,4 @@
-"""``respond``: one material point, or the cell itself, under a history of strain or stress."""
+"""The command ``respond``, which applies a history of strain or stress to one material point or to a cell."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -21,6 +21,7 @@ from femvisco.laws.heated import Paces, heated, heated_within, require_temperatu
 from femvisco.laws.interface import Law
 from femvisco.laws.nested import unwrapped
 from femvisco.laws.ranges import RangeRecorder, describe_extrapolation
+from femvisco.laws.rotated import Rotated
 from femvisco.micro.describe.structures import Material, has_cell, poisson_remedy
 from femvisco.micro.describe.temperature import responds_to_temperature, shared_shift
 from femvisco.micro.reduce.homogenization import cell_law, exact_law, has_exact_law
@@ -91,7 +92,7 @@ def respond(
     with located(given.source):
         values, rates, stressed = _controls(given, cell, others)
     if given.stress_unit:
-        echo(f"{given.source}: stress is in {given.stress_unit} and stays so. The material must use that unit.")
+        echo(f"{given.source}: stress is in {given.stress_unit} and is not converted. The material must use that unit.")
 
     def solve() -> Response:
         with located(given.source):
@@ -114,12 +115,12 @@ def respond(
     if output is not None:
         write_table(output, result)
         strain, stress = (np.abs(mandel.to_plain(part)).max() for part in (response.strain, response.stress))
-        echo(f"Wrote {output}: {len(given.t)} rows, with strains to {strain:.4g} and stresses to {stress:.4g}.")
+        echo(f"Wrote {output}: {len(given.t)} rows, with strains up to {strain:.4g} and stresses up to {stress:.4g}.")
     return result
 
 
 def _in_shear(history: History, components: int) -> History:
-    """A rheometer's shear strain, which is the engineering one, or its shear stress, as the component xy."""
+    """Convert a rheometer's shear stress, or its engineering shear strain, to the tensor component xy."""
     if components == 1:
         warn(f"{history.source}: this is a test in shear, so the material's moduli are taken as shear moduli.")
         return history
@@ -130,16 +131,16 @@ def _in_shear(history: History, components: int) -> History:
 
 def _heated_law(material: Material, temperature: Array) -> Law:
     if has_cell(material) and has_exact_law(material) and not shared_shift(material).no_shift:
-        material = exact_law(material, 1e-8).law  # the cell itself would need a new factor at each temperature
+        material = exact_law(material, 1e-8).law  # the cell would need a new factorization at each temperature
     law = heated(cell_law(material), expands=bool(np.ptp(temperature)))
     require_temperatures([law], temperature.min(), temperature.max())
     if not heated_within([law]):
-        warn("the temperature changes nothing: it stays that of the first row, or the material does not relax.")
+        warn("the temperature changes nothing, because it is constant or because the material does not relax.")
     return law
 
 
 def _controls(history: History, material: Material, others: str | None) -> tuple[Array, Array | None, list[int]]:
-    """The values and the rates to prescribe, each (1, times, components), and which of them are stresses."""
+    """Find the prescribed values and rates, each (1, times, components), and the components that are stresses."""
     columns, components = dict(history.columns), material.components
     is_tensile = any(name in columns for name in _QUANTITIES)
     by_component = [name for name in columns if name not in _QUANTITIES]
@@ -149,7 +150,9 @@ def _controls(history: History, material: Material, others: str | None) -> tuple
             f"Name the column strain or stress, or make the material a solid. {poisson_remedy(material)}"
         )
     if by_component and is_tensile:
-        raise InputError(f"{by_component[0]} names a component and another column does not. Name all or none.")
+        raise InputError(
+            f"{by_component[0]} names a component and another column does not. Name a component in all or none."
+        )
     if is_tensile and components == 6:
         columns = {f"{name}_xx": values for name, values in columns.items()}
 
@@ -159,9 +162,10 @@ def _controls(history: History, material: Material, others: str | None) -> tuple
     if unnamed:
         are_free = others == "free" if others else is_tensile or bool(stressed)
         stressed = sorted(stressed + unnamed) if are_free else stressed
+        quantity, other = ("stress", "fixed") if are_free else ("strain", "free")
         echo(
-            f"The history does not name {', '.join(mandel.NAMES[i] for i in unnamed)}, so their "
-            + ("stress is zero (or: --others fixed)." if are_free else "strain is zero (or: --others free).")
+            f"The history does not name {', '.join(mandel.NAMES[i] for i in unnamed)}, so their {quantity} is zero. "
+            f"To change that, use --others {other}."
             + (f" Columns not read: {', '.join(history.ignored)}." if history.ignored else "")
         )
 
@@ -172,23 +176,26 @@ def _controls(history: History, material: Material, others: str | None) -> tuple
     if not known:
         return values[None], None, stressed
     if moving := [names[i] for i in range(components) if i not in known and np.ptp(values[:, i])]:
-        warn(f"{history.source}: the rates are not used, because {moving[0]} varies and has none.")
+        warn(f"{history.source}: the rates are not used, because {moving[0]} varies and has no rate.")
         return values[None], None, stressed
     slopes = mandel.from_plain(np.column_stack([columns[rates[i]] if i in known else zero for i in range(components)]))
     return values[None], slopes[None], stressed
 
 
 def _warn_if_untrained(law: Law, response: Response, temperature: Array | None) -> None:
+    """Warn if a learned law left its training range, in its own axes and in its reduced time."""
     if (trained := unwrapped(law).training_range) is None:
         return
     recorder, t, strain = RangeRecorder(trained, {}), response.t - response.t[0], response.strain[0]
     steps = np.diff(t)
     if response.state is not None:
         strain = strain - thermal_strain(law, response.state[0])
+    if isinstance(law, Rotated):
+        strain = law.to_local(strain)
     if temperature is not None and (shift := shift_in(law)):
         between = np.linspace(temperature[:-1], temperature[1:], 9)
         steps = steps * Paces([law], t[-1]).at(between)[shift].mean(axis=0)
-    # Between rows, since the rate at a row is ambiguous at a corner and unbounded after a jump.
+    # Use the mean rate between rows. The rate at a row is ambiguous at a corner, and unbounded after a jump.
     rates = np.diff(strain, axis=0, prepend=strain[:1]) / np.append(1.0, steps)[:, None]
     for time, row, rate in zip(t, strain, rates, strict=True):
         recorder.observe(time, row[None], rate[None])

@@ -221,7 +221,7 @@ def test_a_learned_law_is_watched_and_verified_in_its_reduced_time():
     learned = fv.run(case, law=fv.train(cell, case=case), verify=True)
     assert at(learned, "right.reaction") == pytest.approx(at(fv.run(case, resolved=True), "right.reaction"), rel=2e-3)
     assert learned.summary["law_error"] < 1e-6
-    with pytest.raises(fv.InputError, match="the law in its place does not"):
+    with pytest.raises(fv.InputError, match="the law that replaces it does not"):
         fv.run(case, law=fv.Elastic(1.0))
 
 

@@ -34,7 +34,7 @@ def test_a_linear_learned_law_becomes_a_solid_with_its_thermal_properties_and_it
     assert solid.at_temperature(90.0).alpha == pytest.approx(10 ** (88.6 / 111.6) / np.array([40, 0.3]))
     test = fv.respond(solid, t=[0, 1, 50], strain=[0, 0.009, 0.009])
     assert test["strain_zz"][-1] == pytest.approx(-0.35 * 0.009)
-    with pytest.warns(fv.FemviscoWarning, match="the history lasts 500, and the longest that the law saw lasted 50"):
+    with pytest.warns(fv.FemviscoWarning, match="the history lasts 500, but the longest training history lasted 50"):
         fv.respond(solid, t=[0, 1, 500], strain=[0, 0.009, 0.009])
 
 

@@ -66,7 +66,7 @@ def test_broken_archives_are_refused(tmp_path):
     (tmp_path / "cut.pt").write_bytes((tmp_path / "newer.pt").read_bytes()[:500])
     torch.jit.script(torch.nn.Linear(1, 1)).save(tmp_path / "plain.pt")
     torch.jit.script(Stiffening(columns=1)).save(tmp_path / "shape.pt")
-    messages = {"newer": "format 2", "cut": "not a whole", "plain": "has no components", "shape": r"return \(3, 2\)"}
+    messages = {"newer": "format = 2", "cut": "not a whole", "plain": "has no components", "shape": r"return \(3, 2\)"}
     for name, message in messages.items():
         with pytest.raises(fv.InputError, match=f"{name}.pt: .*{message}"):
             fv.read_material(tmp_path / f"{name}.pt")

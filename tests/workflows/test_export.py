@@ -154,3 +154,13 @@ def test_only_what_femvisco_trained_is_written_and_a_nonlinear_bar_stays_one():
         fv.export(fv.TorchScriptLaw(spelled_out()), to="umat")
     with pytest.raises(fv.InputError, match=r"poisson cannot be added.*train it again"):
         fv.export(MATERIALS / "rnn-c.pt", to="umat", poisson=0.3)
+
+
+def test_a_learned_linear_law_is_written_with_its_present_weights():
+    from femvisco.learn.passive.modules import PoleModule
+
+    module = PoleModule.of(fv.Prony(100.0, [300.0], [2.0]).relaxation).requires_grad_(False)
+    metadata = {"pole_residue": module.pole_residue()}
+    module.log_rates += np.log(4)
+    lines = commands(fv.export(fv.TorchScriptLaw(module, metadata), to="abaqus", poisson=0.3), "**")
+    assert_allclose(np.array(lines[4:], float), [[0.75, 0.75, 0.5]])

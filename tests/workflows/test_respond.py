@@ -3,6 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import femvisco as fv
+from femvisco.laws.interface import TrainingRange
+from femvisco.micro.describe.turning import turned
 
 from support import MATERIALS, python
 
@@ -81,7 +83,7 @@ def test_six_columns_as_one_array():
     ("law", "columns", "cause"),
     [
         (fv.Elastic(1.0), {"strain_xx": [0, 1]}, "this material is a bar"),
-        (SOLID, {"strain": [0, 1], "stress_yy": [0, 1]}, "Name all or none"),
+        (SOLID, {"strain": [0, 1], "stress_yy": [0, 1]}, "Name a component in all or none"),
         (SOLID, {"strian": [0, 1]}, "no column is named strain or stress"),
         (SOLID, {"strain": [0, 1, 2]}, "one length"),
         (SOLID, {"strain": [0, 1j]}, "real numbers"),
@@ -129,3 +131,18 @@ def test_a_rheometers_shear_strain_is_the_engineering_one():
 def test_the_stress_is_prescribed_if_it_alone_is_named():
     out = fv.respond(fv.Elastic(4.0), t=[0, 1], strain=[0, 0.1], stress=[0, 2], columns={"stress": "stress"})
     assert out["strain"][1] == pytest.approx(0.5)
+
+
+@pytest.mark.filterwarnings("error::femvisco.FemviscoWarning")
+def test_the_training_range_of_a_rotated_law_is_checked_in_its_own_axes():
+    class Learned(fv.Law):
+        components, state_size = 6, 0
+        training_range = TrainingRange(np.outer([-1, 1], [0.1, *[0.01] * 5]), np.outer([-1, 1], np.ones(6)))
+
+        def update(self, strain, strain_rate, state, dt, *, tangent=False):
+            return SOLID.update(strain, strain_rate, state, dt, tangent=tangent)
+
+    along_y = turned(Learned(), np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]))
+    fv.respond(along_y, t=[0, 1], strain_yy=[0, 0.05])
+    with pytest.warns(fv.FemviscoWarning, match=r"strain_yy reached 0\.05"):
+        fv.respond(along_y, t=[0, 1], strain_xx=[0, 0.05])

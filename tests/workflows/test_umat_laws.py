@@ -12,7 +12,7 @@ import femvisco as fv
 from femvisco.laws import mandel
 from femvisco.laws.interface import TrainingRange
 from femvisco.laws.learned.reduced import ReducedCell
-from femvisco.laws.thermal import Thermal, carrying, thermal_of
+from femvisco.laws.thermal import Thermal, replace_thermal, thermal_of
 from femvisco.learn.archive import Learned, as_law
 from femvisco.learn.passive.modules import NetworkModule
 from femvisco.learn.reduced.module import ReducedModule
@@ -92,7 +92,7 @@ def laws():
         "PLY": ply,
         "COOLED": fv.homogenize(fv.Laminate([(0.6, warm_polymer()), (0.4, warm_glass())])),
         "VISCOUS": fv.with_thermal(fv.KelvinVoigt(300.0, 50.0, 0.3), expansion=1e-3, shift=WLF),
-        "STEADY": carrying(fv.Elastic(1.0), Thermal(no_expansion="Its phases expand differently.")),
+        "STEADY": replace_thermal(fv.Elastic(1.0), Thermal(no_expansion="Its phases expand differently.")),
     }
 
 

@@ -32,7 +32,7 @@ def short_sighted():
 def test_a_linear_law_holds_at_any_amplitude_but_not_at_any_time(short_sighted):
     fv.run(creep(POLYMER, 4.0), law=short_sighted)  # strains of 12, where the data reach 8
     fv.respond(short_sighted, t=[0, 1, 2], stress=[0, 1e6, 0])
-    with pytest.warns(fv.FemviscoWarning, match="lasts 1e\\+05, and the longest that the law saw lasted 4"):
+    with pytest.warns(fv.FemviscoWarning, match="lasts 1e\\+05, but the longest training history lasted 4"):
         assert "duration" in fv.run(creep(POLYMER, 1e5), law=short_sighted).summary["extrapolation"]
     with pytest.warns(fv.FemviscoWarning, match="lasts 100"):
         fv.respond(short_sighted, t=[0, 1, 100], stress=[0, 1, 1])

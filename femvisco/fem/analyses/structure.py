@@ -15,8 +15,8 @@ from femvisco.fem.kinematics import kinematics_of
 from femvisco.fem.loads import AppliedLoad
 from femvisco.fem.problem import Problem, Region
 from femvisco.fem.temperature import Heating
+from femvisco.laws.estimates import locks
 from femvisco.laws.heated import heated_within
-from femvisco.laws.moduli import locks
 
 
 class Structure(ABC):

@@ -9,15 +9,16 @@ from femvisco.laws.thermal import Thermal
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """A law, and all else that the other solver must know of it.
+    """A law to export, with everything else that the other solver needs to know about it.
 
     Attributes:
         name: The material's name in Abaqus.
-        law: A `LinearLaw`, a `Viscoplastic`, or the compiled step of a learned law. What it carries is not read.
-        thermal: In the element's axes.
-        turn: From the Mandel components of a nonlinear law to those of the element, if they differ.
+        law: A `LinearLaw`, a `Viscoplastic`, or the compiled step of a learned law. Its own thermal properties are
+            ignored.
+        thermal: The shift and the expansion, in the element's axes.
+        turn: The rotation from the Mandel components of a nonlinear law to the element's, if the axes differ.
         pace: The constant 1 / a by which the time of a nonlinear law is multiplied.
-        trained: Where a learned law can be trusted.
+        trained: The training range of a learned law.
         notes: Sentences for the comments of the file, in ASCII.
     """
 

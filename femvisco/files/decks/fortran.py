@@ -1,4 +1,4 @@
-"""Numbers and arrays as Fortran 90, in lines of at most 72 columns."""
+"""Writing numbers and arrays as Fortran 90, in lines of at most 72 columns."""
 
 from collections.abc import Iterator, Mapping
 
@@ -9,11 +9,11 @@ from femvisco.arrays import Array
 type Constants = Mapping[str, int | float | Array]
 
 _CONTINUATION = "     &"
-_PER_STATEMENT = 38  # two a line, in the 19 continuation lines that every compiler allows
+_PER_STATEMENT = 38  # two values per line, in the 19 continuation lines that every compiler allows
 
 
 def declarations(constants: Constants) -> str:
-    """A ``PARAMETER`` for each number, and a declaration for each array."""
+    """Write a ``PARAMETER`` for each number, and a declaration for each array."""
     lines = []
     for name, value in constants.items():
         if isinstance(value, np.ndarray):
@@ -26,13 +26,13 @@ def declarations(constants: Constants) -> str:
 
 
 def data_statements(constants: Constants) -> str:
-    """The values of the arrays. They are never changed, so threads can share them."""
+    """Write the ``DATA`` statements of the arrays. The arrays never change, so threads can share them."""
     arrays = ((name, value) for name, value in constants.items() if isinstance(value, np.ndarray))
     return "\n".join(statement for name, value in arrays for statement in _statements(name, value))
 
 
 def in_free_form(fixed: str) -> str:
-    """The same source in free form, where a line that is continued must say so too."""
+    """Convert fixed form to free form, in which a continued line must also end with an ampersand."""
     return fixed.replace(f"\n{_CONTINUATION}", f" &\n{_CONTINUATION}")
 
 
@@ -49,5 +49,5 @@ def _statements(name: str, array: Array) -> Iterator[str]:
 
 
 def _double(value: float) -> str:
-    """All 17 digits. A compiler refuses a literal that underflows or overflows."""
+    """Write a number with 17 digits. It is clipped, because compilers refuse a literal that underflows or overflows."""
     return "0D0" if abs(value) < 1e-300 else f"{min(max(value, -1e300), 1e300):.16E}".replace("E", "D")

@@ -1,4 +1,4 @@
-"""The Prony cards of Abaqus and ANSYS, which hold isotropic laws without a lone dashpot."""
+"""The Prony cards of Abaqus and ANSYS. They represent isotropic linear laws with a finite instantaneous modulus."""
 
 import textwrap
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ from femvisco.laws.relaxation import Relaxation
 from femvisco.laws.shifts import ABSOLUTE_ZERO, GAS_CONSTANT, WLF, Arrhenius, Shift
 from femvisco.micro.reduce.truncation import frequencies, relative_error
 
-_ISOTROPY = 1e-5  # the relative change of the complex modulus that making it isotropic may cause
+_ISOTROPY = 1e-5  # a law counts as isotropic if its isotropic part has at most this relative error
 _ROUNDING = 1e-12
 _ALTERNATIVE = "Export it with --to umat instead"
 _CONSTANT = "export it for one constant temperature with --temperature"
@@ -23,7 +23,10 @@ _CONSTANT = "export it for one constant temperature with --temperature"
 
 @dataclass(frozen=True, eq=False)
 class _Card:
-    """G(t) = G₀ (1 − Σ shear (1 − exp(−t / times))), and K(t) likewise. The moduli are instantaneous."""
+    """A Prony series: G(t) = G₀ (1 − Σ shear (1 − exp(−t / times))), and the same for K(t) with `bulk`.
+
+    `modulus` and `poisson` are the instantaneous values.
+    """
 
     modulus: float
     poisson: float
@@ -33,7 +36,7 @@ class _Card:
 
 
 def abaqus_material(entry: Entry, *, kelvin: bool) -> list[str]:
-    """``*MATERIAL`` with ``*ELASTIC``, ``*VISCOELASTIC, TIME=PRONY``, ``*TRS`` and ``*EXPANSION``."""
+    """Write ``*MATERIAL`` with ``*ELASTIC``, ``*VISCOELASTIC, TIME=PRONY``, ``*TRS`` and ``*EXPANSION``."""
     card, shift, expansion = _card(entry), _shift(entry), _expansion(entry)
     if max(card.shear.sum(), card.bulk.sum()) > 1 - 100 * _ROUNDING:
         raise InputError(
@@ -56,7 +59,7 @@ def abaqus_material(entry: Entry, *, kelvin: bool) -> list[str]:
 
 
 def abaqus_constants(*, kelvin: bool) -> list[str]:
-    """What an Arrhenius shift needs of the whole model."""
+    """Write the physical constants that an Arrhenius shift needs. They apply to the whole model."""
     note = "Activation energies are in J/mol. If the model has its own constants, they must agree with these."
     zero = 0.0 if kelvin else ABSOLUTE_ZERO
     return [
@@ -66,17 +69,17 @@ def abaqus_constants(*, kelvin: bool) -> list[str]:
 
 
 def ansys_material(entry: Entry, number: int, *, kelvin: bool) -> list[str]:
-    """``MP``, ``TB,PRONY`` and ``TB,SHIFT`` commands for the material `number`.
+    """Write the ``MP``, ``TB,PRONY`` and ``TB,SHIFT`` commands for the material `number`.
 
-    ANSYS multiplies the time by its shift function, which is therefore 1 / a. Its formulas have the opposite sign to
-    ours, so the constants are the same.
+    ANSYS multiplies the time by its shift function, so that function is 1 / a. Its formulas also have the opposite
+    sign, so the constants are the same as in femvisco.
     """
     card, shift, expansion = _card(entry), _shift(entry), _expansion(entry)
     lines = comments("!", _notes(entry, kelvin, "Give the stress-free temperature with TREF. It is 0 otherwise."))
     lines += [f"MP,EX,{number},{_numbers(card.modulus)}", f"MP,PRXY,{number},{_numbers(card.poisson)}"]
     lines += [f"MP,ALP{axis},{number},{_numbers(value)}" for axis, value in zip("XYZ", expansion, strict=False)]
     for option, ratios in (("SHEAR", card.shear), ("BULK", card.bulk)):
-        # Rounding must not carry the sum of a fluid's ratios past 1.
+        # The ratios of a fluid sum to 1. After rounding, their sum must not be larger than 1.
         ratios = ratios * (1 - _ROUNDING) if ratios.sum() > 1 - _ROUNDING else ratios
         pairs = [(ratio, time) for ratio, time in zip(ratios, card.times, strict=True) if ratio]
         if pairs:
@@ -91,12 +94,12 @@ def ansys_material(entry: Entry, number: int, *, kelvin: bool) -> list[str]:
 
 
 def ansys_constants(*, kelvin: bool) -> list[str]:
-    """What an Arrhenius shift needs of the whole model."""
+    """Write the temperature offset that an Arrhenius shift needs. It applies to the whole model."""
     return [f"TOFFST,{0.0 if kelvin else -ABSOLUTE_ZERO}"]
 
 
 def comments(mark: str, paragraphs: Iterable[str]) -> list[str]:
-    """The paragraphs as lines that start with `mark`."""
+    """Wrap the paragraphs into comment lines that start with `mark`."""
     return [f"{mark} {line}" for paragraph in paragraphs for line in textwrap.wrap(paragraph, 100)]
 
 
@@ -116,41 +119,42 @@ def _shift(entry: Entry) -> WLF | Arrhenius | None:
     low, high = shift.span
     if low == high:
         raise InputError(
-            f"this law holds only at {low:g} °C, which the format cannot say. Export it with --temperature {low:g}, "
-            "which leaves out any expansion, or with --to umat."
+            f"this law holds only at {low:g} °C, and the format cannot express that. Export it with "
+            f"--temperature {low:g}, which leaves out any expansion, or with --to umat."
         )
     raise InputError(
-        f"this law's shift is a table, and the format is written only with a WLF or an Arrhenius shift. "
+        f"this law's shift is a table, and femvisco writes this format only with a WLF or an Arrhenius shift. "
         f"{_ALTERNATIVE}, give it one of those shifts, or {_CONSTANT}."
     )
 
 
 def _expansion(entry: Entry) -> list[float]:
-    """No coefficient, one, or those along x, y and z."""
+    """List the coefficients of expansion: none, one, or three along x, y and z."""
     if (expansion := entry.thermal.expansion) is None:
         return []
     direct, negligible = expansion.instantaneous[:3], _ISOTROPY * np.abs(expansion.matrix).max()
     if np.abs(expansion.strains).sum(axis=0).max() > negligible:
         raise InputError(
-            "the thermal expansion of this law has memory, and the format holds only one that follows the temperature "
-            f"at once. {_ALTERNATIVE}, or {_CONSTANT}."
+            "the thermal expansion of this law has memory, and the format can only represent an expansion that follows "
+            f"the temperature without delay. {_ALTERNATIVE}, or {_CONSTANT}."
         )
     if np.abs(expansion.instantaneous[3:]).max() > negligible:
         raise InputError(
-            "the thermal expansion of this law has shear components, and the format is written only with those along "
-            f"x, y and z. {_ALTERNATIVE}, or give the expansion in its own axes and turn the material in the solver."
+            "the thermal expansion of this law has shear components, and femvisco writes this format only with an "
+            f"expansion along x, y and z. {_ALTERNATIVE}, or give the expansion in its principal axes and rotate the "
+            "material in the solver."
         )
     return direct.tolist() if np.ptp(direct) > negligible else [direct.mean()]
 
 
 def _numbers(*values: float, gap: str = " ") -> str:
-    """Thirteen digits, so that no number is longer than 20 characters."""
+    """Format numbers with 13 digits, so that none is longer than 20 characters."""
     return f",{gap}".join(f"{value:.12E}" for value in values)
 
 
 def _card(entry: Entry) -> _Card:
     if not isinstance(entry.law, LinearLaw):
-        raise InputError(f"this is not a linear law, and a Prony series holds only those. {_ALTERNATIVE}.")
+        raise InputError(f"this is not a linear law, so a Prony series cannot represent it. {_ALTERNATIVE}.")
     law = entry.law.relaxation
     if law.components == 1:
         raise InputError(
@@ -159,9 +163,10 @@ def _card(entry: Entry) -> _Card:
         )
     if law.viscosity.any():
         raise InputError(
-            "this law has a dashpot on its own, as Kelvin-Voigt has, so its instantaneous modulus is "
-            f"infinite and no Prony series holds it. {_ALTERNATIVE}."
+            "this law has a dashpot without a spring in series, like Kelvin-Voigt. So its instantaneous modulus is "
+            f"infinite, and a Prony series cannot represent it. {_ALTERNATIVE}."
         )
+    # Project the law on the isotropic matrices 3K VOLUMETRIC + 2G DEVIATORIC, where the traces are 1 and 5.
     bulk, shear = (
         Relaxation.scalar(np.vdot(shape, law.long_term), 0.0, law.rates, np.tensordot(law.branches, shape))
         for shape in (mandel.VOLUMETRIC / 3, mandel.DEVIATORIC / 10)
@@ -170,13 +175,13 @@ def _card(entry: Entry) -> _Card:
     s = frequencies(law)
     if (error := relative_error(isotropic(s), law(s)).max()) > _ISOTROPY:
         raise InputError(
-            f"this law is anisotropic (its isotropic part is {100 * error:.3g} % off), and the format "
-            f"lets only a bulk and a shear modulus relax. {_ALTERNATIVE}."
+            f"this law is anisotropic (it differs from its isotropic part by {100 * error:.3g} %), and the format "
+            f"has only a bulk and a shear modulus. {_ALTERNATIVE}."
         )
     k, g = bulk.instantaneous.item(), shear.instantaneous.item()
     if min(k, g) <= _ROUNDING * max(k, g):
         raise InputError(f"this law has no bulk or no shear modulus, and the format needs both. {_ALTERNATIVE}.")
-    # Homogenization splits a branch into ranks whose rates differ by rounding.
+    # Homogenization splits a branch into rank-one terms whose rates differ only by rounding. They are merged again.
     order = np.argsort(law.rates)
     firsts = np.flatnonzero(np.diff(np.log(law.rates[order]), prepend=-np.inf) > 1e-9)
     rates = law.rates[order][firsts]

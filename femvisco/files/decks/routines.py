@@ -1,4 +1,4 @@
-"""For each kind of law, the template of its Fortran routine and the constants that the template names."""
+"""For each kind of law, the template of its Fortran routine and the constants that the template uses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,16 +14,18 @@ from femvisco.laws.relaxation import Relaxation
 from femvisco.laws.viscoplastic import Viscoplastic
 
 TO_ABAQUS = np.diag(1 / mandel.WEIGHTS)[[0, 1, 2, 5, 4, 3]]
-"""From Mandel stress to Abaqus's 11, 22, 33, 12, 13, 23. Its transpose takes engineering strain to Mandel."""
+"""Converts Mandel stress to Abaqus's 11, 22, 33, 12, 13, 23. Its transpose converts engineering strain to Mandel."""
 
 
 @dataclass(frozen=True, eq=False)
 class Routine:
-    """What a template is filled with.
+    """The data for one Fortran routine.
 
     Attributes:
-        states: The number of state variables, without those of the temperature.
-        switches: The template's own.
+        template: The name of the file in templates/, without its suffixes.
+        constants: The numbers and arrays that the routine declares.
+        states: The number of state variables, not counting the thermal ones.
+        switches: Further variables that only this template uses.
     """
 
     template: str
@@ -33,7 +35,7 @@ class Routine:
 
 
 def linear_routine(law: Relaxation) -> Routine:
-    """The state is the six strains, and one number for each rank of each branch."""
+    """Prepare a linear law. Its state is the six strains, and one number for each rank-one term of its branches."""
     to_abaqus = TO_ABAQUS[:, : law.components]
     converted, (rates, directions) = law.transformed(to_abaqus), _branches(law)
     arrays = {"SPRING": converted.long_term, "DASHPOT": converted.viscosity, "BRANCH": to_abaqus @ directions.T}
@@ -41,10 +43,10 @@ def linear_routine(law: Relaxation) -> Routine:
 
 
 def nonlinear_routine(entry: Entry, tolerance: float) -> Routine:
-    """The state is the six strains, two numbers that the integrator keeps, and the law's own state."""
+    """Prepare a nonlinear law. Its state is the six strains, two numbers of the integrator, and the law's own state."""
     law = entry.law
     step, size = _step(law), law.components
-    if step.template == "perceptron":  # the estimate of the error misses a part of what SELU's kinks cause
+    if step.template == "perceptron":  # the kinks of SELU make the true error larger than its estimate
         tolerance = max(tolerance / 30, 1e-9)
     turn = (TO_ABAQUS if entry.turn is None else TO_ABAQUS @ entry.turn)[:, :size].T
     common = {"NC": size, "NS": step.states, "TOLERANCE": tolerance, "PACE": entry.pace, "NOISE": law.resolution}
@@ -55,7 +57,7 @@ def nonlinear_routine(entry: Entry, tolerance: float) -> Routine:
 def _step(law: Law) -> Routine:
     if isinstance(law, Viscoplastic):
         return _viscoplastic(law)
-    # These load numba, which a learned law has done by now.
+    # These modules load numba, so they are imported only for a learned law, which has loaded it already.
     from femvisco.laws.learned import network, perceptron, reduced_step
 
     if isinstance(law, network.NetworkLaw):
@@ -86,7 +88,7 @@ def _viscoplastic(law: Viscoplastic) -> Routine:
 def _network(own: dict[str, Array], limits: Constants) -> Routine:
     units = dict(zip(("E_UNIT", "S_UNIT", "T_UNIT"), map(float, own.pop("units")), strict=True))
     arrays = {name.upper(): value for name, value in own.items()}
-    for name, value in arrays.items():  # without ridges or internal variables, it gets one that is idle
+    for name, value in arrays.items():  # a network without ridges or internal variables gets a dummy one
         fill = 0.0 if name in ("RIDGE", "BIAS", "GAIN", "DRIVE", "SHAPING") else 1.0
         arrays[name] = value if value.size else np.full(np.maximum(value.shape, 1), fill)
     sizes = {"NR": len(arrays["BIAS"]), "NG": len(arrays["RATE"]), "NP": len(arrays["POWER"])}
@@ -99,17 +101,17 @@ def _perceptron(layers: dict[str, tuple[Array, ...]], noise: float) -> Routine:
     for network, (first, inner, last, biases, offset) in layers.items():
         parts = {"FIRST": first, "INNER": np.moveaxis(inner, 0, 2), "LAST": last, "BIAS": biases.T, "OFFSET": offset}
         arrays |= {f"{network.upper()}_{name}": value for name, value in parts.items()}
-    if not len(arrays["G_OFFSET"]):  # it gets one idle internal variable
+    if not len(arrays["G_OFFSET"]):  # a law without internal variables gets a dummy one
         arrays["F_FIRST"] = np.pad(arrays["F_FIRST"], ((0, 0), (0, 1)))
         arrays["G_FIRST"] = np.pad(arrays["G_FIRST"], ((0, 0), (1, 0)))
-        arrays |= {name: _or_idle(arrays[name]) for name in ("G_LAST", "G_OFFSET")}
+        arrays |= {name: _or_dummy(arrays[name]) for name in ("G_LAST", "G_OFFSET")}
     width, depth = arrays["F_BIAS"].shape
     return Routine("perceptron", {"NW": width, "NH": depth, "G_NOISE": noise, **arrays}, len(arrays["G_OFFSET"]))
 
 
 def _reduced(cell: dict[str, Array], components: int) -> Routine:
-    spring, drive, strains = cell["spring"], _or_idle(cell["drive"]), cell["strains"]
-    if len(spring) == components:  # it gets one idle mode
+    spring, drive, strains = cell["spring"], _or_dummy(cell["drive"]), cell["strains"]
+    if len(spring) == components:  # a cell without modes gets a dummy one
         spring, drive = np.pad(spring, (0, 1)), np.pad(drive, ((0, 0), (0, 1)))
         strains = np.pad(strains, ((0, 0), (0, 0), (0, 1)))
     (points, deviators, coordinates), branches = strains.shape, cell["branch_rates"].shape[1]
@@ -121,7 +123,7 @@ def _reduced(cell: dict[str, Array], components: int) -> Routine:
         "NB": branches,
         "SPRING": spring,
         "DRIVE": drive.T,
-        "RATE": _or_idle(cell["rates"]),
+        "RATE": _or_dummy(cell["rates"]),
         "B": strains.T,
         "WEIGHT": cell["weights"],
         "SHEAR": cell["long_term"],
@@ -135,7 +137,7 @@ def _reduced(cell: dict[str, Array], components: int) -> Routine:
 
 
 def _range(trained: TrainingRange | None, components: int) -> Constants:
-    """The bounds of the strain and of its rate, (components, 2), measured as `femvisco.laws.ranges` does."""
+    """Make the bounds of the strain and its rate, (components, 2), with the widths that `femvisco.laws.ranges` uses."""
     low, high, width = np.full((components, 2), -np.inf), np.full((components, 2), np.inf), np.ones((components, 2))
     for column, quantity in enumerate(("strain", "strain_rate")):
         if trained and quantity not in trained.sound_beyond:
@@ -146,11 +148,11 @@ def _range(trained: TrainingRange | None, components: int) -> Constants:
 
 
 def _branches(law: Relaxation) -> tuple[Array, Array]:
-    """The rates and directions of the rank-one branches, or of an idle one."""
+    """Find the rates and directions of the rank-one branches. A law without branches gets a dummy one."""
     rates, directions = law.directions()
-    return rates if len(rates) else np.ones(1), _or_idle(directions)
+    return rates if len(rates) else np.ones(1), _or_dummy(directions)
 
 
-def _or_idle(rows: Array) -> Array:
-    """The rows, or one of zeros if there is none, since compilers warn of empty arrays."""
+def _or_dummy(rows: Array) -> Array:
+    """Return the rows, or one row of zeros if there are none, because compilers warn about empty arrays."""
     return rows if len(rows) else np.zeros((1, *rows.shape[1:]))

@@ -1,4 +1,4 @@
-"""The shift and the expansion, as constants of a Fortran routine."""
+"""The shift and the expansion of a law, as constants for its Fortran routine."""
 
 import math
 from dataclasses import dataclass
@@ -11,17 +11,18 @@ from femvisco.files.decks.routines import TO_ABAQUS, Routine
 from femvisco.laws.shifts import ABSOLUTE_ZERO, GAS_CONSTANT, WLF, Arrhenius, Shift, ShiftTable
 from femvisco.laws.thermal import Expansion, Thermal
 
-_APART = 1e-6  # the least relative distance of two rates in a partial fraction, which then keeps ten digits
+_APART = 1e-6  # the smallest relative distance between two rates in a partial fraction, which then keeps ten digits
 
 
 @dataclass(frozen=True, eq=False)
-class Heat:
+class ThermalPart:
     """The thermal part of a routine.
 
     Attributes:
+        constants: The numbers and arrays that it adds to the routine.
         states: The number of its state variables.
-        model: Of the shift, if there is one.
-        span: In words, where the shift is known.
+        model: The name of the shift function, or an empty string if there is none.
+        span: The temperatures at which the shift is known, as text for a message.
         constant: Whether the law holds only while the temperature does not change.
     """
 
@@ -32,8 +33,8 @@ class Heat:
     constant: bool
 
 
-def heat_of(thermal: Thermal, routine: Routine) -> Heat:
-    """The constants that law.f.jinja and temperature.f.jinja name. Temperatures are in kelvin."""
+def thermal_part(thermal: Thermal, routine: Routine) -> ThermalPart:
+    """Make the constants that law.f.jinja and temperature.f.jinja use. Temperatures are in kelvin."""
     expansion = thermal.expansion or Expansion.constant(np.zeros(6))
     strains = np.linalg.inv(TO_ABAQUS.T)[:, : len(expansion.instantaneous)] @ expansion.matrix.T
     long_term, memory, rates = strains.sum(axis=1), strains[:, 1:], expansion.rates
@@ -42,6 +43,7 @@ def heat_of(thermal: Thermal, routine: Routine) -> Heat:
     constants: dict[str, int | float | Array] = {"NM": len(rates), "EXPAND": long_term, "MEMORY": memory}
     if routine.template == "linear":
         branches, own = (np.asarray(routine.constants[name]) for name in ("BRANCH", "RATE"))
+        # The partial fractions in linear.f.jinja divide by the difference of two rates, so equal rates are moved apart.
         while (near := (np.abs(own[:, None] / rates - 1) < _APART).any(axis=0)).any():
             rates = np.where(near, rates * (1 + 2 * _APART), rates)
         residues = branches.T @ memory / (own[:, None] - rates)
@@ -50,7 +52,7 @@ def heat_of(thermal: Thermal, routine: Routine) -> Heat:
     model, shift = _shift(thermal.shift)
     constants |= {"MRATE": rates, "TLOW": low - ABSOLUTE_ZERO, "THIGH": high - ABSOLUTE_ZERO, **shift}
     span = f"at {low:g}" if low == high else f"from {low:g} to {high:g}"
-    return Heat(constants, 2 + len(rates), model, span, bool(thermal.no_shift or thermal.no_expansion))
+    return ThermalPart(constants, 2 + len(rates), model, span, bool(thermal.no_shift or thermal.no_expansion))
 
 
 def _shift(shift: Shift | None) -> tuple[str, Constants]:
@@ -60,7 +62,7 @@ def _shift(shift: Shift | None) -> tuple[str, Constants]:
         case Arrhenius(reference, energy):
             return "arrhenius", {"TREF": reference - ABSOLUTE_ZERO, "ENERGY": energy / GAS_CONSTANT}
         case ShiftTable(_, temperatures, factors):
-            # One more row, so that a table of one temperature has an interval too.
+            # A row is added, so that a table with only one temperature also has an interval.
             kelvin = np.append(temperatures, temperatures[-1] + 1) - ABSOLUTE_ZERO
             return "table", {"TABLE": kelvin, "FACTORS": np.append(factors, factors[-1])}
     assert shift is None

@@ -8,7 +8,7 @@ import jinja2
 from femvisco.files.decks import fortran
 from femvisco.files.decks.entry import Entry
 from femvisco.files.decks.routines import Routine, linear_routine, nonlinear_routine
-from femvisco.files.decks.temperature import Heat, heat_of
+from femvisco.files.decks.temperature import ThermalPart, thermal_part
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.shifts import ABSOLUTE_ZERO
 
@@ -16,8 +16,8 @@ _COMPONENTS = "Components are 11, 22, 33, 12, 13, 23, with engineering shear, an
 _CALCULIX = "In CalculiX, this file replaces umat.f, and each material's name must start with ABAQUS_."
 _TEMPERATURE = (
     "The constant is 0.0 in a model in degrees Celsius, and 273.15 in a model in kelvin. The model must have "
-    "temperatures, and is free of stress at the initial ones. A second constant (CONSTANTS=2) gives the stress-free "
-    "temperature instead. CalculiX needs it, since it does not pass the initial temperature."
+    "temperatures. The material is free of stress at the initial temperature, unless a second constant (CONSTANTS=2) "
+    "gives the stress-free temperature. CalculiX needs that constant, because it does not pass the initial temperature."
 )
 _EXPANSION = "Do NOT give *EXPANSION: this routine applies the thermal strain, which would then count twice."
 
@@ -25,9 +25,10 @@ _EXPANSION = "Do NOT give *EXPANSION: this routine applies the thermal strain, w
 def umat_source(
     entries: Sequence[Entry], comments: list[str], *, kelvin: bool, tolerance: float, free_form: bool
 ) -> tuple[str, list[int]]:
-    """The Fortran, and what ``*DEPVAR`` must be for each law.
+    """Write the Fortran source. Returns it with the value of ``*DEPVAR`` for each law.
 
-    It is in fixed form, for lines of 72 or 132 columns, or else in free form. No continuation suits all three.
+    The source is either in fixed form, for lines of 72 or 132 columns, or in free form. No way of continuing a line is
+    valid in all three.
     """
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(str(__package__)), trim_blocks=True, undefined=jinja2.StrictUndefined
@@ -38,7 +39,7 @@ def umat_source(
         law = entry.law
         is_linear = isinstance(law, LinearLaw)
         routine = linear_routine(law.relaxation) if isinstance(law, LinearLaw) else nonlinear_routine(entry, tolerance)
-        heat = heat_of(entry.thermal, routine) if entry.thermal else None
+        heat = thermal_part(entry.thermal, routine) if entry.thermal else None
         counts.append(depvar := routine.states + (heat.states if heat else 0))
         constants = {"NOWN": routine.states, "NDEPVAR": depvar, **routine.constants, **(heat.constants if heat else {})}
         header += _instructions(entry, routine, heat, depvar, kelvin)
@@ -67,12 +68,12 @@ def umat_source(
 
 
 def name_key(name: str) -> str:
-    """What the routine compares of a name. CalculiX asks for ABAQUS in front, and then passes the rest."""
+    """Reduce a name to the part that the UMAT compares. CalculiX requires the prefix ABAQUS, and passes on the rest."""
     return name.upper().removeprefix("ABAQUS").lstrip("_-")
 
 
-def _instructions(entry: Entry, routine: Routine, heat: Heat | None, depvar: int, kelvin: bool) -> list[str]:
-    """The lines of the input file, and the paragraphs that explain them."""
+def _instructions(entry: Entry, routine: Routine, heat: ThermalPart | None, depvar: int, kelvin: bool) -> list[str]:
+    """Write the lines that the user copies into the input file, and the paragraphs that explain them."""
     constant = -ABSOLUTE_ZERO if heat and kelvin else 0.0
     lines = [f"*MATERIAL, NAME={entry.name}", "*USER MATERIAL, CONSTANTS=1", constant, "*DEPVAR", depvar]
     notes = [_TEMPERATURE if heat else "The constant is not read: the law is in the DATA statements below."]

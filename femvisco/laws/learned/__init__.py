@@ -1,4 +1,4 @@
-"""Compiled steps for the modules that femvisco trains. They know a module by its plain data, and need no torch."""
+"""Compiled steps for the modules that femvisco trains. They use only a module's plain data, and need no torch."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,8 +8,8 @@ from femvisco.laws.interface import Law
 
 
 def compiled_law(architecture: Mapping[str, Any], weights: Mapping[str, Array]) -> Law | None:
-    """The law of a module with this `architecture` and ``state_dict``; None if it is of no known kind."""
-    match architecture.get("kind", "rnn"):  # the paper's networks state no kind
+    """Make the law of a module from its `architecture` and ``state_dict``. Returns None if its kind is not known."""
+    match architecture.get("kind", "rnn"):  # the paper's networks have no entry "kind"
         case "reduced-cell":
             from femvisco.laws.learned.reduced import ReducedCell
             from femvisco.laws.learned.reduced_step import ReducedLaw

@@ -1,10 +1,12 @@
-"""The backward Euler step of a passive network, compiled. `femvisco.learn.passive.modules` states the law.
+"""The compiled backward Euler step of a passive network. The law's equations are in `femvisco.learn.passive.modules`.
 
-With H the inverse of the coupling and z the drive, the step solves for the force A in
+Let H be the inverse of the coupling matrix, and z the drive, which is a function of the strain. The force on the
+internal variables is A = H⁻¹ (z − ξ), and ξ' = γ(|A|) A. So the step solves for A in
 
     H A + dt γ(|A|) A = z − ξ_old,    and then    ξ = z − H A.
 
-`flow` holds ln α, then each ln Y, then each exponent, for each group: (groups, 1 + 2 POWERS).
+The array `flow` has a row for each group of internal variables, (groups, 1 + 2 POWERS). A row holds ln α, then each ln
+Y, and then each exponent.
 """
 
 import math
@@ -24,8 +26,8 @@ POWERS = 3
 STEEPEST = 40.0
 """The highest exponent of a flow rule."""
 FASTEST = math.log(1e3)
-"""A power law goes on along its tangent past e^FASTEST times the typical training rate. This bounds the
-iterations of Newton's method, however large a step is."""
+"""Above e^FASTEST times the typical training rate, a power law is continued along its tangent. This limits the
+number of iterations of Newton's method, however large a step is."""
 SMOOTHING = 1e-6
 """Added to a squared force, so that its norm has a derivative at rest."""
 
@@ -33,7 +35,7 @@ _ITERATIONS = 150  # halved steps count too
 
 
 class NetworkLaw(IteratingLaw):
-    """A passive network, from its plain data."""
+    """The law of a passive network, made from its architecture and its weights."""
 
     def __init__(self, architecture: Mapping[str, Any], weights: Mapping[str, Array]) -> None:
         self._units, self._shaped, self._weights = architecture["units"], architecture["shaped"], weights
@@ -60,7 +62,7 @@ class NetworkLaw(IteratingLaw):
         return True
 
     def arrays(self) -> dict[str, Array]:
-        """All that defines the step, for a program that takes it elsewhere."""
+        """Collect all the arrays that define the step, for export to another solver."""
         unshaped = np.zeros((self.state_size, len(self._ridges)))
         return {
             "units": np.array(self._units),
@@ -118,7 +120,7 @@ class NetworkLaw(IteratingLaw):
 def _forces(
     dt: float, gap: Array, compliance: Array, flow: Array, drive: Array, settled: float, force: Array, stiffness: Array
 ) -> bool:
-    """Improve each row of `force`, and fill in Oᵀ (dA/dz) O. Returns False if a point has no solution."""
+    """Solve for `force` in place, and write Oᵀ (dA/dz) O into `stiffness`. Returns False if any point fails."""
     size, group = drive.shape
     vectors, matrix, by_flow = np.empty((3, size)), np.empty((size, size)), np.empty(flow.shape)
     for point in range(len(gap)):
@@ -140,10 +142,11 @@ def find_force(
     force: Array, gap: Array, dt: float, compliance: Array, flow: Array, group: int, settled: float,
     vectors: Array, matrix: Array, by_flow: Array,
 ) -> bool:  # fmt: skip
-    """Newton's method for A at one point, from `force`, with z − ξ_old as `gap`. Returns whether it converged.
+    """Solve for A at one point by Newton's method, starting from `force`. Returns whether it converged.
 
-    It stops at a correction whose square is `settled` times that of A; the error left is about that share. The last
-    three arguments are work space, of which `matrix` is left with the factors of the Jacobian.
+    `gap` is z − ξ_old. The iteration stops when the squared correction is at most `settled` times |A|². The remaining
+    relative error is then about `settled`. The last three arguments are work space. On return, `matrix` holds the
+    factors of the Jacobian.
     """
     size, last = len(force), np.inf
     rate, residual, change = vectors[0], vectors[1], vectors[2]
@@ -155,7 +158,7 @@ def find_force(
             for j in range(size):
                 residual[i] += compliance[i, j] * force[j]
             misfit += residual[i] ** 2
-        if not misfit < last:  # overshot: go half of the way back
+        if not misfit < last:  # the residual has grown, so the last step is halved
             for i in range(size):
                 change[i] /= 2
                 force[i] += change[i]
@@ -176,7 +179,7 @@ def find_force(
 def linearize(
     force: Array, dt: float, compliance: Array, flow: Array, group: int, rate: Array, matrix: Array, by_flow: Array
 ) -> None:
-    """Fill in γA, H + dt ∂(γA)/∂A, and dt ∂γ/∂flow."""
+    """Write γA into `rate`, H + dt ∂(γA)/∂A into `matrix`, and dt ∂γ/∂flow into `by_flow`."""
     size = len(force)
     for i in range(size):
         for j in range(size):
@@ -207,7 +210,7 @@ def linearize(
 
 @inlined
 def _factorize(matrix: Array) -> None:
-    """Gaussian elimination in place, for a positive definite matrix too small to be worth calling LAPACK."""
+    """Factorize a positive definite matrix in place by Gaussian elimination. It is too small to gain from LAPACK."""
     for k in range(len(matrix)):
         for i in range(k + 1, len(matrix)):
             factor = matrix[k, i] / matrix[k, k]
@@ -217,7 +220,7 @@ def _factorize(matrix: Array) -> None:
 
 @inlined
 def _substitute(factors: Array, vector: Array) -> None:
-    """Solve in place with what `_factorize` left."""
+    """Solve in place by forward and back substitution, with the factors from `_factorize`."""
     size = len(vector)
     for k in range(size):
         pivoted = vector[k] / factors[k, k]

@@ -13,7 +13,7 @@ _BLOCK = 128  # points at a time
 
 
 class PerceptronLaw(DifferentiableLaw):
-    """Two perceptrons with SELU between their layers, from the ``state_dict`` of a trained module."""
+    """Two multilayer perceptrons with SELU activations, made from the ``state_dict`` of a trained module."""
 
     def __init__(self, weights: Mapping[str, Array]) -> None:
         self._f, self._g = _layers(weights, "f"), _layers(weights, "g")
@@ -41,7 +41,7 @@ class PerceptronLaw(DifferentiableLaw):
 
 
 def _layers(weights: Mapping[str, Array], name: str) -> tuple[Array, ...]:
-    """The first, inner and last matrices, the inner ones transposed, the hidden biases and the last bias."""
+    """Collect the first, inner and last matrices, the transposed inner ones, the hidden biases and the last bias."""
     count = sum(key.startswith(f"{name}.") for key in weights) // 2
     matrices, biases = ([weights[f"{name}.{2 * k}.{part}"] for k in range(count)] for part in ("weight", "bias"))
     inner = np.array(matrices[1:-1])
@@ -59,7 +59,7 @@ def _evaluate(
     biases: Array,
     offset: Array,
 ) -> tuple[Array, Array]:
-    """The outputs and, by one backward pass for each of them, their Jacobian, (points, outputs, inputs)."""
+    """Compute the outputs, and their Jacobian (points, outputs, inputs) by one backward pass for each output."""
     (outputs, width), depth = last.shape, len(biases)
     values, jacobian = np.empty((len(inputs), outputs)), np.empty((len(inputs), outputs, inputs.shape[1]))
     for start in range(0, len(inputs), _BLOCK):
@@ -85,7 +85,7 @@ def _evaluate(
 
 @kernel
 def _selu(x: Array, slope: Array) -> None:
-    """In place, with its derivative."""
+    """Apply SELU to `x` in place, and write its derivative into `slope`."""
     for i in range(len(x)):
         growth = _SCALE * _ALPHA * exp(x[i])
         slope[i] = _SCALE if x[i] > 0 else growth

@@ -1,13 +1,14 @@
 """A reduced cell: a few modes of fluctuation, and power-law flow at a few points.
 
-Its coordinates x = [ε, q] are the mean strain and the amplitudes of the modes. They carry
+Its coordinates x = [ε, q] are the mean strain and the amplitudes of the modes. Two parts act on them:
 
 - a linear viscoelastic part, with the force K x + Oᵀ(O x − ξ) and ξ' = α (O x − ξ);
 - flow points. Each has the deviatoric strain B x and the plastic strain p, and with e = B x − p the stress
   s = μ e + Σ μⱼ (e − hⱼ), where hⱼ' = αⱼ (e − hⱼ) and p' = c |s|ⁿ⁻¹ s. It adds the force w Bᵀ s.
 
-The forces on the modes vanish, and those on the mean strain are the stress. This is a generalized standard material
-(Halphen and Nguyen, 1975), so it is passive as long as K is positive semidefinite and w, μ, α and c are not negative.
+The forces on the modes are zero in equilibrium, and the forces on the mean strain are the stress. This is a generalized
+standard material (Halphen and Nguyen, 1975). So it is passive if K is positive semidefinite and w, μ, α and c are not
+negative.
 """
 
 import math
@@ -26,10 +27,12 @@ _OF_POINTS = ("strains", "weights", "long_term", "branch_moduli", "branch_rates"
 
 @dataclass(frozen=True, eq=False)
 class ReducedCell:
-    """The arrays of such a law. Its state is ξ, then p as (deviators, points), then h as (branches, deviators, points).
+    """The arrays that define a reduced cell.
+
+    The state is ξ, followed by p as (deviators, points), and then by h as (branches, deviators, points).
 
     Attributes:
-        components: Of ε, 1 or 6.
+        components: The number of components of ε, 1 or 6.
         spring: K, (coordinates, coordinates).
         drive: O, (linear states, coordinates).
         rates: α, (linear states,).
@@ -56,7 +59,7 @@ class ReducedCell:
 
     @classmethod
     def linear(cls, components: int, law: Relaxation) -> Self:
-        """A law on the coordinates that has no dashpot, and no flow points."""
+        """Make a cell without flow points from a linear `law` on the coordinates. The law must have no dashpot."""
         rates, drive = law.directions()
         none, table = np.zeros(0), np.zeros((0, 0))
         strains = np.zeros((0, 5 if components == 6 else 1, law.components))
@@ -64,7 +67,7 @@ class ReducedCell:
 
     @classmethod
     def flowing(cls, size: int, shear: Relaxation, log_fluidity: float, exponent: float) -> Self:
-        """One flow point with `size` components, in series with the scalar law `shear`, and with no pressure."""
+        """Make a cell of one flow point with `size` components and the scalar law `shear`. It has no bulk stiffness."""
         deviators = mandel.DEVIATORS if size == 6 else np.ones((1, 1))
         point = deviators, 1.0, shear.long_term[0, 0], shear.branches[:, 0, 0], shear.rates, log_fluidity, exponent
         arrays = (np.array([value], float) for value in point)
@@ -92,7 +95,7 @@ class ReducedCell:
         return len(self.rates) + self.points * self.strains.shape[1] * (1 + self.branch_rates.shape[1])
 
     def arrays(self) -> dict[str, Array]:
-        """All but `components`, by name."""
+        """Collect all the fields except `components`, by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)[1:]}
 
     def stiffness(self, dt: float) -> Array:
@@ -101,15 +104,15 @@ class ReducedCell:
         return self.linear_stiffness(dt) + np.tensordot(scaled, self.strains, axes=([0, 1], [0, 1]))
 
     def linear_stiffness(self, dt: float) -> Array:
-        """The linear part's share of that."""
+        """The stiffness of the linear part alone, in a step of length `dt`."""
         return self.spring + (self.drive.T / (1 + dt * self.rates)) @ self.drive
 
     def shear(self, dt: float) -> Array:
-        """The modulus of each point in such a step."""
+        """The modulus of each flow point in a step of length `dt` without flow."""
         return self.long_term + np.sum(self.branch_moduli / (1 + dt * self.branch_rates), axis=1)
 
     def placed(self, weight: float, place: Array) -> Self:
-        """`weight` times this cell, with its coordinates given as `place` times new ones."""
+        """Scale this cell by `weight`, and change to new coordinates y, where x = `place` @ y."""
         return replace(
             self,
             spring=weight * place.T @ self.spring @ place,
@@ -119,7 +122,10 @@ class ReducedCell:
         )
 
     def in_plane(self) -> Self | None:
-        """The smaller cell that serves while the strains yz and xz are zero; None if those couple to the others."""
+        """Make a smaller cell that is valid while the strains yz and xz are zero.
+
+        Returns None for a bar, or if these two strains are coupled to the other components.
+        """
         if self.components != 6:
             return None
         across = self.strains[:, 3:].any(axis=(0, 1))
@@ -137,7 +143,7 @@ class ReducedCell:
 
 
 def side_by_side(cells: Sequence[ReducedCell], shared: int) -> ReducedCell:
-    """The sum of cells that have their first `shared` coordinates in common. Each keeps its further modes."""
+    """Put cells in parallel. They have their first `shared` coordinates in common, and each keeps its other modes."""
     own = [cell.coordinates - shared for cell in cells]
     private = np.split(np.eye(shared + sum(own))[shared:], np.cumsum(own)[:-1])
     common = np.eye(shared, shared + sum(own))

@@ -1,11 +1,11 @@
-"""The backward Euler step of a reduced cell, compiled.
+"""The compiled backward Euler step of a reduced cell.
 
-The step of everything linear is known in closed form. What is left is to minimize a convex energy over the modes q,
+The step of all linear parts is known in closed form. It remains to minimize a convex energy over the modes q:
 
-    ½ x·K x − h·x + Σ w W(B x − shift),
+    ½ x·K x − h·x + Σ w W(B x − shift).
 
-where h and the shifts hold the history, and W is the energy of a point after its radial return. Newton's method does
-that, and its last factorization gives the consistent tangent as the Schur complement of the modes.
+Here h and the shifts depend on the old state, and W is the energy of a point after its radial return. Newton's method
+finds the minimum. Its last factorization gives the consistent tangent, as the Schur complement of the modes.
 """
 
 import functools
@@ -26,15 +26,15 @@ _ITERATIONS = 200  # shortened steps count too
 
 
 class _Step(NamedTuple):
-    """What depends on the step's length alone."""
+    """The arrays that depend only on the length of the step."""
 
     linear: Array  # K
     stiffness: Array  # w times the modulus of each point
-    log_factor: Array  # of the radial return
-    predictor: Array  # from the coordinates' force, were nothing to flow, to the modes that cancel it
-    decay: Array  # of ξ
-    branch_decay: Array  # of h, (branches, 1, points)
-    branch_share: Array  # of each h in the shift
+    log_factor: Array  # the argument of `radial_return`
+    predictor: Array  # from the strain and the load on the modes, to the modes that are in equilibrium without flow
+    decay: Array  # the factor by which the step reduces ξ
+    branch_decay: Array  # the same for h, (branches, 1, points)
+    branch_share: Array  # the weight of each h in the shift
 
 
 class ReducedLaw(IteratingLaw):
@@ -98,11 +98,11 @@ class ReducedLaw(IteratingLaw):
         return Update(stress, new, stiffness if tangent else None)
 
     def stored_energy(self, strain: Array, state: Array) -> Array:
-        """The energy of all springs, at the modes that make it least."""
+        """Compute the energy of all springs, with the modes that minimize it."""
         cell, size, count = self.cell, self.components, len(strain)
         linear, own = np.hsplit(state, [len(cell.rates)])
         own = own.reshape(count, 1 + cell.branch_rates.shape[1], *self._strains.shape[:2])
-        rests = np.concatenate([own[:, :1], own[:, :1] + own[:, 1:]], axis=1)  # of the points' springs: p, then p + h
+        rests = np.concatenate([own[:, :1], own[:, :1] + own[:, 1:]], axis=1)  # unstressed strains: p, then p + h
         moduli = (cell.weights * np.vstack([cell.long_term, cell.branch_moduli.T]))[:, None]
         load = linear @ cell.drive + np.sum(moduli * rests, axis=1).reshape(count, len(self._flat)) @ self._flat
         x = np.hstack([strain, np.hstack([strain, load[:, size:]]) @ self._sudden_predictor])
@@ -135,7 +135,7 @@ def _minimize(
     linear: Array, strains: Array, squares: Array, stiffness: Array, log_factor: Array, exponents: Array,
     tolerance: float, history: Array, shift: Array, x: Array, stress: Array, tangent: Array, flow: Array,
 ) -> bool:  # fmt: skip
-    """Improve the modes in each row of `x`, and fill in `stress`, `tangent` and `flow`. Returns False if that fails.
+    """Solve for the modes in each row of `x`, and fill in `stress`, `tangent` and `flow`. Returns False on failure.
 
     `squares` holds the lower triangle of each point's BᵀB.
     """
@@ -169,7 +169,7 @@ def _minimize(
             ahead = _dot(residual, change)
             if not iteration:
                 settled = tolerance**2 * (_dot(here, here) + square.sum() / max(points, 1))
-            elif not ahead <= -0.5 * slope:  # far past the minimum along this line: take back a part of the step
+            elif not ahead <= -0.5 * slope:  # the step went far past the minimum along its line, so it is shortened
                 share = min(0.8, max(0.2, slope / (slope - ahead)))
                 here -= (1 - share) * change
                 change *= share
@@ -212,7 +212,7 @@ def _assemble(
     linear: Array, strains: Array, squares: Array, secant: Array, stiffness: Array, along: Array, trial: Array,
     packed: Array, normals: Array, matrix: Array,
 ) -> None:  # fmt: skip
-    """The lower triangle of the tangent: each point's secant, less its softening along its stress."""
+    """Assemble the lower triangle of the tangent. Each point adds its secant, minus its softening along its stress."""
     deviators, points, n = strains.shape
     normals[:] = 0.0
     for p in range(points):
@@ -232,15 +232,15 @@ def _assemble(
 
 @inlined
 def _eliminate(matrix: Array, residual: Array, change: Array, size: int) -> float:
-    """Gaussian elimination of the modes, last first, from the lower triangle of a positive definite `matrix`.
+    """Eliminate the modes from the lower triangle of a positive definite `matrix`, starting with the last one.
 
-    The first `size` rows are left with the condensed tangent and force, and `change` gets Newton's step. Returns
+    Afterwards the first `size` rows hold the condensed tangent and force, and `change` holds the Newton step. Returns
     the slope of the energy along that step.
     """
     n, slope = len(residual), 0.0
     for k in range(n - 1, size - 1, -1):
         pivots = matrix[k]
-        pivots[k] = 1 / pivots[k] if pivots[k] > 0 else 0.0  # a mode that nothing resists stays where it is
+        pivots[k] = 1 / pivots[k] if pivots[k] > 0 else 0.0  # a mode without stiffness is not changed
         for i in range(k):
             factor = pivots[i] * pivots[k]
             residual[i] -= factor * residual[k]

@@ -1,4 +1,4 @@
-"""One Prony series, and a shift function if need be, for all curves together."""
+"""Fitting one Prony series to all curves together, with a shift function if their temperatures differ."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,13 +9,13 @@ from threadpoolctl import threadpool_limits
 from femvisco.arrays import Array
 from femvisco.errors import InputError
 from femvisco.laws.rheological import Prony
-from femvisco.laws.shifts import MODELS, Shift
+from femvisco.laws.shifts import Shift, model_name
 from femvisco.learn.fitting.curves import Curve
 from femvisco.learn.fitting.kernels import kernel_of
+from femvisco.learn.fitting.measurement import STEADY, is_steady
 from femvisco.learn.fitting.problem import LN10, Problem
 from femvisco.learn.fitting.prony import fit_prony
 from femvisco.learn.fitting.shifting import Factors, free_factors, shift_function
-from femvisco.learn.fitting.sweeps import STEADY
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +23,10 @@ class Shifting:
     """How the curves were shifted.
 
     Attributes:
-        function: About the reference temperature.
+        function: The shift function, which is zero at the reference temperature.
         free: The factors that fit best without any function.
-        measured: Those of `free` as log₁₀ a about the reference temperature.
-        errors: For "table" and for each model that was tried, the least RMS error of a series.
+        measured: The log factors of `free`, relative to the reference temperature.
+        errors: The smallest RMS error of a series, for "table" and for each model that was tried.
     """
 
     function: Shift
@@ -36,55 +36,55 @@ class Shifting:
 
     @property
     def model(self) -> str:
-        return next(name for name, kind in MODELS.items() if isinstance(self.function, kind))
+        return model_name(self.function)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A law, with what is needed to judge it.
+    """A fitted law, with the data that are needed to judge it.
 
     Attributes:
-        curves: What was fitted.
-        log_factors: log₁₀ a of each curve, by the shift function.
-        law: The series, at the reference temperature.
+        curves: The curves that were fitted.
+        log_factors: log₁₀ a of each curve, according to the shift function.
+        law: The series at the reference temperature.
         best: The best series of any length.
-        least: Its RMS error.
-        alone: For each curve, the RMS error of the best series for its temperature and kind alone.
-        shifting: None if the curves have one temperature.
+        best_error: The RMS error of `best`.
+        separate_errors: For each curve, the RMS error of the best series for that curve alone.
+        shifting: How the curves were shifted, or None if they have one temperature.
     """
 
     curves: Sequence[Curve]
     log_factors: Array
     law: Prony
     best: Prony
-    least: float
-    alone: Array
+    best_error: float
+    separate_errors: Array
     shifting: Shifting | None
 
     def residuals(self, law: Prony | None = None) -> list[Array]:
-        """The relative errors of each curve, by default those of the fitted law."""
+        """The relative errors of a law on each curve. The default is the fitted law."""
         return [c.residuals(law or self.law, factor) for c, factor in zip(self.curves, self.log_factors, strict=True)]
 
     @property
     def error(self) -> float:
-        """The RMS by decade of all relative errors."""
-        pairs = [np.broadcast_arrays(e, c.shares) for e, c in zip(self.residuals(), self.curves, strict=True)]
+        """The root mean square of all relative errors, in which each decade has the same weight."""
+        pairs = [np.broadcast_arrays(e, c.point_weights) for e, c in zip(self.residuals(), self.curves, strict=True)]
         return rms(*(np.concatenate(part, axis=None) for part in zip(*pairs, strict=True)))
 
     def errors(self) -> dict[str, tuple[float, float]]:
-        """The RMS by decade and the largest relative error, for each measured quantity."""
+        """For each measured quantity, the weighted root mean square and the largest of its relative errors."""
         pooled: dict[str, list[Array]] = {}
         for curve, residuals in zip(self.curves, self.residuals(), strict=True):
             for part, row in zip(curve.parts, residuals, strict=True):
                 if np.isfinite(row).any():
-                    pooled.setdefault(part, []).append(np.array([row, curve.shares]))
+                    pooled.setdefault(part, []).append(np.array([row, curve.point_weights]))
         rows = {part: np.hstack(pieces) for part, pieces in pooled.items()}
         return {part: (rms(*pair), float(np.nanmax(np.abs(pair[0])))) for part, pair in rows.items()}
 
 
-def rms(errors: Array, shares: Array) -> float:
-    """The weighted root mean square of those errors that are not NaN."""
-    return float(np.sqrt(np.nansum(shares * errors**2) / np.sum(shares * np.isfinite(errors))))
+def rms(errors: Array, point_weights: Array) -> float:
+    """The weighted root mean square of the errors. NaN values are ignored."""
+    return float(np.sqrt(np.nansum(point_weights * errors**2) / np.sum(point_weights * np.isfinite(errors))))
 
 
 # The matrices are small. More threads gain nothing, and on a busy machine they wait for each other.
@@ -100,27 +100,27 @@ def fit_curves(
 ) -> Fit:
     """Shift the curves if their temperatures differ, and fit them. The arguments are those of `femvisco.fit`."""
     problem = Problem([kernel_of(curve) for curve in curves], np.zeros(len(curves)), long_term)
-    shifting, spent = None, 1.0
+    shifting, shift_penalty = None, 1.0
     if _need_shifting(curves, model, reference):
         shifting = _shifting(problem, model, reference)
         free = shifting.free
         problem = replace(problem, log_factors=shifting.function.log_factor(free.temperatures)[free.level])
-        spent = max(1.0, shifting.errors[shifting.model] / max(shifting.errors["table"], 1e-12))
-    series, best = fit_prony(problem, terms, tolerance, spent)
+        shift_penalty = max(1.0, shifting.errors[shifting.model] / max(shifting.errors["table"], 1e-12))
+    series, best = fit_prony(problem, terms, tolerance, shift_penalty)
     parts = [replace(problem.only([k]), long_term=None) for k in range(len(curves))]
-    alone = np.array([part.solve(part.grid).error for part in parts])
-    return Fit(curves, problem.log_factors, series.law(), best.law(), best.error, alone, shifting)
+    separate_errors = np.array([part.solve(part.grid).error for part in parts])
+    return Fit(curves, problem.log_factors, series.law(), best.law(), best.error, separate_errors, shifting)
 
 
 def _need_shifting(curves: Sequence[Curve], model: str | None, reference: float | None) -> bool:
     known = [curve.temperature for curve in curves if curve.temperature is not None]
-    if known and np.ptp(known) > STEADY:
-        for curve in (curve for curve in curves if curve.temperature is None):
-            raise InputError(f"{curve.name}: its temperature is not known. Give it with --temperatures.")
+    if known and not is_steady(known):
+        if unknown := [curve.name for curve in curves if curve.temperature is None]:
+            raise InputError(f"{unknown[0]}: its temperature is not known. Give it with --temperatures.")
         return True
     if model is not None:
         raise InputError(
-            "--shift needs curves at several temperatures. Give theirs with --temperatures, or leave it out."
+            "--shift needs curves at several temperatures. State them with --temperatures, or leave out --shift."
         )
     if known and reference is not None and abs(reference - known[0]) > STEADY:
         raise InputError(
@@ -141,7 +141,8 @@ def _shifting(problem: Problem, model: str | None, reference: float | None) -> S
             f"the shift is not known at the reference temperature of {reference:g} °C. Give one from {first:g} to "
             f"{last:g} °C, where the curves were measured."
         )
-    # Only differences of the free factors mean anything, so they are laid on the function as a whole.
+    # Only the differences of the free factors are determined. One offset makes them match the function at the
+    # reference temperature.
     function = function.referred_to(reference)
     offset = np.interp(reference, free.temperatures, function.log_factor(free.temperatures) - free.log_factors)
     return Shifting(function, free, free.log_factors + offset, errors)

@@ -7,7 +7,7 @@ from femvisco.laws import mandel
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.shifts import ShiftTable
-from femvisco.laws.thermal import Thermal, carrying, shifts_of, thermal_of
+from femvisco.laws.thermal import Thermal, replace_thermal, shifts_of, thermal_of
 from femvisco.micro.describe.laminate import Graded
 from femvisco.micro.describe.structures import Material, laws_in, map_once
 from femvisco.micro.describe.turning import Turned
@@ -41,7 +41,7 @@ def at_fixed_temperature(material: Material, temperature: float) -> Material:
     def fixed(part: Material) -> Material | None:
         if isinstance(part, LinearLaw):
             law = part.at_temperature(temperature)
-            return carrying(law, replace(thermal_of(law), shift=ShiftTable.only_at(temperature)))
+            return replace_thermal(law, replace(thermal_of(law), shift=ShiftTable.only_at(temperature)))
         if isinstance(part, Graded):
             return Graded(lambda y: cast(Law, at_fixed_temperature(part.at(y), temperature)))
         return None

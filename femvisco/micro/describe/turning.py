@@ -13,7 +13,7 @@ from femvisco.laws import mandel
 from femvisco.laws.interface import require_positive
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.rotated import rotate
-from femvisco.laws.thermal import carrying, thermal_of
+from femvisco.laws.thermal import replace_thermal, thermal_of
 from femvisco.laws.viscoplastic import Viscoplastic
 from femvisco.micro.describe.laminate import Laminate
 from femvisco.micro.describe.structures import Material, Microstructure, one_line, poisson_remedy
@@ -60,7 +60,7 @@ def turned(material: Material, axes: Array) -> Material:
             thermal = thermal_of(material).transformed(mandel.rotation(axes))
             if spring is not None and spring.components == 6:
                 material = dataclasses.replace(material, viscoelastic=cast(LinearLaw, rotate(spring, axes)))
-            return carrying(material, thermal)
+            return replace_thermal(material, thermal)
         case Laminate():
             layers = {id(layer): layer for _, layer in material.layers}
             layers = {key: turned(layer, axes) for key, layer in layers.items()}

@@ -19,7 +19,7 @@ from femvisco.fem.sampling import Transfer
 from femvisco.fem.schemes import History, Step
 from femvisco.fem.temperature import ReducedTime
 from femvisco.fem.vibration.structure import VibratingStructure
-from femvisco.laws.heated import heated, under
+from femvisco.laws.heated import heated, with_conditions
 from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.laminate import Laminate
 from femvisco.micro.describe.temperature import at_fixed_temperature, shared_shift
@@ -88,7 +88,7 @@ class HarmonicCorrector:
     def __init__(
         self, coarse: VibratingStructure, fine: VibratingStructure, tiling: Tiling, period: float, places: Transfer
     ) -> None:
-        self._cell = cast(LayeredLaw | ProjectedLaw, under(_linear_cell(tiling, fine), fine.conditions))
+        self._cell = cast(LayeredLaw | ProjectedLaw, with_conditions(_linear_cell(tiling, fine), fine.conditions))
         self._period, self._field = period, _Field(coarse, tiling, places, self._cell, 0)
 
     def displacement(self, s: complex, strain: Array) -> Array:

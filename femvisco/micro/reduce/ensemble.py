@@ -9,7 +9,7 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.laws.linear import PoleResidue
-from femvisco.laws.thermal import carrying, thermal_of
+from femvisco.laws.thermal import replace_thermal, thermal_of
 from femvisco.micro.describe.fibres import Fibres
 from femvisco.micro.describe.particles import Particles
 from femvisco.micro.describe.structures import Material, Microstructure, map_constituents, map_once
@@ -53,4 +53,4 @@ def mean_law(laws: Sequence[PoleResidue], tolerance: float) -> tuple[PoleResidue
             return np.concatenate([moduli, -moduli @ strains.per_phase(s)[..., None]], axis=-1).mean(axis=0)
 
         thermal = dataclasses.replace(thermal, expansion=composite_expansion(mean, strains, clamped, tolerance))
-    return carrying(PoleResidue.from_relaxation(mean), thermal), error + 0.05 * tolerance
+    return replace_thermal(PoleResidue.from_relaxation(mean), thermal), error + 0.05 * tolerance

@@ -8,14 +8,14 @@ from mpi4py import MPI
 import numpy as np
 
 from femvisco.arrays import Array
+from femvisco.laws.estimates import locks
 from femvisco.laws.frequency import complex_modulus
 from femvisco.laws.interface import Update
 from femvisco.laws.linear import LinearLaw
-from femvisco.laws.mixed import mixed_update
-from femvisco.laws.moduli import locks
+from femvisco.laws.mixed_control import mixed_update
 from femvisco.laws.relaxation import Relaxation
 from femvisco.laws.shifts import Shift
-from femvisco.laws.thermal import Thermal, carrying
+from femvisco.laws.thermal import Thermal, replace_thermal
 from femvisco.micro.describe.cell import Cell
 from femvisco.micro.reduce.expansion import ThermalStrains
 from femvisco.micro.reduce.projection import Projection
@@ -53,7 +53,7 @@ class ProjectedLaw(CompositeLaw):
         )
         inner, self._loads = _Projected(self._projection.relaxation()), self._projection.loads
         expansion = strains.amplitudes.transformed(np.eye(inner.components)[:, 6 : self._loads])
-        self.laws = [carrying(inner, Thermal(shift, expansion if len(strains.patterns) else None))]
+        self.laws = [replace_thermal(inner, Thermal(shift, expansion if len(strains.patterns) else None))]
         self.coordinates = inner.components - self._loads
 
     def _set_up_laws(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from femvisco.console import warn
-from femvisco.laws.moduli import locks
+from femvisco.laws.estimates import locks
 from femvisco.laws.relaxation import Relaxation
 from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.fibres import Fibres, fibre_cell

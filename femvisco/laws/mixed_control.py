@@ -1,4 +1,4 @@
-"""A step with some stresses prescribed in place of their strains: creep, uniaxial stress, plane stress."""
+"""A step under mixed control: some stresses are prescribed instead of strains, as in creep or plane stress."""
 
 from collections.abc import Sequence
 
@@ -12,12 +12,12 @@ from femvisco.laws.newton import Iterate, apply, invert, solve_points, stress_no
 def mixed_update(
     law: Law, strain: Array, strain_rate: Array, state: Array, dt: float, free: Sequence[int], stress: Array
 ) -> tuple[Array, Array, Update]:
-    """Step `law` while the strain components `free` move so that their stresses become `stress`.
+    """Step `law`, and solve for the strain components `free` so that their stresses equal `stress`.
 
-    `strain` and `strain_rate` hold a consistent first guess for the free components.
+    For the free components, `strain` and `strain_rate` hold a first guess. The two must be consistent with each other.
 
     Returns:
-        The strain, its rate, and the update. Its tangent is condensed: free rows and columns are zero.
+        The strain, its rate, and the update. The tangent is statically condensed: its free rows and columns are zero.
     """
     free = list(free)
     spread = np.eye(law.components)[free]
@@ -26,7 +26,7 @@ def mixed_update(
         moved, rate = strain + dt * extra_rate @ spread, strain_rate + extra_rate @ spread
         update = law.update(moved, rate, state, dt, tangent=True)
         assert update.tangent is not None
-        # A linear law has one tangent for all points, which saves inverting each.
+        # A linear law has one tangent for all points, so only one matrix is inverted.
         tangent = update.tangent[:1] if law.linear and law.uniform else update.tangent
         compliance = invert(tangent[:, free][:, :, free])
         residual = update.stress[:, free] - stress

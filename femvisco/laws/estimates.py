@@ -1,4 +1,4 @@
-"""What a solver must know of any law before it starts, read from the law's tangent at rest."""
+"""Estimates that a solver needs before it starts, such as moduli and time scales, from the tangent of any law."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,28 +14,28 @@ from femvisco.laws.interface import Law
 from femvisco.laws.linear import LinearLaw, PoleResidue
 from femvisco.laws.relaxation import Relaxation
 
-_LOCKING_RATIO = 20  # of bulk to shear modulus; a Poisson's ratio of 0.475
-_STEPS = 10.0 ** np.arange(-15, 16)  # at which a law is sampled, in any unit of time
+_LOCKING_RATIO = 20  # bulk modulus over shear modulus; this is a Poisson's ratio of 0.475
+_STEPS = 10.0 ** np.arange(-15, 16)  # the step lengths at which a law is sampled; they cover any unit of time
 _LARGE_STRAIN = 0.1
-_SUDDEN = 1e-6  # the share by which a law may relax within an instant
+_SUDDEN = 1e-6  # the fraction by which a law may relax during an `Instant`
 
 
 class Instant(NamedTuple):
-    """A step so short that it stands for a sudden load, and whether any law has a dashpot."""
+    """A step that is short enough to represent a sudden load. `viscous` tells whether any law has a dashpot."""
 
     length: float
     viscous: bool
 
 
 def bulk_and_shear(stiffness: Array) -> tuple[float, float]:
-    """The moduli of a (6, 6) stiffness under a given stress (Reuss's averages), which its soft directions decide."""
+    """Compute the Reuss averages of the bulk and shear moduli of a (6, 6) stiffness. Soft directions dominate them."""
     values, vectors = np.linalg.eigh((stiffness + stiffness.T) / 2)
     compliance = (vectors / np.maximum(values, 1e-14 * values[-1] + 1e-300)) @ vectors.T
     return 1 / (3 * np.sum(compliance * mandel.VOLUMETRIC)), 2.5 / np.sum(compliance * mandel.DEVIATORIC)
 
 
 def locks(law: Law | Relaxation, steps: Sequence[float] = (_STEPS[0], _STEPS[-1])) -> bool:
-    """Whether displacement elements lock on a law: it flows, or is nearly incompressible in any of these `steps`."""
+    """Whether displacement elements lock, because the law flows or is nearly incompressible in one of these `steps`."""
     if isinstance(law, LinearLaw):
         law = law.relaxation
     if isinstance(law, Law) and law.flows_at_constant_volume:
@@ -44,18 +44,18 @@ def locks(law: Law | Relaxation, steps: Sequence[float] = (_STEPS[0], _STEPS[-1]
         tangents = list(law(1 / np.array(steps)))
     else:
         tangents = [tangent for _, tangent in _tangents(law, steps)]
-        if not law.linear:  # a law that does not say whether it flows shows it when it is sheared far
+        if not law.linear:  # a law may flow without declaring it, so it is also tried at a large shear strain
             reach = np.abs(law.training_range.strain).max() if law.training_range else _LARGE_STRAIN
             tangents += [tangent for _, tangent in _tangents(law, steps, reach)]
     return any(bulk > _LOCKING_RATIO * shear for bulk, shear in map(bulk_and_shear, tangents))
 
 
 def shear_law(law: Law) -> PoleResidue:
-    """A scalar linear law with about the shear modulus that `law` has near rest, at all rates."""
+    """Fit a scalar linear law to the shear modulus of `law` near rest, at all rates, by non-negative least squares."""
     from scipy.optimize import nnls
 
     own = np.unique(law.system.rates) if law.system else np.zeros(0)
-    few = 0 < len(own) <= len(_STEPS)  # then an isotropic law gets just its own shear response
+    few = 0 < len(own) <= len(_STEPS)  # then its own rates are used, and the fit of an isotropic law is exact
     rates, steps = (own, np.union1d(_STEPS, np.outer([0.5, 2], 1 / own))) if few else (1 / _STEPS, _STEPS)
     sampled = [(1 / dt, bulk_and_shear(tangent)[1], np.abs(tangent).max()) for dt, tangent in _tangents(law, steps)]
     s, shear = np.array([(s, shear) for s, shear, largest in sampled if shear > 1e-12 * largest] or [sampled[0][:2]]).T
@@ -68,7 +68,7 @@ def shear_law(law: Law) -> PoleResidue:
 
 
 def largest_modulus(law: Law, dt: float) -> float:
-    """In a first step of `dt`, or in a shorter one if the law asks for that; 0 if it takes none."""
+    """Find the largest entry of the tangent at rest. A step `dt` that fails is shortened. Returns 0 if all fail."""
     for step in dt / 10.0 ** np.arange(20):
         with suppress(ConvergenceError):
             return float(np.abs(law.tangent_at_rest(float(step))).max())
@@ -76,20 +76,22 @@ def largest_modulus(law: Law, dt: float) -> float:
 
 
 def shortest_time(law: Law) -> float:
-    """About the shortest time in which the law relaxes near rest; infinite if it does not."""
+    """Estimate the shortest relaxation time of the law near rest. It is infinite if the law does not relax."""
     return _instant(law)[0] / _SUDDEN
 
 
 def instant_of(laws: Iterable[Law], duration: float = 1.0, pace: float = 1.0) -> Instant:
-    """The instant for these laws, in a run of `duration` in which their reduced time passes at up to this `pace`.
+    """Choose the step for a sudden load on these laws, in a run of this `duration` with 1 / a up to `pace`.
 
-    Beside a dashpot it is no shorter than it must be, since the dashpot's stiffness would drown the springs'.
+    If a law has a dashpot, the step is not made shorter than necessary. In a very short step the dashpot would be so
+    stiff that the stiffness of the springs would be lost in rounding.
     """
     lengths, dashpots = zip(*map(_instant, laws), strict=True)
     return Instant(min(min(lengths) / pace, duration * (_SUDDEN if any(dashpots) else 1e-10)), any(dashpots))
 
 
 def _instant(law: Law) -> tuple[float, bool]:
+    """Find the longest step in which the law hardly relaxes, and whether the law has a dashpot."""
     if (system := law.system) is not None:
         springs, dashpots = np.diag(system.modulus), np.diag(system.viscosity)
         viscous = dashpots > 1e-12 * dashpots.max()
@@ -109,13 +111,13 @@ def _instant(law: Law) -> tuple[float, bool]:
 
 
 def _tangents(law: Law, steps: Iterable[float] = _STEPS, shear: float = 0.0) -> Iterator[tuple[float, Array]]:
-    """The tangent of first steps, at rest or to a `shear` strain, as far as the law can take them."""
+    """Yield each step length with the tangent of a step from rest to the strain `shear`. Failed steps are skipped."""
     strain, state = shear * np.eye(law.components)[-1:], np.zeros((1, law.state_size))
     for dt in steps:
         try:
             with np.errstate(all="ignore"):
                 tangent = law.update(strain, strain / dt, state, dt, tangent=True).tangent
-        except Exception:  # a user's law may refuse in any way what no run would ask of it
+        except Exception:  # a user's law may raise any error for an extreme step that no run would take
             continue
         if tangent is not None and np.isfinite(tangent).all():
             yield dt, tangent[0]
