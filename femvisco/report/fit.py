@@ -1,4 +1,4 @@
-"""The picture of a Prony fit: raw sweeps, shift factors, and the master curves above their residuals."""
+"""The figure of a Prony fit: the measured sweeps, the shift factors, and the master curves above their residuals."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from femvisco.arrays import Array
 from femvisco.report.figures import literal
 
 _MARKERS: list[dict[str, Any]] = [{"marker": "o", "mew": 0}, {"marker": "^", "mfc": "none", "mew": 0.9}]
-_WARMTH = ListedColormap(matplotlib.colormaps["plasma"](np.linspace(0, 0.85, 256)))
+_TEMPERATURE_COLOURS = ListedColormap(matplotlib.colormaps["plasma"](np.linspace(0, 0.85, 256)))
 
 
 class Points(NamedTuple):
@@ -32,14 +32,14 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True)
 class Chart:
-    """Curves that share their axes.
+    """Curves that are drawn on the same axes.
 
     Attributes:
-        parts: What each row of values is, such as "storage modulus".
-        labels: Of the horizontal and the vertical axis.
-        measured: The curves.
-        fitted: Lines of the law: reduced times or frequencies (points,), and values (parts, points).
-        is_test: Whether these are histories, which are neither shifted nor always positive.
+        parts: The name of each row of values, such as "storage modulus".
+        labels: The labels of the horizontal and the vertical axis.
+        measured: The measured curves.
+        fitted: The lines of the law. Each has reduced times or frequencies, (points,), and values, (parts, points).
+        is_test: Whether the curves are tests. Tests are not drawn shifted, and their values may be negative.
     """
 
     parts: Sequence[str]
@@ -50,7 +50,7 @@ class Chart:
 
 
 class Shifts(NamedTuple):
-    """log₁₀ a against temperature, as pairs of arrays, and the name of the function."""
+    """The measured and fitted log₁₀ a, each as (temperatures, values), with the function's name and reference."""
 
     measured: tuple[Array, Array]
     fitted: tuple[Array, Array]
@@ -59,8 +59,8 @@ class Shifts(NamedTuple):
 
 
 def draw_fit(figure: Figure, charts: Sequence[Chart], shifts: Shifts | None, title: str) -> None:
-    """Curves at several temperatures get a row for the raw sweeps and the shift factors."""
-    colours = ScalarMappable(Normalize(*shifts.measured[0][[0, -1]]), _WARMTH) if shifts else None
+    """Draw a fit. If the curves were shifted, the measured sweeps and the shift factors are drawn above it."""
+    colours = ScalarMappable(Normalize(*shifts.measured[0][[0, -1]]), _TEMPERATURE_COLOURS) if shifts else None
     panels: list[Callable[[SubFigure], None]] = []
     if shifts:
         sweeps = [chart for chart in charts if not chart.is_test and len(chart.measured) > 1]
@@ -105,7 +105,7 @@ def _fitted(place: SubFigure, chart: Chart, shifts: Shifts | None, colours: Scal
             above.plot(curve.reduced, row, **style, ms=5.5, alpha=0.7, label=label)
             below.plot(curve.reduced, 100 * errors, **style, ms=3.5)
     _choose_scales(above, chart)
-    above.set_ylim(above.get_ylim())  # a fluid's series falls far below its data
+    above.set_ylim(above.get_ylim())  # keep the limits of the data, since a fluid's series falls far below them
     for part, name in enumerate(chart.parts):
         shade = "0.4" if len(chart.measured) > 1 else _colour(chart, 0, part, colours)
         above.plot([], [], color=shade, linestyle="", label=f"{name}, measured", **_MARKERS[part])
@@ -122,7 +122,7 @@ def _fitted(place: SubFigure, chart: Chart, shifts: Shifts | None, colours: Scal
 
 
 def _choose_scales(axes: Axes, chart: Chart) -> None:
-    """A history has logarithmic axes only if it is a single hold that spans decades."""
+    """Use logarithmic axes. For tests, use them only if each is a hold that covers several decades."""
     holds = all(np.mean(curve.x < 0.03 * curve.x[-1]) > 0.15 for curve in chart.measured)
     values = np.concatenate([curve.values.ravel() for curve in chart.measured])
     if not chart.is_test or holds:

@@ -1,4 +1,4 @@
-"""``fit``: a Prony series, and its shift with temperature, from measured curves."""
+"""The ``fit`` command, which fits a Prony series and its shift function to measured curves."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,7 @@ from femvisco.laws import mandel
 from femvisco.laws.rheological import Prony
 from femvisco.laws.shifts import MODELS, require_temperature
 from femvisco.laws.thermal import with_thermal
-from femvisco.learn.fitting.doubts import doubts
+from femvisco.learn.fitting.diagnostics import fit_warnings
 from femvisco.learn.fitting.master import fit_curves
 from femvisco.learn.fitting.measurement import Measurement
 from femvisco.learn.fitting.sweeps import curves_of, with_temperatures
@@ -81,7 +81,7 @@ def fit(
         >>> t = np.geomspace(0.01, 1000.0, 30)
         >>> curve = {"t": t, "relaxation_modulus": 300 + 2700 * np.exp(-t / 5)}
         >>> law = fv.fit(curve, modulus="E")  # doctest: +ELLIPSIS
-        1 term: E is 3000 at once and 300 in the long term.
+        1 term: E is 3000 at first and 300 in the long term.
         ...
         >>> print(f"{law.long_term_modulus:.0f} + {law.branch_moduli[0]:.0f} exp(-t / {law.relaxation_times[0]:.1f})")
         300 + 2700 exp(-t / 5.0)
@@ -89,7 +89,7 @@ def fit(
     asked, model = (modulus or "").upper(), shift and shift.strip().casefold()
     given = None if temperatures is None else np.ravel(temperatures).tolist()
     _check_options(asked, terms, tolerance, long_term, model)
-    mandel.unit_stiffness(poisson)
+    mandel.unit_stiffness(poisson)  # refuses a wrong Poisson's ratio before the fit starts
     for name, values in (("temperatures", given or []), ("reference_temperature", [reference_temperature])):
         for value in (value for value in values if value is not None):
             require_temperature(name, value)
@@ -104,7 +104,7 @@ def fit(
             require_writable(path, inputs=sources)
 
     measurements = _read(sources, Selection.of(columns, table, area, length), asked, frequency_unit or "")
-    measurements, symbol, unit = _alike(measurements, poisson)
+    measurements, symbol, unit = _converted(measurements, poisson)
     if given is not None:
         measurements = with_temperatures(measurements, given)
     curves = [one for measurement in measurements for one in curves_of(measurement, unshifted=bool(model))]
@@ -112,8 +112,8 @@ def fit(
     found = on_root(lambda: fit_curves(curves, terms=terms and int(terms), tolerance=tolerance, **options))
     lines = summary(found, symbol, unit)
     echo("\n".join([curve_table(found)] * (len(curves) > 1) + lines))
-    for doubt in doubts(found, None if terms else tolerance, long_term_is_fixed=long_term is not None):
-        warn(doubt)
+    for message in fit_warnings(found, None if terms else tolerance, long_term_is_fixed=long_term is not None):
+        warn(message)
     if reference_temperature is not None and not found.shifting:
         warn("nothing was shifted, so the card gets no [shift] and --reference-temperature has no effect.")
 
@@ -133,9 +133,9 @@ def _check_options(
     symbol: str, terms: int | None, tolerance: float, long_term: float | None, model: str | None
 ) -> None:
     if symbol not in MODULI:
-        raise InputError(f'--modulus "{symbol}" is not known. Give E for tension or bending, G for shear.')
+        raise InputError(f'--modulus "{symbol}" is not known. Give E for tension or bending, or G for shear.')
     if terms is not None and (terms < 1 or terms != int(terms)):
-        raise InputError(f"terms = {terms} is not allowed. Give a whole number from 1, or leave it out.")
+        raise InputError(f"terms = {terms} is not allowed. Give a whole number of 1 or more, or leave it out.")
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance = {tolerance:g} is not allowed. Give a relative error, such as 0.01 for 1 %.")
     if long_term is not None and not 0 <= long_term < math.inf:
@@ -153,48 +153,49 @@ def _read(sources: Sequence[Source], selection: Selection, symbol: str, frequenc
     return measurements
 
 
-def _alike(measurements: Sequence[Measurement], poisson: float | None) -> tuple[list[Measurement], str, str]:
-    """The measurements as one modulus in one unit, with the symbol and that unit."""
+def _converted(measurements: Sequence[Measurement], poisson: float | None) -> tuple[list[Measurement], str, str]:
+    """Convert all measurements to the same modulus, E or G, and the same unit. The symbol and unit are returned too."""
     symbols, unit = {m.symbol for m in measurements} - {""}, next((m.unit for m in measurements if m.unit), "")
     symbol = min(symbols, default="")
     if len(symbols) == 2 and poisson is None:
-        raise InputError("some curves are of E and some of G. Give --poisson, which relates them, or fit them apart.")
-    alike = []
+        raise InputError("some curves give E and others give G. Give --poisson to relate them, or fit them separately.")
+    converted = []
     for m in measurements:
         if not m.symbol and (len(symbols) == 2 or (not symbol and poisson is not None)):
-            names = "Say so in its header, as in E_relax or G_relax, E' or G', D(t) or J(t), or shear stress"
+            names = "State which in its header, as in E_relax or G_relax, E' or G', D(t) or J(t), or shear stress"
             remedy = names if symbols else "Give --modulus E or --modulus G"
             raise InputError(f"{m.name}: is this Young's modulus or the shear modulus? {remedy}.")
         if not m.symbol and symbol:
-            warn(f"{m.name} does not say whether it is in tension or in shear. It is taken to be of {symbol}.")
+            warn(f"{m.name} does not say whether it is in tension or in shear. It is assumed to give {symbol}.")
         if not m.unit and unit:
-            warn(f"{m.name} states no unit of stress. It is taken to be in {unit}, as the other curves are.")
+            warn(f"{m.name} states no unit of stress. It is assumed to be in {unit}, like the other curves.")
         factor = (units.factor(m.unit, unit) if m.unit else None) or 1.0
         if abs(factor - 1) > 1e-12:
             echo(f"{m.name} is converted from {m.unit} to {unit}.")
         if m.symbol == "G" and symbol == "E" and poisson is not None:
             factor *= 2 * (1 + poisson)
             echo(f"{m.name} is converted from G to E = 2 (1 + poisson) G.")
+        # A compliance is divided by the factor, and the strain of a test is not changed.
         powers = {"creep": [-1], "test": [0, 1]}.get(m.kind, [1])
-        alike.append(replace(m, values=m.values * factor ** np.array(powers, float)[:, None]))
+        converted.append(replace(m, values=m.values * factor ** np.array(powers, float)[:, None]))
     if not symbol:
         warn(
             f"{measurements[0].name}: is this Young's modulus or the shear modulus? Give --modulus E or --modulus G. "
-            "The card holds it as it is, and a bar will take it for E."
+            "Until then the card gets the modulus unchanged, and a bar will use it as E."
         )
-    return alike, symbol, unit
+    return converted, symbol, unit
 
 
 def _for_the_card(series: Prony, symbol: str, poisson: float | None) -> tuple[Prony, str]:
-    """The law, and a sentence on what its moduli are."""
-    meaning = "The moduli are those of the curve."
+    """The law to write, and a sentence that says which modulus it holds. With `poisson`, G is converted to E."""
+    meaning = "The moduli are of the same kind as the measured curve."
     if poisson is None:
         if symbol == "G":
-            meaning = "The moduli are shear moduli: name this card as the shear of an isotropic card."
-            warn(f"{meaning} For Young's moduli and a solid, give --poisson.")
+            meaning = "The moduli are shear moduli. Use this card as the shear of an isotropic card."
+            warn(f"{meaning} To get a solid with Young's moduli instead, give --poisson.")
         return series, meaning
     factor = 1.0
     if symbol == "G":
-        factor, meaning = 2 * (1 + poisson), "The moduli are Young's, E = 2 (1 + poisson) G."
+        factor, meaning = 2 * (1 + poisson), "The moduli are Young's moduli, E = 2 (1 + poisson) G."
     branches = [factor * branch for branch in series.branch_moduli]
     return Prony(factor * series.long_term_modulus, branches, series.relaxation_times, poisson), meaning

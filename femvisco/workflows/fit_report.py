@@ -1,4 +1,4 @@
-"""What ``fit`` prints and draws."""
+"""The text and the figure that ``fit`` produces."""
 
 import functools
 from pathlib import Path
@@ -11,7 +11,7 @@ from femvisco.files.storage import write_file
 from femvisco.laws.rheological import Prony
 from femvisco.laws.shifts import WLF, Arrhenius, Shift
 from femvisco.learn.fitting.curves import Curve, material_function
-from femvisco.learn.fitting.doubts import windows
+from femvisco.learn.fitting.diagnostics import windows
 from femvisco.learn.fitting.master import Fit, Shifting, rms
 
 MODULI = {"E": "Young's modulus E", "G": "shear modulus G", "": "modulus"}
@@ -19,7 +19,7 @@ _MODELS = {"wlf": "WLF", "arrhenius": "Arrhenius", "table": "free factors"}
 
 
 def summary(fit: Fit, symbol: str, unit: str) -> list[str]:
-    """A few lines, which also go into the card."""
+    """The lines that sum up a fit. They are printed, and written into the card as a comment."""
     limits, errors = windows(fit), fit.errors()
     at = f" at {fit.shifting.function.reference_temperature:g} °C" if fit.shifting else ""
     return [
@@ -35,10 +35,10 @@ def summary(fit: Fit, symbol: str, unit: str) -> list[str]:
 
 
 def curve_table(fit: Fit) -> str:
-    """A row for each curve, with its shift factor and its error."""
+    """A table with a row for each curve, which gives its error and its shift factor."""
     columns: dict[str, list[object]] = {"curve": [], "holds": [], "RMS error (%)": []}
     for curve, errors in zip(fit.curves, fit.residuals(), strict=True):
-        error = float(f"{100 * rms(errors, curve.shares):.3g}")
+        error = float(f"{100 * rms(errors, curve.point_weights):.3g}")
         for column, cell in zip(columns.values(), (curve.name, _content(curve), error), strict=True):
             column.append(cell)
     if fit.shifting:
@@ -50,7 +50,7 @@ def curve_table(fit: Fit) -> str:
 
 
 def draw(fit: Fit, symbol: str, unit: str, path: Path) -> None:
-    """Write the picture of the fit."""
+    """Write the figure of the fit as a PNG file."""
     from femvisco.report.figures import png
     from femvisco.report.fit import Chart, Points, Shifts, draw_fit
 
@@ -85,17 +85,19 @@ def _headline(law: Prony, symbol: str, unit: str) -> str:
     unit = f" {unit}".rstrip()
     return (
         f"{counted(len(law.branch_moduli), 'term')}: {symbol or 'the modulus'} is "
-        f"{law.relaxation_modulus(0):.5g}{unit} at once and {law.long_term_modulus:.5g}{unit} in the long term."
+        f"{law.relaxation_modulus(0):.5g}{unit} at first and {law.long_term_modulus:.5g}{unit} in the long term."
     )
 
 
 def _content(curve: Curve) -> str:
+    """What a curve holds, in words. Curves with the same content share a chart."""
     if curve.loading:
         return f"{curve.parts[0]} under a prescribed {'stress' if curve.kind == 'creep' else 'strain'}"
     return "storage and loss" if len(curve.parts) == 2 else curve.parts[0]
 
 
 def _labels(curve: Curve, symbol: str, unit: str) -> tuple[str, str]:
+    """The labels of the horizontal and the vertical axis."""
     if curve.kind == "creep":
         quantity, unit = curve.parts[0], "" if curve.loading or not unit else f"1/{unit}"
     else:
@@ -115,7 +117,7 @@ def _shift_lines(shifting: Shifting) -> list[str]:
     function, (low, high) = shifting.function, shifting.free.temperatures[[0, -1]]
     errors = ", ".join(f"{100 * error:.3g} % with {_MODELS[model]}" for model, error in shifting.errors.items())
     return [
-        f"The shift about {function.reference_temperature:g} °C is {_name(function)}, "
-        f"from curves between {low:g} and {high:g} °C.",
-        f"The least RMS error of any series is {errors}.",
+        f"The shift function is {_name(function)}. Its reference temperature is {function.reference_temperature:g} °C, "
+        f"and the curves cover {low:g} to {high:g} °C.",
+        f"The smallest RMS error of any series is {errors}.",
     ]

@@ -350,11 +350,11 @@ def test_a_load_in_a_case_takes_the_same_options_as_keys(save, tmp_path):
     ("content", "options", "cause"),
     [
         (step("Ramp", 6.283, T), {}, "temperature ramp at one frequency"),
-        (step("A", 6.283) + step("B", 6.283), {}, "(?s)none of its 2 tables suits.*frequency is constant"),
+        (step("A", 6.283) + step("B", 6.283), {}, "(?s)none of its 2 tables is suitable.*frequency is constant"),
         (step("A"), {"table": "B"}, 'no table "B"'),
         (MACHINE, {"columns": {"strian": 2}}, 'role "strian"'),
         (MACHINE, {"columns": {"strain": "Gauge"}}, 'no column "Gauge"'),
-        (MACHINE, {"columns": {"strain": 2, "stress": 2}}, "one column"),
+        (MACHINE, {"columns": {"strain": 2, "stress": 2}}, "the same column"),
         (MACHINE, {"area": "20 mm", "length": 50}, "not allowed"),
         (MACHINE, {"area": 20, "length": -1}, "not allowed"),
         (MACHINE.replace("mm", "m"), {"area": 20, "length": 50}, "Give its unit"),

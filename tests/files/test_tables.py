@@ -133,6 +133,23 @@ def test_what_may_have_been_misread_is_reported(save, content, doubt):
         read_test(save(content))
 
 
+@pytest.mark.parametrize("separator", [" ", ","])
+@pytest.mark.parametrize("last", ["nan", "n/a"])
+def test_a_last_line_with_one_missing_value_is_left_out(save, separator, last):
+    with pytest.warns(FemviscoWarning, match="are not read: 5"):
+        assert numbers(save(CLEAN.replace(",", separator) + last)).tolist() == NUMBERS
+
+
+@pytest.mark.parametrize("last", ["2.5", "-", "nan nan", "nan 0.1", "2.5 0.1\nnan"])
+def test_a_last_row_that_was_cut_off_is_refused(save, last):
+    with pytest.raises(InputError, match=r"line 5 has (1 cell|2 cells) and line 1 has 3"):
+        read_test(save(CLEAN.replace(",", " ") + last))
+
+
+def test_a_dictionary_may_have_a_column_without_a_name():
+    assert read_history({"": [0, 1], "t": [0, 2], "strain": [0, 0.5]}).columns["strain"].tolist() == [0, 0.5]
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("header", ["t,strain [-],stress", "t,strain,stress\ns,-,-"])
 def test_a_large_strain_that_is_said_to_be_a_ratio_is_believed(save, header):
@@ -156,7 +173,7 @@ REFUSED = [
     (CLEAN.replace("1.5,", "0.2,"), "line 4.*must increase"),
     (CLEAN.replace("1250.5", '"1,250"'), "line 3.*1.250 or 1250"),
     (german(CLEAN).replace("1250,5", "1.250"), "line 3.*1.250 or 1250"),
-    (german(CLEAN).replace("-13,75", "-13.75"), "line 4.*another decimal mark"),
+    (german(CLEAN).replace("-13,75", "-13.75"), "line 4.*a different decimal mark"),
     ("t,strain,stress [N]\n" + BODY, "by the specimen's area"),
     ("t,strain,stress [s]\n" + BODY, 'unit "s".*wrong kind'),
     ("t [fortnite],strain,stress\n" + BODY, "fortnite"),
@@ -172,7 +189,7 @@ REFUSED = [
     ("", "empty"),
     (b"\x89PNG\r\n\x1a\n\0\0\0\r" + bytes(range(200)), "not text"),
     (workbook(NUMBERS, NUMBERS), "2 of its tables could be meant"),
-    (workbook(NUMBERS)[:900], "not a whole .xlsx"),
+    (workbook(NUMBERS)[:900], "not a complete .xlsx"),
 ]
 
 

@@ -32,7 +32,7 @@ def rms(law, t, measured):
 def test_command_recovers_the_series_from_descending_rows(tmp_path, cli):
     write_table(tmp_path / "curve.csv", {"Time [s]": T[::-1], "E(t) [kPa]": relaxation(T)[::-1]})
     status, out, err = cli("fit", tmp_path / "curve.csv", "-o", tmp_path / "law.toml")
-    assert (status, err) == (0, "") and "3 terms: E is 1250 kPa at once and 10 kPa" in out
+    assert (status, err) == (0, "") and "3 terms: E is 1250 kPa at first and 10 kPa" in out
     assert_recovered(fv.read_material(tmp_path / "law.toml"))
     assert (tmp_path / "law.png").read_bytes().startswith(b"\x89PNG")
 

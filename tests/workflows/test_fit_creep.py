@@ -31,7 +31,7 @@ def test_command_fits_the_creep_of_a_zener_solid(tmp_path, cli):
     compliance = 1 / 500 - (1 / 500 - 1 / 3000) * np.exp(-T / 60)  # its retardation time is 10 × 3000 / 500
     write_table(tmp_path / "creep.csv", {"Time": T, "Creep Compliance": compliance})
     status, out, err = cli("fit", tmp_path / "creep.csv", "--modulus", "E", "-o", tmp_path / "law.toml", "--no-plot")
-    assert (status, err) == (0, "") and "1 term: E is 3000 at once and 500 in the long term" in out
+    assert (status, err) == (0, "") and "1 term: E is 3000 at first and 500 in the long term" in out
     assert_same(fv.read_material(tmp_path / "law.toml"), fv.Prony(500.0, [2500.0], [10.0]), 1e-8)
 
 

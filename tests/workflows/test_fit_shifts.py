@@ -1,5 +1,7 @@
 """Curves at several temperatures."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -89,6 +91,17 @@ def test_sweeps_in_one_table_are_told_apart_by_order_or_by_temperature():
     assert_wlf(fv.fit(by_frequency, reference_temperature=80, terms=5), 1e-3)
     del table["T [°C]"]
     assert_wlf(fv.fit(table, temperatures=TEMPERATURES[:4], reference_temperature=80, terms=5), 1e-3)
+
+
+def test_the_advice_for_frequencies_in_the_names_works():
+    temperatures, f = np.linspace(60, 120, 6), np.array([0.1, 1, 10])
+    table = measured(np.tile(temperatures, 3), np.repeat(f, 6))
+    for name in ("E'({:g} Hz)", "E' {:g}Hz"):
+        wide = {name.format(x): table["E'"][table["f"] == x] for x in f}
+        with pytest.raises(fv.InputError, match=r"one row for each temperature and frequency") as refusal:
+            fv.fit({"T [°C]": temperatures} | wide)
+    header = re.search(r"such as (.*?)\. ", str(refusal.value))[1].split(",")
+    assert_wlf(fv.fit(dict(zip(header, table.values(), strict=True)), reference_temperature=80, terms=5), 0.02)
 
 
 def test_a_temperature_ramp_is_cut_into_sweeps():

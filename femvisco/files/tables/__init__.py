@@ -1,8 +1,9 @@
-"""One reader for users' tables, as people and instruments save them. docs/reference/tables.md says what it accepts.
+"""The reader for users' tables, as people and instruments save them. docs/reference/tables.md says what it accepts.
 
-`rows` and `workbooks` split a file into cells, and `layout` finds the tables among them. `reading` makes a `Table`
-of each, whose columns get their meaning from `names`, `vocabulary` and `roles`. `histories` and `curves` say which
-columns they want, and `choice` takes the table that has them.
+1. `rows` and `workbooks` split a file into cells, and `layout` finds the tables among them.
+2. `reading` makes a `Table` of each. Its columns get their meanings from `names`, `vocabulary` and `roles`, and
+   `preamble` adds what the lines above the header state.
+3. `histories` and `curves` read the columns that they need, and `choice` chooses the table that has those columns.
 """
 
 from femvisco.files.tables.histories import read_history, read_load, read_test, read_tests

@@ -1,4 +1,4 @@
-"""Which of a file's sheets or steps to read, and the report of what was taken."""
+"""Choosing which sheets or steps of a file to read, and telling the user what was read."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -6,13 +6,14 @@ from contextlib import suppress
 from dataclasses import replace
 
 from femvisco.console import echo
+from femvisco.display import shortened
 from femvisco.errors import InputError, located
 from femvisco.files.schema import show
 from femvisco.files.tables.roles import matches
 from femvisco.files.tables.table import Table, UnsuitableError
 from femvisco.files.tables.times import joined
 
-_LISTED = 30  # tables in a message
+_LISTED = 30  # the most tables that a message lists
 
 
 def read_chosen[T](
@@ -23,14 +24,14 @@ def read_chosen[T](
     may_join: Callable[[T], bool] = lambda _: True,
     belong_together: Callable[[list[T]], bool] = lambda _: False,
 ) -> list[T]:
-    """Read the tables that the user names, or else the only one that suits.
+    """Read the tables that the user names. If none is named, read the only suitable table.
 
     Args:
-        tables: All those of a file.
-        read: Raises `UnsuitableError` for a table that holds something else.
-        only_one: Whether the result must be a single one.
-        may_join: Whether what was read from consecutive steps as a whole is one test.
-        belong_together: Whether to take several that suit, without asking.
+        tables: All the tables of a file.
+        read: Reads one table. It raises `UnsuitableError` if the table holds another kind of data.
+        only_one: Whether the caller needs exactly one result.
+        may_join: Gets what was read from consecutive steps joined into one table, and says whether that is one test.
+        belong_together: Gets what was read from several suitable tables, and says whether to use all without asking.
     """
     selection = tables[0].selection
     if len(tables) > 1:
@@ -45,11 +46,11 @@ def read_chosen[T](
     if not chosen and len(tables) > 1:
         if not suitable:
             reasons = {str(outcomes[table]): table for table in reversed(tables)}
-            listed = "".join(f"\n  table {t.name}: {why}" for why, t in list(reversed(reasons.items()))[:_LISTED])
-            raise InputError(f"none of its {len(tables)} tables suits.{listed}")
+            listed = _indented([f"table {table.name}: {why}" for why, table in reversed(reasons.items())])
+            raise InputError(f"none of its {len(tables)} tables is suitable.{listed}")
         suitable = [table for table in suitable if table.has_names] or suitable
-        sound = [outcome for table in suitable if not isinstance(outcome := outcomes[table], InputError)]
-        if len(suitable) > 1 and not selection.tables and not (len(sound) > 1 and belong_together(sound)):
+        readable = [outcome for table in suitable if not isinstance(outcome := outcomes[table], InputError)]
+        if len(suitable) > 1 and not selection.tables and not (len(readable) > 1 and belong_together(readable)):
             raise InputError(_question(tables, suitable, only_one))
         chosen = suitable
     chosen = chosen or tables
@@ -60,8 +61,8 @@ def read_chosen[T](
             used, results = [whole], [outcome]
     if only_one and len(used) > 1:
         raise InputError(
-            "these tables are not consecutive steps with a time that runs on, so they are not one history. "
-            f"Choose one, as in {_choosing(tables, chosen[0])}."
+            "these tables are not one history, because they are not consecutive steps with a continuous time. "
+            f"Choose one, as in {_table_option(tables, chosen[0])}."
         )
     values = []
     for table, result in zip(used, results, strict=True):
@@ -74,6 +75,7 @@ def read_chosen[T](
 
 
 def _attempt[T](read: Callable[[Table], T], table: Table) -> T | InputError:
+    """Read a table, and return an error instead of raising it."""
     try:
         if table.unsuitable:
             raise UnsuitableError(table.unsuitable)
@@ -85,7 +87,7 @@ def _attempt[T](read: Callable[[Table], T], table: Table) -> T | InputError:
 
 
 def _named(tables: list[Table]) -> list[Table]:
-    """The tables that ``--table`` names, in the file's order. None for "all", which means all that suit."""
+    """The tables that ``--table`` names, in the file's order. The list is empty if it is not given, or is "all"."""
     found: set[int] = set()
     for name in tables[0].selection.tables:
         indices = matches(name, [table.title for table in tables], range(1, len(tables) + 1))
@@ -101,28 +103,35 @@ def _named(tables: list[Table]) -> list[Table]:
 
 
 def _as_one(tables: list[Table], chosen: list[Table]) -> Table | None:
+    """The `chosen` tables joined into one, or None if they are not consecutive steps of one test."""
     if tables.index(chosen[-1]) - tables.index(chosen[0]) == len(chosen) - 1:
         with suppress(InputError):
             return joined(chosen)
     return None
 
 
-def _choosing(tables: list[Table], table: Table) -> str:
-    """The option that chooses `table` alone."""
+def _table_option(tables: list[Table], table: Table) -> str:
+    """The option that chooses only `table`. It uses the table's number, unless another table has that as its title."""
     index, titles = tables.index(table), [other.title for other in tables]
     is_sure = matches(str(index + 1), titles, range(1, len(tables) + 1)) == [index]
     return table.selection.option("table", index + 1 if is_sure else table.title)
 
 
 def _listing(tables: list[Table], listed: Sequence[Table]) -> str:
-    lines = []
-    for table in listed[:_LISTED]:
+    """A line for each of the `listed` tables, with the option that chooses it."""
+    lines = [""] * len(listed)
+    for i, table in enumerate(listed[:_LISTED]):  # the others are only counted, and there may be thousands
         extent = "" if table.lines is None or not len(table.lines) else f"lines {table.lines[0]} to {table.lines[-1]}"
-        lines.append(f"\n  {_choosing(tables, table)}   " + ", ".join(filter(None, [table.title, extent])))
-    return "".join(lines) + f"\n  and {len(listed) - _LISTED} more" * (len(listed) > _LISTED)
+        lines[i] = f"{_table_option(tables, table)}   " + ", ".join(filter(None, [table.title, extent]))
+    return _indented(lines)
+
+
+def _indented(lines: list[str]) -> str:
+    return "".join(f"\n  {line}" for line in shortened(lines, _LISTED))
 
 
 def _question(tables: list[Table], suitable: list[Table], only_one: bool) -> str:
+    """The message that asks the user to choose among the `suitable` tables."""
     every = tables[0].selection.option("table", "all")
     if _as_one(tables, suitable):
         choice = f"Choose one, or give {every} if they are the steps of one test."
@@ -132,9 +141,10 @@ def _question(tables: list[Table], suitable: list[Table], only_one: bool) -> str
 
 
 def _report(tables: list[Table], chosen: list[Table], used: list[Table], outcomes: Mapping[Table, object]) -> None:
+    """Say which tables and columns were read, and print the notes of those tables."""
     source = tables[0].source
     if len(tables) > 1:
-        names = _some([table.name for table in chosen])
+        names = ", ".join(shortened((table.name for table in chosen), 7))
         how = ", joined into one history" if len(used) < len(chosen) else ""
         echo(f"{source}: of {len(tables)} tables, read {names}{how}.")
         for table in [table for table in outcomes if table not in chosen][:5]:
@@ -142,16 +152,11 @@ def _report(tables: list[Table], chosen: list[Table], used: list[Table], outcome
             echo(f"{source}: table {table.name} is not read: {why}.")
     for table in used:
         numbers = {column.number for column in table.taken.values()}
-        others = [
-            show(column.label) for column in table.columns if column.number not in numbers and column.label[-1] != ":"
-        ]
+        others = [show(c.label) for c in table.columns if c.number not in numbers and not c.label.endswith(":")]
         renamed = any(column.rank for column in table.taken.values())
         if table.lines is not None and table.has_names and (others or renamed):
             taken = ", ".join(f"{key} from {show(column.label)}" for key, column in table.taken.items())
-            table.notes.insert(0, (echo, f"read {taken}." + f" Not read: {_some(others)}." * bool(others)))
+            unread = f" Not read: {', '.join(shortened(others, 7))}." if others else ""
+            table.notes.insert(0, (echo, f"read {taken}.{unread}"))
     for report, text in dict.fromkeys(note for table in used for note in table.notes):
         report(f"{source}: {text}")
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names) if len(names) <= 7 else f"{', '.join(names[:6])} and {len(names) - 6} more"

@@ -1,4 +1,4 @@
-"""What `fit` reads: relaxation moduli, creep compliances, dynamic moduli, and tests of strain and stress."""
+"""Reading the input of `fit`: relaxation moduli, creep compliances, dynamic moduli, and tests of strain and stress."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,26 +12,31 @@ from femvisco.files.tables import units
 from femvisco.files.tables.choice import read_chosen
 from femvisco.files.tables.histories import history_in
 from femvisco.files.tables.moduli import (
-    angular,
+    angular_frequencies,
     columns_of,
     compliances,
     dynamic_moduli,
     measured,
     rank_of,
+    refuse_frequency_in_names,
     require_sweep,
 )
 from femvisco.files.tables.numbers import is_missing
 from femvisco.files.tables.reading import read_tables
 from femvisco.files.tables.selection import Selection
-from femvisco.files.tables.specimen import missing
+from femvisco.files.tables.specimen import missing_strain_or_stress
 from femvisco.files.tables.table import Source, Table, UnsuitableError, name_of
-from femvisco.files.tables.times import clock
+from femvisco.files.tables.times import time_column
 from femvisco.files.tables.vocabulary import CURVE
-from femvisco.learn.fitting.measurement import Kind, Measurement
+from femvisco.learn.fitting.measurement import (
+    DISTINCT,
+    FEWEST_POINTS,
+    JOINED_DRIFT,
+    Kind,
+    Measurement,
+    has_enough_points,
+)
 
-_FEWEST_ROWS = 3
-_ISOTHERMAL = 3.0  # K, the most that one temperature drifts
-_DISTINCT = 1.0  # K, the least between two temperatures
 _PARTS: dict[Kind, tuple[str, ...]] = {
     "dynamic": ("storage", "complex", "loss"),
     "relaxation": ("relaxation",),
@@ -42,13 +47,15 @@ _PARTS: dict[Kind, tuple[str, ...]] = {
 def read_measurements(
     source: Source, selection: Selection, *, modulus: str = "", frequency_unit: str = ""
 ) -> list[Measurement]:
-    """Read the sheets or steps that the user names, or else the one that suits, or those at different temperatures.
+    """Read the sheets or steps that the user names.
+
+    If none is named, the only suitable one is read, or all suitable ones if they have different temperatures.
 
     Args:
         source: A file, or a dictionary of columns.
-        selection: What the user has said about it.
-        modulus: "E" or "G", where the header does not tell or holds both.
-        frequency_unit: Such as "Hz" or "rad/s", where the header does not tell.
+        selection: The user's options for it.
+        modulus: "E" or "G". It is needed if the header names neither of them, or both.
+        frequency_unit: A unit such as "Hz" or "rad/s". It is needed if the header does not give one.
     """
     if frequency_unit and units.radians_per_second(frequency_unit) is None:
         raise InputError(f"--frequency-unit {frequency_unit} is not known. Give Hz or rad/s.")
@@ -59,14 +66,15 @@ def read_measurements(
         return read_chosen(
             read_tables(source, CURVE, orders, selection),
             partial(_measurement, modulus=modulus, frequency_unit=frequency_unit),
-            may_join=lambda x: x.kind == "test" and (x.temperatures is None or np.ptp(x.temperatures) < _ISOTHERMAL),
+            may_join=lambda x: x.kind == "test" and (x.temperatures is None or np.ptp(x.temperatures) < JOINED_DRIFT),
             belong_together=_differ_in_temperature,
         )
 
 
 def _differ_in_temperature(found: list[Measurement]) -> bool:
+    """Whether the measurements are of the same kind, and each has a different temperature."""
     means = [np.nan if x.temperatures is None else x.temperatures.mean() for x in found]
-    return len({(x.kind, x.symbol) for x in found}) == 1 and bool((np.diff(np.sort(means)) >= _DISTINCT).all())
+    return len({(x.kind, x.symbol) for x in found}) == 1 and bool((np.diff(np.sort(means)) >= DISTINCT).all())
 
 
 def _measurement(table: Table, modulus: str, frequency_unit: str) -> Measurement:
@@ -74,7 +82,7 @@ def _measurement(table: Table, modulus: str, frequency_unit: str) -> Measurement
     if kind == "test":
         test, table = history_in(table)
         if absent := [key for key in ("strain", "stress") if key not in test.columns]:
-            raise missing(table, absent, f"a test needs a column of {absent[0]} too")
+            raise missing_strain_or_stress(table, absent, f"a test needs a column of {absent[0]} too")
         if modulus and test.symbol and modulus != test.symbol:
             raise InputError(
                 f"the header says {test.symbol} and --modulus says {modulus}. Give --modulus {test.symbol}."
@@ -93,27 +101,31 @@ def _measurement(table: Table, modulus: str, frequency_unit: str) -> Measurement
     table = table.without(gaps, f"there is no value of {show(next(iter(columns.values())).label)}")
     symbol, columns = columns_of(table, _PARTS[kind], modulus)
     if kind == "dynamic":
-        x = angular(table, frequency_unit)
+        x = angular_frequencies(table, frequency_unit)
         values, unit = dynamic_moduli(table, columns)
     else:
-        x, (column,) = table.numbers(clock(table, running=False), units.TIME), columns.values()
+        x, (column,) = table.numbers(time_column(table, running=False), units.TIME), columns.values()
         unit = table.stress_unit([column]) if kind == "relaxation" else ""
         row, unit = (measured(table, column, unit), unit) if kind == "relaxation" else compliances(table, column)
         values = row[None]
-        _doubt_start(table, x)
+        _warn_of_late_start(table, x)
     for index in np.flatnonzero((x < 0) | ((x > 0) & (x < 1e-100)))[:1]:
         axis = "frequency" if kind == "dynamic" else "time"
         raise InputError(
             f"{table.place(index)}: the {axis} is {x[index]:g}. Give positive values, not their logarithms."
         )
     values = np.array([_positive(table, row) for row in values])
-    if len(np.unique(x[(x > 0) & np.isfinite(values[0])])) < _FEWEST_ROWS:
-        raise UnsuitableError(f"a curve needs {_FEWEST_ROWS} or more points with positive values. Add some.")
+    if not has_enough_points(x, values):
+        raise UnsuitableError(f"a curve needs {FEWEST_POINTS} or more points with positive values. Add more rows.")
     return Measurement(name, kind, x, values, symbol, unit, _temperatures(table, len(x)))
 
 
 def _kind(table: Table) -> Kind:
-    """What the user names comes first. Strain and stress come before what was derived from them."""
+    """Decide which kind of measurement a table holds.
+
+    A role that the user gives decides first, and then a column of dynamic moduli. Recorded strain and stress are
+    preferred to a relaxation modulus or compliance, which was derived from them.
+    """
     named = {str(column.key).split()[-1] for column in table.columns if column.role}
     ranks = {kind: rank_of(table, parts) for kind, parts in _PARTS.items()}
     sizes = table.selection.area, table.selection.length
@@ -127,8 +139,9 @@ def _kind(table: Table) -> Kind:
     if ranks["dynamic"] < np.inf:
         return "dynamic"
     if has_strain and has_stress:
-        # A constant column is the set value, and a time that starts again belongs to several curves.
-        restarts = (np.diff(clock(replace(table, notes=[]), running=True).values) < 0).any()
+        # The derived curve is used if the strain or stress is exactly constant, since that is the set value and not a
+        # record. It is also used if the time starts again, since the table then holds several curves.
+        restarts = (np.diff(time_column(replace(table, notes=[]), running=True).values) < 0).any()
         for kind, held in (("relaxation", "strain"), ("creep", "stress")):
             values = table.all(held)[0].values if held in table else np.zeros(1)
             is_held = np.nanmin(values) == np.nanmax(values) != 0
@@ -137,7 +150,8 @@ def _kind(table: Table) -> Kind:
         return "test"
     if ranks["relaxation"] == ranks["creep"] == 2:
         relaxation, creep = (
-            table.naming(part, *columns_of(table, (part,), "")[1].values()) for part in ("relaxation", "compliance")
+            table.column_option(part, *columns_of(table, (part,), "")[1].values())
+            for part in ("relaxation", "compliance")
         )
         raise InputError(
             f"it has both a modulus and a compliance. Give {relaxation} for a relaxation test, or {creep} for creep."
@@ -146,24 +160,26 @@ def _kind(table: Table) -> Kind:
         return "relaxation" if ranks["relaxation"] <= ranks["creep"] else "creep"
     if has_strain or has_stress or "force" in table or "extension" in table:
         absent = [key for key, has in (("strain", has_strain), ("stress", has_stress)) if not has]
-        raise missing(table, absent, f"a test needs a column of {' and one of '.join(absent)}")
+        raise missing_strain_or_stress(table, absent, f"a test needs a column of {' and one of '.join(absent)}")
     if "frequency" in table:
-        raise table.lacks("no column holds the storage modulus", "storage")
-    raise table.lacks(
+        raise table.missing_column("no column holds the storage modulus", "storage")
+    refuse_frequency_in_names(table)
+    raise table.missing_column(
         "no column holds a relaxation modulus, a creep compliance, or strain and stress", "relaxation", "compliance"
     )
 
 
-def _doubt_start(table: Table, t: Array) -> None:
-    """A step's times must count from its own loading, and not from the start of the whole run."""
+def _warn_of_late_start(table: Table, t: Array) -> None:
+    """Warn if the times of a step seem to count from the start of the whole run, and not from its own loading."""
     if table.name and len(t) and t.min() > 0.1 * t.max():
         table.warn(
-            f"the times of table {table.name} start only at {t.min():g}, and must count from the moment of loading. "
-            "If they count from the start of an earlier step, export the step's own time too."
+            f"the times of table {table.name} start only at {t.min():g}, but they must count from the moment of "
+            "loading. If they count from the start of an earlier step, export the step time too."
         )
 
 
 def _temperatures(table: Table, rows: int) -> Array | None:
+    """The temperature of each row in °C, from a column or from the lines above the table, or None."""
     if "temperature" in table:
         try:
             return table.celsius(table["temperature"])
@@ -172,14 +188,16 @@ def _temperatures(table: Table, rows: int) -> Array | None:
             return None
     if table.temperature is None:
         return None
-    table.echo(
-        f"{f'table {table.name}' if table.name else 'it'} is at {table.temperature:g} °C, as stated above its data."
-    )
+    subject = f"table {table.name}" if table.name else "the table"
+    table.echo(f"{subject} is at {table.temperature:g} °C, as stated above its data.")
     return np.full(rows, table.temperature)
 
 
 def _positive(table: Table, values: Array) -> Array:
-    """The values, with NaN for those that have sunk into the noise and can bear no relative error."""
+    """Replace values that are not positive by NaN. They are noise, and a relative error makes no sense for them.
+
+    If many values are clearly negative, they are probably logarithms, and are refused.
+    """
     negative = np.flatnonzero(values < -0.05 * np.nanmax(values, initial=0))
     if len(negative) > len(values) / 10:
         row = negative[0]

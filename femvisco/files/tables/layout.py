@@ -1,4 +1,4 @@
-"""Where in a sheet the tables are, each with its header, its units and its data."""
+"""Finding the tables in a sheet, with the header, the units and the data of each."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -11,10 +11,11 @@ from femvisco.files.tables import units
 from femvisco.files.tables.numbers import is_missing, is_number
 from femvisco.files.tables.rows import Row, Sheet
 
-_PREAMBLE = 2000  # rows above a header that may say something about it
-_REACH = 20  # rows from a header to its data
+_PREAMBLE = 2000  # the most rows above a header that are searched for titles and details
+_HEADER_ROWS = 20  # the most rows from a header to its data
 _LABEL = re.compile(r'"[^"]*"|\S+(?:\s*[\[(][^\])]*[\])])?')
-_RULE = re.compile(r"[-=_:+*]{3,}")
+_RULE = re.compile(r"[-=_:+*]{3,}")  # a horizontal line
+# A fast test for most rows of data: two plain numbers other than 1, and no caption. `_kind` decides the other rows.
 _NUMBER = r"(?!1(?:\t|$))[-+]?\d++(?:[.,]\d++)?+(?:[eE][-+]?\d++)?+"
 _PLAIN_DATA = re.compile(rf"(?![^\t]*:\t)(?>(?:[^\t]*+\t)*?{_NUMBER}\t)(?:[^\t]*+\t)*?{_NUMBER}(?:\t|$)")
 _EMPTY, _DATA, _ONE_NUMBER, _TEXT, _COMMENT = range(5)
@@ -25,14 +26,14 @@ type Recognizer = Callable[[str], bool]
 
 @dataclass(frozen=True)
 class Layout:
-    """A table taken apart.
+    """The rows of one table, sorted by what they hold.
 
     Attributes:
-        above: Titles and details between the previous table and this one's header.
+        above: The titles and details between the previous table and the header of this one.
         header: The row of labels, if there is one.
         units: The rows of units.
         data: The indices of the rows of values in the sheet.
-        left_out: Other rows that stand by the data and look like data, or like names.
+        left_out: Rows next to the data that look like data or names, but are not read.
     """
 
     above: list[Row]
@@ -43,7 +44,7 @@ class Layout:
 
 
 def find_layouts(sheet: Sheet, is_known: Recognizer) -> list[Layout]:
-    """The tables of a sheet. One starts wherever a header stands above numbers."""
+    """Find the tables of a sheet. A new table starts wherever there is a header above numbers."""
     kinds = np.array([_DATA if _PLAIN_DATA.match(row) else _kind(sheet, i) for i, row in enumerate(sheet.packed)], int)
     kinds[[i for i in sheet.commented if kinds[i] != _EMPTY]] = _COMMENT
     filled = np.flatnonzero(kinds != _EMPTY)
@@ -53,7 +54,7 @@ def find_layouts(sheet: Sheet, is_known: Recognizer) -> list[Layout]:
         start = first.line - 1
         begin = header.line - 1 if header else start
         above = [sheet.row(int(i)) for i in _between(filled, max(top, begin - _PREAMBLE), begin)]
-        below = [_aligned(sheet.row(int(i)), first, sheet) for i in _between(filled, begin + 1, start)]
+        below = [_split_like_data(sheet.row(int(i)), first, sheet) for i in _between(filled, begin + 1, start)]
         texts = [row for row in below if row.numbers == row.cells.count("1") < row.width]
         unit_rows = _unit_rows(texts, above, header, first, sheet)
         body = _between(filled, start, end)
@@ -65,7 +66,7 @@ def find_layouts(sheet: Sheet, is_known: Recognizer) -> list[Layout]:
             left_out += numbers_above
         while data[-1] > start and _is_remark(last := sheet.row(data[-1]), first):
             data.pop()
-            if _is_data(last) or (end == len(kinds) and re.search(r"\d", last.text)):
+            if _is_data(last) or is_missing(last.text.strip()) or (end == len(kinds) and last.may_be_data):
                 left_out.append(last)
         left_out = [row for row in left_out if not row.commented and all(row.line != x.line for x in unit_rows)]
         layouts.append(Layout(above, header, unit_rows, data, sorted(left_out)))
@@ -74,20 +75,22 @@ def find_layouts(sheet: Sheet, is_known: Recognizer) -> list[Layout]:
 
 
 def _headers(sheet: Sheet, kinds: Indices, filled: Indices, is_known: Recognizer) -> list[tuple[Row | None, Row]]:
-    """The header of each table, and its first row of numbers. Only the first table may lack a header."""
+    """The header and the first row of numbers of each table. Only the first table may have no header."""
     filled = filled[kinds[filled] != _ONE_NUMBER]
     edges = np.flatnonzero(np.diff(kinds[filled] == _DATA, prepend=False, append=False)).tolist()
     found: list[tuple[Row | None, Row]] = []
-    among_data = False  # whether a table with known names has begun
+    among_data = False  # whether a table with known names has started above
     for previous, start, end in zip([0, *edges[1::2]], edges[::2], edges[1::2], strict=False):
         first = sheet.row(int(filled[start]))
-        rows = [_aligned(sheet.row(int(i)), first, sheet) for i in filled[max(previous, start - _REACH) : start]]
+        nearest = filled[max(previous, start - _HEADER_ROWS) : start]
+        rows = [_split_like_data(sheet.row(int(i)), first, sheet) for i in nearest]
         header = _listed_names(sheet, filled[previous:start], first) or _known_header(rows, first, is_known, among_data)
-        if header and not among_data:  # numbers above it are details of the test, unless they have names too
+        if header and not among_data:  # numbers above it are details of the test, unless they have a header too
             found, among_data = [pair for pair in found if pair[0]], True
         elif not header and (end - start > 1 or len(edges) == 2):
             header = _unknown_header(rows, first, sheet)
-            if header and found and len(first.cells) == len(found[-1][1].cells):  # or is it a note among the data?
+            # If the data go on with the same columns, the row is only a note, unless it repeats the last header.
+            if header and found and len(first.cells) == len(found[-1][1].cells):
                 header = header if found[-1][0] and found[-1][0].cells == header.cells else None
         if header or not found:
             found.append((header, first))
@@ -95,6 +98,7 @@ def _headers(sheet: Sheet, kinds: Indices, filled: Indices, is_known: Recognizer
 
 
 def _between(indices: Indices, start: int, end: int) -> Indices:
+    """The sorted `indices` that are at least `start` and less than `end`."""
     return indices[slice(*np.searchsorted(indices, [start, end]))]
 
 
@@ -102,34 +106,41 @@ def _kind(sheet: Sheet, index: int) -> int:
     if not sheet.packed[index].strip():
         return _EMPTY
     row = sheet.row(index)
-    if row.numbers == row.width == 1 < len(row.cells):  # such as the time alone, during another action
+    if row.numbers == row.width == 1 < len(row.cells):  # such as only the time, during a pause in the test
         return _ONE_NUMBER
     return _EMPTY if all(_RULE.fullmatch(cell) for cell in row.cells if cell) else _DATA if _is_data(row) else _TEXT
 
 
 def _is_data(row: Row) -> bool:
-    """Two or more numbers, unless they are the 1s in a row of units such as "s, 1, 1, MPa", or follow a colon."""
+    """Whether a row holds data, which needs two or more numbers.
+
+    The ones in a row of units such as "s, 1, 1, MPa" do not count, and neither do numbers after a caption with a colon.
+    """
     if row.numbers < 2 or row.cells[0].endswith(":"):
         return False
     return row.is_all_numbers or row.numbers > row.cells.count("1")
 
 
 def _is_remark(row: Row, first: Row) -> bool:
-    """Whether a row at the end of a table is no part of it, as "End of data" or "Mean, 1, 2". A row of n/a is."""
+    """Whether a row at the end of a table is a remark, such as "End of data" or "Mean, 1, 2".
+
+    A row with n/a in each column is data, but a single "nan" or "n/a" is a remark. A single number or minus sign is
+    data, since it may be the start of a row that was cut off. `first` is the first row of the data.
+    """
     lead = row.cells[0]
     if not row.numbers:
-        return not all(map(is_missing, row.cells))
+        return not all(map(is_missing, row.cells)) or (len(row.cells) == 1 and lead[:1].isalpha())
     if not lead[:1].isalpha() or is_missing(lead) or lead == first.cells[0]:
         return False
     return is_number(first.cells[0]) or not _is_data(row)
 
 
 def _known_header(rows: list[Row], first: Row, is_known: Recognizer, among_data: bool) -> Row | None:
-    """The row that names the most quantities."""
+    """The row that names the most known quantities, if it can be a header."""
     best, most = None, 1
     for row in rows:
         known = sum(map(is_known, row.cells[:1000]))
-        if among_data:  # where a comment may well speak of stress and strain
+        if among_data:  # a comment among the data may also contain the words stress and strain
             plausible = known > 1 and (not row.commented or len(row.cells) == len(first.cells) < 2 * known)
         else:
             plausible = known > 1 or (not row.numbers and _is_as_wide(row, first))
@@ -139,10 +150,10 @@ def _known_header(rows: list[Row], first: Row, is_known: Recognizer, among_data:
 
 
 def _unknown_header(rows: list[Row], first: Row, sheet: Sheet) -> Row | None:
-    """The lowest row of words that is as wide as the data, and is not a row of units."""
+    """A header without known names: the lowest row of words that is as wide as the data, and does not hold units."""
     for row in rows[:-4:-1]:
         if sheet.separator == " " and (len(row.cells) != len(first.cells) or ":" in row.text):
-            continue  # here every title splits into cells
+            continue  # with spaces as separators, the words of any title look like cells
         is_words = not row.commented and not row.numbers and not all(map(is_missing, row.cells))
         if is_words and _is_as_wide(row, first) and not _has_units(row, 0.5):
             return row
@@ -150,7 +161,7 @@ def _unknown_header(rows: list[Row], first: Row, sheet: Sheet) -> Row | None:
 
 
 def _listed_names(sheet: Sheet, indices: Indices, first: Row) -> Row | None:
-    """A header from lines that name one column each, as "Sig1 Time (min)" and "Sig2 Strain (%)" do."""
+    """A header made from lines that each name one column, such as "Sig1 Time (min)" and "Sig2 Strain (%)"."""
     names: list[str] = []
     for index in indices[-500:] if len(indices) >= len(first.cells) > 1 else ():
         if name := re.fullmatch(rf"(?:Sig|Col|Ch)\D{{0,8}}{len(names) + 1}:?\t(.+)", sheet.packed[index].strip()):
@@ -159,23 +170,26 @@ def _listed_names(sheet: Sheet, indices: Indices, first: Row) -> Row | None:
 
 
 def _unit_rows(below: list[Row], above: list[Row], header: Row | None, first: Row, sheet: Sheet) -> list[Row]:
-    """The rows of units between a header and its data, or else the one just above."""
+    """The rows of units between a header and its data. If there are none, the row above the header may hold them."""
     width = len((header or first).cells)
     rows = [row for row in below if _has_units(row, 1 if row.commented else 0)]
     rows = [row for row in rows if not row.commented or len(row.cells) == width]
-    rows = rows or [row for row in below if not row.commented][:1]  # its units are then refused, if they are used
+    rows = rows or [row for row in below if not row.commented][:1]  # unknown units are refused if they are used
     if not rows:
-        rows = [_aligned(row, first, sheet) for row in above[-1:]]
+        rows = [_split_like_data(row, first, sheet) for row in above[-1:]]
         rows = [row for row in rows if len(row.cells) == width and _has_units(row, 1)]
         axes = (units.factor(cell.strip("[]()"), kind) for row in rows for cell in row.cells for kind in ("s", "Hz"))
-        return rows if any(axes) else []  # the words of "strain in %" are units too
+        return rows if any(axes) else []  # without a unit of time or frequency, it may be a title: "strain in %"
     if sheet.separator == " " and header:
-        return [row if len(row.cells) == width else _placed(row, header) for row in rows]
+        return [row if len(row.cells) == width else _units_by_position(row, header) for row in rows]
     return rows
 
 
 def _has_units(row: Row, share: float) -> bool:
-    """Whether a cell is a unit, and at least `share` of the cells that say something."""
+    """Whether a row has units in at least one cell, and in at least the fraction `share` of its cells.
+
+    Cells that mean "no unit", such as a dash, are not counted.
+    """
     cells = [cell for cell in row.cells if not units.is_plain(cell.strip("[]() "))]
     return sum(map(units.is_unit, cells)) >= max(1, share * len(cells))
 
@@ -184,20 +198,20 @@ def _is_as_wide(row: Row, data: Row) -> bool:
     return row.width >= 2 and row.width >= data.numbers - 1
 
 
-def _aligned(row: Row, data: Row, sheet: Sheet) -> Row:
-    """Split a row of labels so that it matches the data, where white space separates the columns."""
+def _split_like_data(row: Row, data: Row, sheet: Sheet) -> Row:
+    """Split a row of labels again, so that it has as many cells as the `data`. Labels may contain spaces."""
     splits: Sequence[list[str]] = ()
     if sheet.separator == " ":
         splits = [_LABEL.findall(row.text), re.split(r"\s{2,}|\t", row.text.strip()), row.text.split(","), row.cells]
         splits = [*splits, ["%", *row.cells]] if row.commented and not row.numbers else splits
-    elif row.commented:  # numpy.savetxt writes any header above any separator
+    elif row.commented:  # numpy.savetxt does not put its separator in the header
         splits = [row.cells, _LABEL.findall(row.text)]
     cells = next((cells for cells in splits if len(cells) == len(data.cells)), row.cells)
     return row._replace(cells=[re.sub(r'^"(.*)"$', r"\1", cell.strip()) for cell in cells])
 
 
-def _placed(row: Row, header: Row) -> Row:
-    """Put each unit below the nearest label, where white space separates the columns and some have no unit."""
+def _units_by_position(row: Row, header: Row) -> Row:
+    """Give each unit to the nearest label above it. This is for columns separated by spaces, if some have no unit."""
     middles, end = [], 0
     for label in header.cells:
         end = header.text.expandtabs().find(label, end) + len(label)

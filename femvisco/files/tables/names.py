@@ -1,4 +1,4 @@
-"""What the labels in a header mean."""
+"""Finding the quantity and the unit that each label in a header names."""
 
 import re
 import unicodedata
@@ -20,7 +20,8 @@ _DEGREES = re.compile(
 )
 _NOT_OF_THE_TEST = re.compile(
     r"\d ?(?:to|bis|\.\.\.) ?-?\d|cur(?:e|ing)|anneal|aged|age?ing|dried|härt|temper[nt]|\bT[gm]\b", re.IGNORECASE
-)  # a range of temperatures, or one of the specimen's making
+)  # a range of temperatures, a curing or ageing temperature, or a transition temperature
+# For a quantity that is named: a kind of unit that contradicts the name, and the quantity that this unit implies.
 _BY_UNIT = {
     "strain": (units.LENGTH, "extension"),
     "extension": (units.RATIO, "strain"),
@@ -32,12 +33,12 @@ _BY_UNIT = {
 
 @dataclass(frozen=True)
 class Quantity:
-    """What a column may hold.
+    """A quantity that a column may hold, with the names that it may have.
 
     Attributes:
-        kind: One of the kinds in `units`.
-        names: Its labels, separated by spaces, as `simplified` leaves them.
-        others: Labels that count only if no column has one of `names`.
+        kind: Its kind of unit, which is one of the constants in `units`.
+        names: Its usual names in the form that `simplified` returns, separated by spaces.
+        others: Less usual names. A column with one of `names` is preferred to a column with one of these.
     """
 
     kind: str
@@ -53,7 +54,7 @@ type Vocabulary = Mapping[str, Quantity]
 
 
 class Meaning(NamedTuple):
-    """The quantity that a label names, if any, and its unit. Of two labels, that of lower rank is the plainer."""
+    """The quantity that a label names, or None, and its unit. A lower rank means a more usual name."""
 
     key: str | None
     unit: str
@@ -61,23 +62,23 @@ class Meaning(NamedTuple):
 
 
 def simplified(name: str) -> str:
-    """A name without letter case, spaces and punctuation, but with its primes and percent signs."""
+    """A name in lower case, without spaces and punctuation. Primes, asterisks and percent signs are kept."""
     return re.sub(r"[^\w'*%‰]|_", "", unicodedata.normalize("NFKC", name).translate(_PRIMES).casefold())
 
 
 def bare(label: str) -> str:
-    """A label without what it has in brackets, `simplified`."""
+    """The `simplified` form of a label without its parts in brackets."""
     return simplified(_BRACKETS.sub(" ", label))
 
 
 def temperature_in(text: str) -> float | None:
-    """The one temperature that a title or a label states, as "Sweep (150 °C)" does, in °C."""
+    """The temperature in °C that a title or label such as "Sweep (150 °C)" states, if it states exactly one."""
     found = {units.to_celsius(float(re.sub("−", "-", x).replace(",", ".")), unit) for x, unit in _DEGREES.findall(text)}
     return found.pop() if len(found) == 1 and not _NOT_OF_THE_TEST.search(text) else None
 
 
 def identify_all(labels: Sequence[str], vocabulary: Vocabulary) -> list[Meaning]:
-    """`identify` for a whole header, in which a T may be the temperature."""
+    """The meanings of all labels of a header. A "T" is the temperature if there is also a time or a frequency."""
     found = [identify(label, vocabulary) for label in labels]
     has_other_axis = any(
         key == "frequency" or (key == "t" and label != "T") for label, (key, _, _) in zip(labels, found, strict=True)
@@ -85,7 +86,7 @@ def identify_all(labels: Sequence[str], vocabulary: Vocabulary) -> list[Meaning]
     for i, (key, unit, rank) in enumerate(found):
         if key == "t" and (units.is_temperature(unit) or (labels[i] == "T" and has_other_axis)):
             found[i] = Meaning("temperature", unit, rank)
-        elif unit and units.is_plain(unit):  # a dash says that a strain is a ratio, and nothing of a stress
+        elif unit and units.is_plain(unit):  # a dash means that a strain is a ratio. For a stress it means no unit
             found[i] = Meaning(key, units.RATIO if key and vocabulary[key].kind == units.RATIO else "", rank)
         elif (other := by_unit(key, unit)) != key:
             found[i] = Meaning(other, unit, 3)
@@ -93,13 +94,13 @@ def identify_all(labels: Sequence[str], vocabulary: Vocabulary) -> list[Meaning]
 
 
 def by_unit(key: str | None, unit: str) -> str | None:
-    """What a column holds in view of its unit: a "Dehnung" in mm is an extension, and an "F" in N is a force."""
+    """Correct a quantity by its unit. For example, a "Dehnung" in mm is an extension, and an "F" in N is a force."""
     kind, other = _BY_UNIT.get(key or "", ("", key))
     return other if kind and unit and "rad" not in unit and units.factor(unit, kind) else key
 
 
 def identify(label: str, vocabulary: Vocabulary) -> Meaning:
-    """What one label means."""
+    """The meaning of one label."""
     label = _SYMBOL.sub(r" \1", _ARGUMENT.sub("", _DEGREES.sub("", label[:200]))).strip()
     inside = [text.strip() for text in _BRACKETS.findall(label) if text.strip()]
     unit, has_remark = "".join(inside[-1:]), len(inside) > 1
@@ -115,13 +116,13 @@ def identify(label: str, vocabulary: Vocabulary) -> Meaning:
 
 
 def unit_suffix(label: str, kind: str) -> str:
-    """The unit at the end of a name that is not known, as in "clock_ms" or "Gauge in %"."""
+    """The unit at the end of an unknown name, as in "clock_ms" or "Gauge in %", or ""."""
     suffixes = (label[cut.end() :].strip() for cut in _BEFORE_UNIT.finditer(label[:200]))
     return next((suffix for suffix in suffixes if not suffix.isdigit() and _suits(suffix, kind)), "")
 
 
 def _key(name: str, vocabulary: Vocabulary) -> tuple[int, str] | None:
-    """The rank of a name, and its quantity. A word may have the number of its channel, as in "Strain 1"."""
+    """The rank and the quantity of a name. The name may end in the number of a channel, as in "Strain 1"."""
     name = simplified(name)
     stem = name[:-1] if len(name) > 4 and name[-1].isdigit() else name
     found = [(q.ranks.get(name, 2), key) for key, q in vocabulary.items() if name in q.ranks or stem in q.ranks]
@@ -129,8 +130,9 @@ def _key(name: str, vocabulary: Vocabulary) -> tuple[int, str] | None:
 
 
 def _suits(unit: str, kind: str) -> bool:
+    """Whether the end of a name can be read as a unit of this `kind`."""
     if kind == units.TEMPERATURE:
         return units.is_temperature(unit)
     if not units.is_usual(unit) or (kind == units.RATIO and "rad" in unit.casefold()):
-        return False  # the B of "Strain B" is no byte, nor the a of "Time a" a year
+        return False  # the B of "Strain B" does not mean bytes, and the a of "Time a" does not mean years
     return units.factor(unit, kind) is not None if kind else units.is_known(unit)

@@ -1,4 +1,4 @@
-"""Numbers as people and programs spell them."""
+"""Reading numbers in the forms in which people and programs write them."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -10,11 +10,12 @@ from femvisco.arrays import Array
 from femvisco.errors import InputError
 from femvisco.files.schema import show
 
-_SPACES = "\u00a0\u202f\u2009'’ "  # between thousands
+_SPACES = "\u00a0\u202f\u2009'’ "  # these may separate thousands
 _PLAIN = str.maketrans("−–dD", "--ee", _SPACES + "%")
 
 
 def _spelling(mark: str, thousands: str) -> re.Pattern[str]:
+    """The pattern of a number that has this decimal `mark`, and perhaps this separator of `thousands`."""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+)"
     fraction = r"\.\d*" if mark == "." else r",\d+"
     return re.compile(rf"[-+−–]?(?:{whole}(?:{fraction})?|[{mark}]\d+)(?:[eEdD][-+−–]?\d+)?(?:\s?%)?")
@@ -31,20 +32,20 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    """Whether the cell says that there is no value, as a dash, NaN and #DIV/0! do."""
+    """Whether the cell stands for a missing value: it is empty, or holds a dash, NaN, #DIV/0! or the like."""
     return bool(_NO_VALUE.fullmatch(cell))
 
 
 def decimal_mark(
     columns: Sequence[Sequence[str]], lines: Iterable[int], separator: str, warn: Callable[[str], None]
 ) -> str:
-    """The decimal mark of the cells in `columns`. Refuses a 1,234 that could be either number."""
+    """Find the decimal mark of the cells in `columns`. A number such as 1,234 is refused if it remains ambiguous."""
     present = {mark for text in map("".join, columns) for mark in _SPELLINGS if mark in text}
     if "," not in present:
         return "."
-    certain: dict[str, tuple[int, str]] = {}  # a cell that shows a mark to be the decimal one
-    doubtful: dict[str, list[tuple[int, str]]] = {}  # those whose mark may separate thousands instead
-    grouped = False
+    certain: dict[str, tuple[int, str]] = {}  # for each mark, a cell in which it can only be the decimal mark
+    doubtful: dict[str, list[tuple[int, str]]] = {}  # the cells in which it could also separate thousands
+    grouped = False  # whether a cell has both marks, as 1,234.5 does
     for line, cell in (pair for cells in columns for pair in zip(lines, cells, strict=True)):
         marks = [mark for mark in _SPELLINGS if mark in cell]
         valid = [mark for mark, spelling in _SPELLINGS.items() if marks and spelling.fullmatch(cell)]
@@ -58,15 +59,16 @@ def decimal_mark(
     if len(certain) == 2:
         (first_line, first), (line, cell) = sorted(certain.values())
         raise InputError(
-            f"line {line}: {show(cell)} has another decimal mark than {show(first)} on line {first_line}. "
-            "Use points or commas throughout."
+            f"line {line}: {show(cell)} has a different decimal mark from {show(first)} on line {first_line}. "
+            "Use the same decimal mark in all numbers."
         )
     mark = next(iter(certain), "," if separator == ";" and "." not in doubtful else ".")
     if _OTHER[mark] in doubtful and not grouped:
         (line, cell), *others = doubtful[_OTHER[mark]]
-        # A program that writes text keeps to one decimal mark, whereas one odd cell was typed by hand.
+        # A program writes all numbers with the same decimal mark, so many such cells have thousands separators.
+        # One or two such cells may have been typed by hand.
         if certain and separator and len(others) > 1:
-            warn(f"line {line}: {show(cell)} is read as {re.sub('[.,]', '', cell)}, and so are others like it.")
+            warn(f"line {line}: {show(cell)} is read as {re.sub('[.,]', '', cell)}. The same goes for similar cells.")
             return mark
         raise InputError(
             f"line {line}: {show(cell)} may be {cell.replace(',', '.')} or {re.sub('[.,]', '', cell)}. "
@@ -76,7 +78,7 @@ def decimal_mark(
 
 
 def parse(cells: Sequence[str], mark: str) -> Array:
-    """The cells' values, with NaN for any that is no number. A percent sign is dropped."""
+    """The values of the cells, with NaN for a cell that is not a number. A percent sign is ignored."""
     text = "".join(cells)
     if "_" not in text and _OTHER[mark] not in text:
         with suppress(ValueError):

@@ -1,9 +1,10 @@
-"""Which column holds what: by its name, by ``--column``, or by its place in a file without a header."""
+"""Giving columns their roles from ``--column``, or from their positions in a file without a header."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from femvisco.display import shortened
 from femvisco.errors import InputError
 from femvisco.files.schema import show
 from femvisco.files.tables import units
@@ -15,7 +16,7 @@ type Orders = Sequence[Sequence[str]]
 
 
 def meaning_of(role: str, vocabulary: Vocabulary) -> Meaning:
-    """What a role in ``--column`` means. Any name that a header may have will do, also with a unit."""
+    """The meaning of a role in ``--column``. A role may be any name that a header may have, with or without a unit."""
     meaning = identify(role, vocabulary)
     key = next((key for key in vocabulary if simplified(key) == bare(role)), meaning.key)
     if key is None:
@@ -26,7 +27,11 @@ def meaning_of(role: str, vocabulary: Vocabulary) -> Meaning:
 
 
 def matches(name: str | int, labels: Sequence[str], numbers: Sequence[int]) -> list[int]:
-    """Where in `labels` the `name` is: as it is typed, in any letter case, without its unit, or as a number."""
+    """The indices of the `labels` that `name` refers to.
+
+    The name is compared exactly, then without letter case and punctuation, and then with the labels without their
+    units. If none of these matches, it is compared with the `numbers`.
+    """
     if isinstance(name, str):
         for form in (str, simplified, bare):
             wanted = name if form is str else simplified(name)
@@ -36,34 +41,34 @@ def matches(name: str | int, labels: Sequence[str], numbers: Sequence[int]) -> l
 
 
 def assigned(columns: list[Column], vocabulary: Vocabulary, selection: Selection) -> tuple[list[Column], str]:
-    """The columns with the roles that the user gives them, and what is wrong if one is not among them."""
+    """Give the columns the roles that the user names. The second result is an error message if one is not found."""
     columns = list(columns)
     for role, name in selection.columns.items():
         key, unit, _ = meaning_of(role, vocabulary)
         chosen = matches(name, [column.label for column in columns], [column.number for column in columns])
         if not chosen:
-            listed = ", ".join(f"{column.number} {show(column.label)}" for column in columns[:60])
-            other = f" If it is of another file, write --column FILE:{role}={name}." * bool(selection.prefix)
-            return columns, f"it has no column {show(name)}. Give a name or a number of these: {listed}.{other}"
+            listed = ", ".join(shortened((f"{column.number} {show(column.label)}" for column in columns), 60))
+            other = f" If it is in another file, write --column FILE:{role}={name}." * bool(selection.prefix)
+            return columns, f"it has no column {show(name)}. Give one of these names or numbers: {listed}.{other}"
         for i, column in enumerate(columns):
-            is_rival = _part(column.key) == _part(key)
-            if column.role and (i in chosen or is_rival):
-                raise InputError(f"{show(column.role)} and {show(role)} name one column or quantity. Keep one.")
+            is_same_quantity = _part(column.key) == _part(key)
+            if column.role and (i in chosen or is_same_quantity):
+                raise InputError(f"{show(column.role)} and {show(role)} name the same column or quantity. Remove one.")
             if i in chosen:
                 own = unit or column.unit or unit_suffix(column.label, vocabulary[key or ""].kind)
-                if is_rival and key == _part(key):  # "storage" for a column named G' stays G
+                if is_same_quantity and key == _part(key):  # a G' with the role "storage" stays a shear modulus
                     columns[i] = replace(column, unit=own, rank=0, role=role)
                 else:
                     columns[i] = replace(column, key=by_unit(key, own), unit=own, rank=0, role=role)
-            elif is_rival:
+            elif is_same_quantity:
                 columns[i] = replace(column, key=None)
     return columns, ""
 
 
-def by_place(columns: list[Column], orders: Orders) -> tuple[list[Column], str]:
-    """Roles for columns without names, from the first of `orders` that suits, and what was assumed.
+def by_position(columns: list[Column], orders: Orders) -> tuple[list[Column], str]:
+    """Give roles to columns without names, by the first of the `orders` that fits.
 
-    An order that ends in "..." allows further columns.
+    An order that ends in "..." allows more columns. The second result tells the user what was assumed.
     """
     for order in orders:
         keys = [key for key in order if key != "..."]
@@ -71,13 +76,13 @@ def by_place(columns: list[Column], orders: Orders) -> tuple[list[Column], str]:
         pairs = list(zip(columns, [*keys, *[None] * len(columns)], strict=False))
         if suits and all(_part(column.key) == key for column, key in pairs if column.key):
             rest = ", and the others are not read" if len(columns) > len(keys) else ""
-            return [replace(c, key=c.key or key) for c, key in pairs], f"they are taken as {', '.join(keys)}{rest}"
+            return [replace(c, key=c.key or key) for c, key in pairs], f"they are read as {', '.join(keys)}{rest}"
     keys = [column.key or "" for column in columns]
     if any(keys) and not keys[0] and not {"t", "frequency"} & set(keys):
-        return [replace(columns[0], key=orders[0][0]), *columns[1:]], f"the first is taken as {orders[0][0]}"
+        return [replace(columns[0], key=orders[0][0]), *columns[1:]], f"the first is read as {orders[0][0]}"
     return columns, ""
 
 
 def _part(key: str | None) -> str | None:
-    """The "storage" of "E storage"."""
+    """A key without its E or G, such as the "storage" of "E storage"."""
     return key and key.split()[-1]

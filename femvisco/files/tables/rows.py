@@ -1,28 +1,31 @@
-"""From a text file or a workbook to rows of cells."""
+"""Splitting a text file or a workbook into rows of cells."""
 
 import csv
 import re
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from femvisco import limits
 from femvisco.errors import InputError
 from femvisco.files.storage import decode, read_bytes
-from femvisco.files.tables.numbers import is_number
+from femvisco.files.tables.numbers import is_missing, is_number
 from femvisco.files.tables.workbooks import is_workbook, read_workbook
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")  # a tie goes to the first
-_SAMPLE = 200  # lines from the top, and from the whole file, that choose the separator
-# A spreadsheet's #N/A is no comment, nor is the % that opens a row of units.
+_SEPARATORS = ("\t", ";", "|", ",", " ")  # if two fit equally well, the first is used
+_SAMPLE = 200  # the separator is chosen from so many lines at the top, and as many from the whole file
+# A spreadsheet's #N/A does not start a comment, and neither does a % at the start of a row of units.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])#*|%(?![,;\t|])|!|//|```)\s*")
-_REMARK = re.compile(r"^(\s*[-+.\d][^#!]*?)\s[#!](?![A-Z/0]+[!?]|N/A).*")
+_REMARK = re.compile(r"^(\s*[-+.\d][^#!]*?)\s[#!](?![A-Z/0]+[!?]|N/A).*")  # a comment after numbers
+# These five patterns find rows in which a quoted cell has line breaks.
 _IN_QUOTES = r'(?:[^"\n]|"")*+'
 _BREAKS = rf"(?:\n(?![-+\d.,eE ]{{0,30}}?\d[,;\t|] *[-+.]?\d){_IN_QUOTES})"
 _BROKEN_CELL = rf'(?<![^\n,;\t|])"{_IN_QUOTES}{_BREAKS}{{1,20}}"(?![^\n,;\t|])'
 _PLAIN_PART = rf'(?:[^"\n]|"{_IN_QUOTES}")*+'
 _BROKEN_ROW = re.compile(rf"^(?:{_PLAIN_PART}{_BROKEN_CELL})+[^\n]*", re.MULTILINE)
-_SPECIAL = re.compile(r'["#!%/`]')  # a line without these needs only to be cut at its separators
+_SPECIAL = re.compile(r'["#!%/`]')  # a line without these has no quotes or comments, and can simply be split
+# Two numbers with only spaces between them.
 _SPACED = re.compile(r"(?:^|\t) *[-+]?[\d.][-+.,\deEdD]* +[-+]?[\d.][-+.,\deEdD]*(?:\s|$)")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
@@ -37,6 +40,7 @@ class Row(NamedTuple):
 
     @property
     def numbers(self) -> int:
+        """The number of cells that hold a number."""
         return sum(map(is_number, self.cells))
 
     @property
@@ -48,14 +52,19 @@ class Row(NamedTuple):
     def is_all_numbers(self) -> bool:
         return self.numbers == self.width >= 2
 
+    @property
+    def may_be_data(self) -> bool:
+        """Whether the row has a digit, or is a missing value such as "nan"."""
+        return bool(re.search(r"\d", self.text)) or is_missing(self.text.strip())
+
 
 @dataclass(frozen=True)
 class Sheet:
-    """A text file, or one sheet of a workbook. A row is kept as one string, since there may be millions.
+    """A text file, or one sheet of a workbook. Each row is stored as one string, since there may be millions of rows.
 
     Attributes:
         name: The sheet's name, or "".
-        separator: A space for any white space, and none in a workbook.
+        separator: The character between cells. It is a space for any white space, and "" in a workbook.
         texts: Each line as it was typed.
         packed: The cells of each line, with tabs between them.
         commented: The indices of the lines that start with a comment sign.
@@ -74,7 +83,7 @@ class Sheet:
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """The sheets of a workbook, or a text file as one sheet."""
+    """Read the sheets of a workbook, or a text file as one sheet."""
     data = read_bytes(path, limits.TABLE_BYTES)
     if is_workbook(data):
         return [_from_cells(name, rows) for name, rows in read_workbook(data).items()]
@@ -82,18 +91,18 @@ def read_sheets(path: Path) -> list[Sheet]:
     text = decode(data).replace("\ufeff", "").rstrip("\x1a")
     del data
     if "\0" in text:
-        raise InputError("this is not text, or it is damaged. Save the table as .csv or .xlsx.")
-    lines = _joined(text).split("\n")
+        raise InputError("this file is not text, or it is damaged. Save the table as .csv or .xlsx.")
+    lines = _without_breaks_in_cells(text).split("\n")
     del text
     filled = list(filter(str.strip, lines))
     sample = filled if len(filled) <= 3 * _SAMPLE else filled[:_SAMPLE] + filled[:: -len(filled) // _SAMPLE]
-    # Spaces split titles and dates too, which must not count against tabs that separate all the numbers.
+    # If tabs separate all the numbers, spaces are not tried. They could score better, as they split titles and dates.
     is_tabbed = sum("\t" in line for line in sample) > len(sample) / 2 and not any(map(_SPACED.search, sample))
-    separator = max(_SEPARATORS[:-1] if is_tabbed else _SEPARATORS, key=lambda candidate: _fitness(sample, candidate))
+    separator = max(_SEPARATORS[:-1] if is_tabbed else _SEPARATORS, key=partial(_separator_score, sample))
     sheet, cut = Sheet("", separator, lines), separator.strip(" ") or None
     cell = r'(?:[-+.\deE]++|"[-+.\deE]++")'
     only_numbers = re.compile(f"{cell}(?:{re.escape(separator)}{cell})*+")
-    for index, line in enumerate(lines):  # the quickest way that suits each line
+    for index, line in enumerate(lines):  # each line is split by the fastest method that is correct for it
         if only_numbers.fullmatch(line):
             sheet.packed.append(line.replace('"', "").replace(separator, "\t"))
         elif not _SPECIAL.search(line) and (separator == "\t" or "\t" not in line):
@@ -121,10 +130,11 @@ def _packed(cells: list[str]) -> str:
     return "\t".join([cell.strip().replace("\t", " ") for cell in cells])
 
 
-def _joined(text: str) -> str:
-    """`text` with each quoted cell on one line. The line breaks move behind its row, so later rows keep their numbers.
+def _without_breaks_in_cells(text: str) -> str:
+    """Put each quoted cell of `text` on one line.
 
-    A stray quote must not swallow the rows below it, so no line of such a cell may look like a row of numbers.
+    The line breaks are moved to the end of the row, so that later rows keep their line numbers. An unclosed quote must
+    not take in the rows below it, so a cell is joined only if none of its lines looks like a row of numbers.
     """
 
     def join(row: re.Match[str]) -> str:
@@ -143,14 +153,14 @@ def _split(line: str, separator: str) -> tuple[list[str], bool]:
         return [quoted or bare for quoted, bare in _WORD.findall(line)], bool(comment)
     if '"' not in line:
         return line.split(separator), bool(comment)
-    try:  # line by line, so that a stray quote cannot swallow the rows below it
+    try:  # one line at a time, so that an unclosed quote does not take in the rows below it
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True)), bool(comment)
     except csv.Error:
         raise InputError(f"the line {line[:30]}... is too long for a row of a table. Check the file.") from None
 
 
-def _fitness(sample: list[str], separator: str) -> float:
-    """How much of the sample `separator` turns into rows of numbers."""
+def _separator_score(sample: list[str], separator: str) -> float:
+    """A measure of how many lines of the sample become rows of numbers when they are split at `separator`."""
     score = 0.0
     for line in sample:
         cells, commented = _split(line[:10_000], separator)

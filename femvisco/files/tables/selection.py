@@ -1,4 +1,4 @@
-"""What a user says about a table, where the file alone does not settle how to read it."""
+"""The user's options for reading a table, for the cases in which the file alone is not enough."""
 
 import itertools
 import json
@@ -17,12 +17,12 @@ class Selection:
     """The options ``--column``, ``--table``, ``--area`` and ``--length``.
 
     Attributes:
-        columns: From a role, such as "strain" or "strain [%]", to the name or the number of its column.
-        tables: The names or numbers of the sheets or steps to read. None means the one that fits.
+        columns: Maps a role, such as "strain" or "strain [%]", to the name or the number of its column.
+        tables: The names or numbers of the sheets or steps to read. If it is empty, the suitable one is read.
         area: The specimen's cross-section, which turns a force into a stress.
         length: The specimen's gauge length, which turns an extension into a strain.
-        in_case: Whether these are keys of a load in a case, so that advice must speak of keys.
-        prefix: Among several files, what confines an option to this one, such as "creep.csv:".
+        in_case: Whether the options are keys of a load in a case. Messages then show keys instead of flags.
+        prefix: The prefix that limits an option to this file, such as "creep.csv:". It is "" if there is only one file.
     """
 
     columns: Mapping[str, str | int] = field(default_factory=dict)
@@ -40,24 +40,24 @@ class Selection:
         area: float | str | None = None,
         length: float | str | None = None,
     ) -> "Selection":
-        """From the keyword arguments that all public functions share."""
+        """Make a selection from the keyword arguments that all public functions share."""
         if columns is not None and not (
             isinstance(columns, Mapping) and all(isinstance(name, str | int) for name in columns.values())
         ):
-            raise InputError('columns says which column holds what. Give names or numbers, as in {"strain": "Gauge"}.')
+            raise InputError('columns must map roles to names or numbers of columns, as in {"strain": "Gauge"}.')
         is_list = isinstance(table, Iterable) and not isinstance(table, str)
         tables: Any = () if table is None else table if is_list else [table]
         return cls(dict(columns or {}), tuple(tables), area, length)
 
     def for_files(self, sources: Sequence[object]) -> list["Selection"]:
-        """That of each source. A role or a table that starts with a file's name and a colon is for that file alone."""
+        """The selection for each source. A role or table with a prefix such as "a.csv:" applies only to that file."""
         paths = [Path(source) if isinstance(source, str | os.PathLike) else None for source in sources]
         prefixes = [(f"{path}:", f"{path.name}:") if path else () for path in paths]
-        everyones = tuple(itertools.chain(*prefixes))
+        all_prefixes = tuple(itertools.chain(*prefixes))
 
         def kept(text: Any, own: tuple[str, ...]) -> Any:
             """The text without its prefix, or None if it is for another file."""
-            if not str(text).startswith(everyones):
+            if not str(text).startswith(all_prefixes):
                 return text
             return next((text.removeprefix(prefix) for prefix in own if text.startswith(prefix)), None)
 
@@ -72,16 +72,16 @@ class Selection:
         ]
 
     def option(self, name: str, value: str | int) -> str:
-        """How to give ``table``, ``area`` or ``length``, for a message."""
+        """The text of the option ``table``, ``area`` or ``length`` with this value, for a message."""
         if self.in_case:
             return f"{'sheet' if name == 'table' else name} = {json.dumps(value, ensure_ascii=False)}"
         return f"--{name} {_quoted(self.prefix * (name == 'table') + str(value))}"
 
-    def naming(self, role: str, column: str | int = "NAME") -> str:
-        """How to give a column its role, for a message."""
-        return self.namings({role: column})
+    def column_option(self, role: str, column: str | int = "NAME") -> str:
+        """The text of the option that gives a column its role, for a message."""
+        return self.column_options({role: column})
 
-    def namings(self, columns: Mapping[str, str | int]) -> str:
+    def column_options(self, columns: Mapping[str, str | int]) -> str:
         if self.in_case:
             pairs = (f'"{role}" = {json.dumps(name, ensure_ascii=False)}' for role, name in columns.items())
             return f"column = {{ {', '.join(pairs)} }}"
@@ -91,10 +91,10 @@ class Selection:
         """The options as they are typed on the command line."""
         sizes = [(name, size) for name, size in (("area", self.area), ("length", self.length)) if size is not None]
         options = [self.option(name, str(value)) for name, value in [*(("table", x) for x in self.tables), *sizes]]
-        return [self.naming(role, name) for role, name in self.columns.items()] + options
+        return [self.column_option(role, name) for role, name in self.columns.items()] + options
 
 
 def _quoted(text: str) -> str:
-    """In double quotes where they are enough, since every shell takes those."""
+    """Quote a text for the shell if it needs that. Double quotes are preferred, since every shell accepts them."""
     quoted = shlex.quote(text)
     return quoted if quoted == text or set(text) & set('"$`\\!') else f'"{text}"'

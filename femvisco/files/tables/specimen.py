@@ -1,4 +1,4 @@
-"""From the force and the extension of a testing machine to nominal stress and strain."""
+"""Converting the force and the extension of a testing machine to nominal stress and strain."""
 
 import math
 import re
@@ -13,12 +13,12 @@ from femvisco.files.tables.table import Column, Table, UnsuitableError
 
 _SIZE = re.compile(r"\s*(\+?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d].*?)?\s*")
 _EXAMPLES = {"area": "20 mm^2", "length": "50 mm"}
-_WAYS = {"strain": ("extension", "length"), "stress": ("force", "area")}
+_MEASURED = {"strain": ("extension", "length"), "stress": ("force", "area")}
 
 
 def with_specimen(table: Table) -> Table:
-    """The table with a stress from its force if an area is given, and a strain from its extension if a length is."""
-    for key, (measured, option) in _WAYS.items():
+    """Divide the table's force by the area and its extension by the length, if the user gives these sizes."""
+    for key, (measured, option) in _MEASURED.items():
         if getattr(table.selection, option) is None:
             continue
         size, unit = _size(table, option)
@@ -33,19 +33,22 @@ def with_specimen(table: Table) -> Table:
     return table
 
 
-def missing(table: Table, keys: list[str], what: str) -> InputError:
-    """The error for a table that lacks a strain or a stress, with the way from its force or extension if it has one."""
-    ways = [_WAYS[key] for key in keys if key in _WAYS and _WAYS[key][0] in table]
-    ways = [(key, option) for key, option in ways if "rad" not in table.all(key)[0].unit]  # that of a rheometer
-    if not ways:
-        return table.lacks(what, *keys[:2])
-    steps = " and ".join(f"{show(table.all(key)[0].label)} by the specimen's {option}" for key, option in ways)
-    options = " ".join(table.selection.option(option, _EXAMPLES[option]) for _, option in ways)
-    return UnsuitableError(f"{what}. To divide {steps}, give the true size as in {options}.")
+def missing_strain_or_stress(table: Table, keys: list[str], what: str) -> InputError:
+    """The error for a table without strain or stress. It asks for the size if there is an extension or a force."""
+    sources = [_MEASURED[key] for key in keys if key in _MEASURED and _MEASURED[key][0] in table]
+    sources = [(key, option) for key, option in sources if "rad" not in table.all(key)[0].unit]  # not an angle
+    if not sources:
+        return table.missing_column(what, *keys[:2])
+    steps = " and ".join(f"{show(table.all(key)[0].label)} by the specimen's {option}" for key, option in sources)
+    options = " ".join(table.selection.option(option, _EXAMPLES[option]) for _, option in sources)
+    return UnsuitableError(f"{what}. To divide {steps}, give the real size, as in {options}.")
 
 
 def _size(table: Table, option: str) -> tuple[float, str]:
-    """The area or the length that the user gives, and its unit. Without one it is in mm, or inches with lbf."""
+    """The area or the length that the user gives, and its unit.
+
+    A size without a unit is in millimetres, or in inches if the table has inches or pounds.
+    """
     given, power = getattr(table.selection, option), "^2" * (option == "area")
     example = table.selection.option(option, _EXAMPLES[option])
     match = _SIZE.fullmatch(str(given))
@@ -62,18 +65,19 @@ def _size(table: Table, option: str) -> tuple[float, str]:
 
 def _stress(table: Table, force: Column, area: float, unit: str) -> Column:
     if not force.unit:
-        table.warn(f"{show(force.label)} has no unit, so it is divided by {area:g} as it is. N and mm^2 give MPa.")
+        table.warn(f"{show(force.label)} has no unit, so it is simply divided by {area:g}. N and mm^2 give MPa.")
         return replace(force, values=force.values / area)
     result = "psi" if force.unit.casefold() in ("lbf", "kip") else "MPa"
     megapascals = table.scale(force, units.FORCE) / (area * (units.factor(unit, "mm^2") or math.nan))
-    table.echo(f"the stress is {show(force.label)} in {force.unit} over {area:g} {unit}, and is in {result}.")
+    table.echo(f"the stress is {show(force.label)} in {force.unit} divided by {area:g} {unit}, and is in {result}.")
     return replace(force, values=force.values * megapascals * (units.factor("MPa", result) or math.nan), unit=result)
 
 
 def _strain(table: Table, extension: Column, length: float, unit: str) -> Column:
     values = extension.values * (table.scale(extension, unit) if extension.unit else 1) / length
     given = f"{length:g} {unit}" if extension.unit else f"{length:g}, which must be in the same unit"
-    table.echo(f"the strain is {show(extension.label)}{f' in {extension.unit}' * bool(extension.unit)} over {given}.")
+    stated = f" in {extension.unit}" if extension.unit else ""
+    table.echo(f"the strain is {show(extension.label)}{stated} divided by {given}.")
     finite = values[np.isfinite(values)]
     if len(finite) and abs(finite[0]) > 0.05 * np.abs(finite).max():
         table.warn(f"the strain starts at {finite[0]:.3g}. Check that the extension is zero in the unloaded specimen.")

@@ -1,4 +1,4 @@
-"""Units in headers. Pint, which takes a second to load, is asked only about tables that state one."""
+"""Recognizing and converting the units in headers. Pint takes a second to load, so it is loaded only when needed."""
 
 import functools
 import math
@@ -8,13 +8,14 @@ from typing import Any
 
 from femvisco.arrays import Array
 
-TIME, RATIO, RATE, STRESS, TEMPERATURE, ANY = "s", "1", "1/s", "MPa", "K", ""  # each kind by a unit of it
+# Each kind of quantity is represented by one of its units.
+TIME, RATIO, RATE, STRESS, TEMPERATURE, ANY = "s", "1", "1/s", "MPa", "K", ""
 FORCE, LENGTH, COMPLIANCE, ANGLE = "N", "mm", "1/MPa", "degree"
 
 _NONE = ("", "-", "–", "—", "--", "1", "none", "unitless", "dimensionless", "strain")
 _TEMPERATURES = re.compile(r"(?:°|º|deg\.?)?\s*(?:c|f|k|celsius|kelvin|fahrenheit)|℃", re.IGNORECASE)
 _SHAPE = re.compile(r"(?:1|[^\W\d]+|%|‰)(?:\^?-?\d)?(?:[ */·](?:[^\W\d]+)(?:\^?-?\d)?){0,2}")
-_NO_UNITS = ("byte", "bit", "pi", "number", "constant")  # Pint takes these for plain numbers
+_NO_UNITS = ("byte", "bit", "pi", "number", "constant")  # Pint would read these as plain numbers
 _COMMON = "s ms us min h Hz kHz rad rpm Pa kPa MPa GPa psi ksi N kN mm m percent"
 _OTHER_USUAL = "second minute hour hr day days μs ns hertz mhz radian bar mbar cm μm um in inch ppm permille lbf"
 _SPELLINGS = {word.casefold(): word for word in _COMMON.split()} | {
@@ -25,7 +26,7 @@ _SPELLINGS = {word.casefold(): word for word in _COMMON.split()} | {
 
 
 def is_plain(unit: str) -> bool:
-    """Whether `unit` says nothing, as a dash does."""
+    """Whether the text means "no unit", as a dash does."""
     return unit.casefold() in _NONE
 
 
@@ -34,7 +35,7 @@ def is_known(unit: str) -> bool:
 
 
 def is_usual(unit: str) -> bool:
-    """Whether it is made of units that laboratories use, so that it can be told from the end of a column's name."""
+    """Whether a unit is made of units that laboratories use. Only these are recognized without brackets."""
     words = re.findall(r"[^\W\d]+", unicodedata.normalize("NFKC", unit))
     return all(word.casefold() in _SPELLINGS or word.casefold() in _OTHER_USUAL.split() for word in words)
 
@@ -50,14 +51,14 @@ def is_temperature(unit: str) -> bool:
 
 
 def to_celsius[T: (float, Array)](values: T, unit: str) -> T:
-    """Temperatures in a `unit` that `is_temperature`."""
+    """Convert temperatures to °C. The `unit` must pass `is_temperature`."""
     scale = re.sub(r"°|º|deg\.?|\s", "", unit.casefold())[0]
     return values - 273.15 if scale == "k" else (values - 32) / 1.8 if scale == "f" else values
 
 
 @functools.lru_cache(1024)
 def factor(unit: str, target: str) -> float | None:
-    """How many of `target` make one `unit`; None if it is unknown or of another kind. Hz is 1/s."""
+    """The factor from `unit` to `target`, or None if a unit is unknown or their kinds differ. Hz counts as 1/s."""
     if unit == target:
         return 1.0
     source, goal = _readings(unit), _readings(target)
@@ -65,14 +66,14 @@ def factor(unit: str, target: str) -> float | None:
 
 
 def radians_per_second(unit: str) -> float | None:
-    """The angular frequency that is one `unit`; None unless it tells cycles from radians, as 1/s does not."""
+    """The factor from `unit` to rad/s. It is None if the unit, like 1/s, could mean either cycles or radians."""
     scale = factor(unit, RATE) if re.search("hz|hertz|rad|rpm", unit.casefold()) else None
     return scale and scale * (2 * math.pi if re.search("hz|hertz", unit.casefold()) else 1)
 
 
 @functools.lru_cache(256)
 def _readings(unit: str) -> list[Any]:
-    """What `unit` may mean: as it is typed, then with the letter case of the common units."""
+    """The Pint quantities that `unit` may mean: first as it is typed, then with the usual spelling and letter case."""
     text = unicodedata.normalize("NFKC", unit).replace("−", "-").replace("**", "^").rstrip(".")
     text = "degree" if unit in ("°", "º", "Grad") else text
     text = re.sub(r"\s*/\s*", "/", re.sub("^/", "1/", text))
@@ -86,7 +87,7 @@ def _readings(unit: str) -> list[Any]:
             quantity = _registry().Quantity(1.0, spelling)
             if not any(name.endswith(_NO_UNITS) for name, _ in quantity.unit_items()):
                 readings.append(1.0 * quantity)
-        except Exception:  # Pint's parser has no one class of errors
+        except Exception:  # Pint's parser raises many kinds of error
             continue
     return readings
 

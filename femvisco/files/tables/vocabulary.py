@@ -15,12 +15,12 @@ _MODES = f"{_AXIAL} flexure flexural bending biege shear scher schub nominelle t
 
 
 def _compound(firsts: str, seconds: str) -> str:
-    """Each of `seconds` alone, and after each of `firsts`."""
+    """Each word of `seconds` alone, and with each word of `firsts` before it."""
     return " ".join(first + second for first in ["", *firsts.split()] for second in seconds.split())
 
 
 def _components(names: str, i: int, j: int) -> str:
-    """Each name with xy, yx, 12 and 21."""
+    """Each name with the indices of the component (i, j) in all their forms, such as xy, yx, 12 and 21."""
     return " ".join(n + s[a] + s[b] for n in names.split() for s in ("xyz", "123") for a, b in ((i, j), (j, i)))
 
 
@@ -41,7 +41,7 @@ def _histories() -> dict[str, Quantity]:
 
 
 def _moduli() -> dict[str, Quantity]:
-    """Keys such as "E storage", and "storage" where the name does not tell E from G."""
+    """The moduli and compliances. A key is like "E storage", or like "storage" if the name says neither E nor G."""
     words = {"E": "e young youngs young's tensile", "G": "g shear", "": ""}
     parts = {
         "relaxation": "~ ~t ~r ~rel ~relax ~relaxation ~modulus ~relaxationmodulus relaxation~modulus modulus~ "
@@ -51,7 +51,7 @@ def _moduli() -> dict[str, Quantity]:
         "loss": "~'' ~2 ~pp ~doubleprime ~loss loss~ ~lossmodulus loss~modulus lossmodulus~ lossmodulus~'' "
         "~''lossmodulus verlustmodul~ verlustmodul~''",
         "complex": "~* ~star ~complex ~complexmodulus complex~modulus complexmodulus~* komplexermodul~ komplexer~modul",
-    }  # ~ stands for each word for E or G, or for none
+    }  # each ~ is replaced by each of the words for E or G, or by nothing
     known = {
         f"{symbol} {part}".strip(): Quantity(
             units.STRESS,
@@ -114,7 +114,7 @@ CURVE: Vocabulary = {
 
 
 def symbol_in(labels: str) -> str:
-    """G if the names of a strain and a stress speak of shear, E if they speak of tension or bending, and else ""."""
+    """The modulus that the names of a strain and a stress imply: "G" for shear, "E" for tension or bending, or ""."""
     if re.search(r"shear|\bscher|schub|gamma|γ|\btau\b|τ", labels, re.IGNORECASE):
         return "G"
     return (

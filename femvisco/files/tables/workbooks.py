@@ -1,7 +1,7 @@
-"""The cells of .xlsx, .xls and .ods workbooks, as a spreadsheet shows them but with every digit.
+"""Reading the cells of .xlsx, .xls and .ods workbooks, as a spreadsheet shows them but without rounding.
 
-A cell that shows 1.25% holds 0.0125. Below a name such as "Strain [%]" it would be misread by a factor of 100, so
-each reader here must see the cells' formats.
+A cell that shows 1.25% holds 0.0125. Below a name such as "Strain [%]" it would be misread by a factor of 100, so each
+reader here also reads the formats of the cells.
 """
 
 import io
@@ -25,7 +25,7 @@ def is_workbook(data: bytes) -> bool:
 
 
 def read_workbook(data: bytes) -> Sheets:
-    """The rows of each sheet, from the first."""
+    """Read the rows of each sheet. Empty rows at the top are kept, so that the rows keep their numbers."""
     try:
         if data.startswith(_OLE):
             return _xls(data)
@@ -39,11 +39,12 @@ def read_workbook(data: bytes) -> Sheets:
             return _ods(archive) if "content.xml" in archive.namelist() else _xlsx(data)
     except InputError:
         raise
-    except Exception:  # the readers pass on whatever their parsers raise
-        raise InputError("this is not a whole .xlsx, .xls or .ods workbook. Save it again, as .xlsx or .csv.") from None
+    except Exception:  # the libraries raise many kinds of error for a damaged file
+        raise InputError("this is not a complete .xlsx, .xls or .ods workbook. Save it as .xlsx or .csv.") from None
 
 
 def _shown(value: object, number_format: str) -> str:
+    """The text of a cell. A number that is formatted as a percentage is multiplied by 100, and gets its sign."""
     if (
         isinstance(value, int | float)
         and "%" in number_format
@@ -79,7 +80,7 @@ def _xls(data: bytes) -> Sheets:
 
 
 def _ods(archive: zipfile.ZipFile) -> Sheets:
-    """OpenDocument 1.3, part 3, section 9.1. Equal rows and equal cells are stored once, with their count."""
+    """Read an .ods file (OpenDocument 1.3, part 3, section 9.1). Repeated rows and cells are stored with a count."""
     sheets: Sheets = {}
     rows: list[list[str]] = []
     size = 0
@@ -94,7 +95,7 @@ def _ods(archive: zipfile.ZipFile) -> Sheets:
             count = min(int(element.get(f"{_TABLE}number-rows-repeated", 1)), _ROWS - len(rows))
             size += count * len("\t".join(cells))
             if size > limits.TABLE_BYTES:
-                raise InputError("this workbook repeats its cells beyond the limit for a table. Save fewer rows.")
+                raise InputError("with its repeated cells, this workbook is over the size limit. Save fewer rows.")
             rows += [cells] * count
             element.clear()
         elif element.tag == f"{_TABLE}table":

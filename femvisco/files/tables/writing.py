@@ -1,4 +1,4 @@
-"""Tables that femvisco writes: UTF-8, commas, one header line, and every digit."""
+"""Writing tables. They are in UTF-8, with commas, one header line, and numbers that are not rounded."""
 
 import csv
 import io
@@ -13,7 +13,7 @@ from femvisco.parallel import on_root
 
 
 def header_line(names: Iterable[str]) -> str:
-    """A CSV line, with its line end, in which no name can add a column, a row or a spreadsheet formula."""
+    """The header of a CSV file, with its line end. Names are escaped, so none can add a column, a row or a formula."""
     plain = ("".join(c if c.isprintable() else " " for c in name) for name in names)
     line = io.StringIO()
     csv.writer(line, lineterminator="\n").writerow(
@@ -23,7 +23,7 @@ def header_line(names: Iterable[str]) -> str:
 
 
 def write_table(path: PathLike, columns: Mapping[str, Array]) -> None:
-    """Write columns of equal length atomically, from the first rank. All ranks call this together."""
+    """Write columns of equal length. All MPI ranks call this, and the first one writes the file atomically."""
 
     def write() -> None:
         with replacing(Path(path)) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:

@@ -1,1 +1,1 @@
-"""From measured curves to a Prony series and its shift function."""
+"""Fitting a Prony series and its shift function to measured curves."""

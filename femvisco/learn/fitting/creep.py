@@ -1,8 +1,8 @@
 """The creep compliance of a law, from its complex modulus.
 
-The Laplace transform of the compliance is 1 / (s E(s)). All its poles lie on the negative real axis, so the
-trapezoidal rule on Talbot's contour inverts it to about twelve digits (Trefethen, Weideman and Schmelzer, BIT Numer.
-Math. 46 (2006) 653-670).
+The Laplace transform of the compliance is 1 / (s E(s)). All its poles lie on the negative real axis, so the trapezoidal
+rule on Talbot's contour inverts it to about twelve digits (Trefethen, Weideman and Schmelzer, BIT Numer. Math. 46
+(2006) 653-670).
 """
 
 from collections.abc import Callable
@@ -20,10 +20,10 @@ WEIGHTS = 2 * np.exp(_NODES) * _TANGENTS / (1j * _NODES)
 
 
 def contour(t: Array) -> Array:
-    """The values of s for each time, (times, nodes). A time of zero stands for one far below all the others."""
+    """The values of s for each time, (times, nodes). A time of zero is replaced by a very small time."""
     return _NODES / np.where(t > 0, t, 1e-30 * t.max())[:, None]
 
 
 def creep_compliance(modulus: Callable[[Array], Array], t: Array) -> Array:
-    """J(t) for the complex modulus E(s)."""
+    """The creep compliance J(t) of a law with the complex modulus E(s)."""
     return ((1 / modulus(contour(t))) @ WEIGHTS).real

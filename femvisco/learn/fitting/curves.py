@@ -1,4 +1,4 @@
-"""A measured curve at one temperature, as the fit sees it."""
+"""A measured curve at one temperature, with the weights and scales that the fit uses."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -11,13 +11,13 @@ from femvisco.learn.fitting.creep import creep_compliance
 
 type Response = Literal["relaxation", "creep", "dynamic"]
 
-_FLOOR = 1e-9  # errors are relative to each value, or to this share of the largest if that is more
+_FLOOR = 1e-9  # errors are relative to each value, but at least to this fraction of the largest value
 _MOST_POINTS = 600
 _BINS_PER_DECADE = 100
 
 
 class Loading(NamedTuple):
-    """The load of a test. If the response to a unit step is K(t), that to this load is `weights` @ K(`lags`)."""
+    """The load of a test as a matrix. If K(t) is the response to a unit step, the response is `weights` @ K(`lags`)."""
 
     lags: Array
     weights: Array
@@ -25,18 +25,20 @@ class Loading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Points of a material function, or of a test.
+    """The measured points of a material function, or of the response in a test.
 
     Attributes:
-        name: For messages.
-        kind: The material function. A test with a prescribed strain is "relaxation", and one with a stress "creep".
+        name: The name for messages.
+        kind: The material function. It is "relaxation" for a test with prescribed strain, and "creep" for one with
+            prescribed stress.
         x: Ascending times, or angular frequencies in rad/s, (points,).
         values: A row for each of the `parts`. NaN marks a value to leave out.
-        scale: What the errors are relative to, shaped as `values`.
-        shares: The weight of each point, which is the number of decades that it stands for.
-        window: The shortest and the longest time that it tells of. For a frequency ω that time is 1 / ω.
-        temperature: In °C, if it is known.
-        loading: Only a test has one.
+        scale: The values by which the errors are divided, with the shape of `values`.
+        point_weights: The weight of each point in the fit. It is the number of decades that the point represents.
+        window: The shortest and the longest time about which the curve gives information. A frequency ω counts as the
+            time 1 / ω.
+        temperature: The temperature in °C, if it is known.
+        loading: The load, if the curve is a test.
     """
 
     name: str
@@ -44,14 +46,14 @@ class Curve:
     x: Array
     values: Array
     scale: Array
-    shares: Array
+    point_weights: Array
     window: tuple[float, float]
     temperature: float | None = None
     loading: Loading | None = None
 
     @classmethod
     def of_function(cls, name: str, kind: Response, x: Array, values: Array, temperature: float | None) -> "Curve":
-        """From points in any order. Very many points are averaged in narrow bins."""
+        """Make a curve from points in any order. If there are very many, they are averaged in narrow bins."""
         order = np.lexsort((*values, x)) if len(x) <= _MOST_POINTS else np.argsort(x, kind="stable")
         x, values = x[order], values[:, order]
         first = x[x > 0][0]
@@ -61,14 +63,14 @@ class Curve:
         # Each decade gets the same weight, however densely it was sampled.
         decades = np.log10(np.maximum(x, first))
         low, high = (np.clip(decades + reach, decades[0], decades[-1]) for reach in (-0.5, 0.5))
-        shares = (high - low + 1e-9) / (np.searchsorted(decades, high, "right") - np.searchsorted(decades, low))
+        point_weights = (high - low + 1e-9) / (np.searchsorted(decades, high, "right") - np.searchsorted(decades, low))
         window = (1 / x[-1], 1 / first) if kind == "dynamic" else (first, x[-1])
         scale = np.maximum(values, _FLOOR * np.nanmax(values))
-        return cls(name, kind, x, values, scale, shares, window, temperature)
+        return cls(name, kind, x, values, scale, point_weights, window, temperature)
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """What each row of `values` is."""
+        """The name of each row of `values`."""
         if self.kind == "dynamic":
             return ("storage modulus", "loss modulus")[: len(self.values)]
         if self.loading:
@@ -81,16 +83,16 @@ class Curve:
         return self.loading.lags if self.loading else self.x
 
     def loaded(self, step_response: Array) -> Array:
-        """From the material function at the `lags` to the curve's points, along the first axis."""
+        """Turn the material function at the `lags` into the response at the curve's points, along the first axis."""
         return self.loading.weights @ step_response if self.loading else step_response
 
     def predicted(self, law: Prony, log_factor: float = 0.0) -> Array:
-        """The law's counterpart of `values`, when its times are multiplied by 10^`log_factor`."""
+        """The `values` that the law predicts, if its relaxation times are multiplied by 10^`log_factor`."""
         reduced = self.lags * 10.0 ** (log_factor if self.kind == "dynamic" else -log_factor)
         return self.loaded(material_function(law, self.kind, reduced)[: len(self.values)].T).T
 
     def residuals(self, law: Prony, log_factor: float = 0.0) -> Array:
-        """The law's relative errors, shaped as `values`."""
+        """The law's relative errors, with the shape of `values`."""
         return (self.predicted(law, log_factor) - self.values) / self.scale
 
 
@@ -103,7 +105,10 @@ def material_function(law: Prony, kind: Response, x: Array) -> Array:
 
 
 def bin_means(bins: Array, values: Array) -> Array:
-    """Along the last axis, the mean of each run of equal `bins`. NaN is left out, unless most of the run is NaN."""
+    """The mean of each run of equal `bins`, along the last axis.
+
+    NaN values are ignored, but the mean is NaN if at least half of the run is NaN.
+    """
     starts = np.flatnonzero(np.diff(bins, prepend=np.inf))
     sums, counts = (np.add.reduceat(a, starts, axis=-1) for a in (np.nan_to_num(values), 1.0 * np.isfinite(values)))
     return sums / np.where(2 * counts > np.diff(starts, append=len(bins)), counts, np.nan)

@@ -1,27 +1,38 @@
-"""What one table of an instrument holds."""
+"""The measured data of one table, and the limits that the reader of tables and the fit share."""
 
 from dataclasses import dataclass
 from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from femvisco.arrays import Array
 
 type Kind = Literal["relaxation", "creep", "dynamic", "test"]
 
+FEWEST_POINTS = 3  # in one curve
+# Differences of temperature, in kelvins.
+DISTINCT = 1.0  # tables or rows that differ by more may be sweeps at different temperatures
+STEADY = 2.0  # temperatures within this range count as one, and their curves are not shifted
+# Steps within this range are joined into one test. It is above STEADY, because a test that drifts a little only gets a
+# warning, while a recovery step on its own would be fitted without the load before it.
+JOINED_DRIFT = 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """The rows of one table, in the file's order. They may be several sweeps.
+    """The rows of one table, in the file's order. They may belong to several sweeps.
 
     Attributes:
-        name: The file, and its sheet or step if it has several, for messages.
-        kind: What `values` are.
-        x: Times in s, or angular frequencies in rad/s if it is "dynamic", (rows,). They increase in a "test".
-        values: (parts, rows). The relaxation modulus; the creep compliance; the storage and perhaps the loss modulus;
-            or the strain and the stress of a "test". NaN marks a modulus or compliance to leave out, and the others
-            are positive. In shear, the strain is the engineering one, so that stress over strain is G.
-        symbol: "E", "G", or "" if unknown.
-        unit: That of moduli and stresses, or "". Compliances are in its inverse.
-        temperatures: In °C, (rows,), if the table states them.
+        name: The name for messages: the file, and its sheet or step if it has several.
+        kind: What the `values` are.
+        x: Times in s, or angular frequencies in rad/s if the kind is "dynamic", (rows,). In a "test" they increase.
+        values: (parts, rows). The parts are the relaxation modulus; or the creep compliance; or the storage modulus and
+            perhaps the loss modulus; or the strain and the stress of a "test". Moduli and compliances are positive, or
+            NaN if they are to be left out. A shear strain is the engineering strain, so that stress / strain is G.
+        symbol: "E", "G", or "" if that is not known.
+        unit: The unit of the moduli and stresses, or "". Compliances are in its inverse.
+        temperatures: The temperatures in °C, (rows,), if the table states them.
     """
 
     name: str
@@ -31,3 +42,13 @@ class Measurement:
     symbol: str = ""
     unit: str = ""
     temperatures: Array | None = None
+
+
+def has_enough_points(x: Array, values: Array) -> bool:
+    """Whether a curve has values at `FEWEST_POINTS` or more different positive times or frequencies."""
+    return len(np.unique(x[(x > 0) & np.isfinite(values[0])])) >= FEWEST_POINTS
+
+
+def is_steady(temperatures: ArrayLike) -> bool:
+    """Whether the temperatures are close enough to count as one."""
+    return bool(np.ptp(np.asarray(temperatures)) <= STEADY)

@@ -1,7 +1,8 @@
-"""The least-squares problem of a Prony series for several curves, by variable projection.
+"""The least-squares problem of one Prony series for several curves, solved by variable projection.
 
-For given relaxation times the moduli solve a non-negative least-squares problem, so only the times are iterated on
-(Golub and Pereyra, SIAM J. Numer. Anal. 10 (1973) 413-432), with the Jacobian of Kaufman (BIT 15 (1975) 49-57).
+For given relaxation times, the best moduli are the solution of a non-negative least-squares problem. So the iteration
+is only over the times (Golub and Pereyra, SIAM J. Numer. Anal. 10 (1973) 413-432), with the Jacobian of Kaufman (BIT 15
+(1975) 49-57). "Log times" are natural logarithms, and "log factors" are logarithms to the base 10.
 """
 
 import functools
@@ -18,14 +19,15 @@ from femvisco.learn.fitting.kernels import Creep, Kernel, Modulus, kernel_of
 
 LN10 = np.log(10)
 GRID_PER_DECADE = 8
-# How far a relaxation time may lie below a curve's window. A material creeps for much longer than it relaxes.
+# The factor by which a relaxation time may be shorter than a curve's window. It is largest for creep, because
+# retardation times can be much longer than relaxation times.
 _MARGINS = {"relaxation": 3, "dynamic": 10, "creep": 300}
 
 
 class Series(NamedTuple):
     """A Prony series, with the natural logarithms of its times. The long-term modulus is the first of the `moduli`."""
 
-    error: float  # root mean square, by `Curve.shares`
+    error: float  # the root mean square of the relative errors, weighted by `Curve.point_weights`
     log_times: Array
     moduli: Array
 
@@ -39,39 +41,64 @@ class Series(NamedTuple):
         return lambda s: self.moduli[0] + (s[..., None] / (s[..., None] + rates)) @ self.moduli[1:]
 
 
-class Linearization(NamedTuple):
-    """The weighted errors at the best moduli, and their derivatives by the log times and by the curves' log factors."""
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """The errors at the best moduli for given times, and Kaufman's approximation of their Jacobians.
+
+    When a time or a shift factor changes, the best moduli change too. They cancel the part of the change in the errors
+    that their own columns can represent. So each Jacobian is the derivative at fixed moduli, without that part.
+
+    Attributes:
+        errors: The weighted errors, (rows,).
+        derivatives: Their derivatives with respect to the log times at fixed moduli, (rows, terms).
+        basis: An orthonormal basis of the columns of the free moduli.
+        curve_of_row: The index of the curve that each row belongs to.
+    """
 
     errors: Array
-    by_times: Array
-    by_factors: Array
+    derivatives: Array
+    basis: Array
+    curve_of_row: Array
+
+    def time_jacobian(self) -> Array:
+        """The Jacobian with respect to the log times, (rows, terms)."""
+        return self._projected(self.derivatives)
+
+    def shift_jacobian(self) -> Array:
+        """The Jacobian with respect to the log factors, (rows, curves). A factor moves all times of its own curve."""
+        is_own = self.curve_of_row[:, None] == np.arange(self.curve_of_row[-1] + 1)
+        return self._projected(LN10 * self.derivatives.sum(axis=1)[:, None] * is_own)
+
+    def _projected(self, matrix: Array) -> Array:
+        return matrix - self.basis @ (self.basis.T @ matrix)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The curves to fit, each with its shift.
+    """The curves to fit, each with its shift factor.
 
     Attributes:
-        kernels: One for each curve.
-        log_factors: log₁₀ of the factor on the relaxation times, for each curve.
+        kernels: One kernel for each curve.
+        log_factors: For each curve, log₁₀ of the factor on the relaxation times.
         long_term: The long-term modulus, if it is fixed.
-        reach: The longest relaxation time allowed, over the longest measured one.
+        longest_ratio: The longest relaxation time that is allowed, divided by the longest measured time.
     """
 
     kernels: Sequence[Kernel]
     log_factors: Array
     long_term: float | None = None
-    reach: float = 10.0
+    longest_ratio: float = 10.0
 
     @functools.cached_property
-    def owners(self) -> Array:
-        """The curve of each row."""
+    def curve_of_row(self) -> Array:
+        """The index of the curve that each row belongs to."""
         return np.repeat(np.arange(len(self.kernels)), [len(kernel.target) for kernel in self.kernels])
 
     @functools.cached_property
     def weights(self) -> Array:
-        shares = np.concatenate([kernel.curve.shares[kernel.point] for kernel in self.kernels])
-        return np.sqrt(shares / shares.sum())
+        """The factor on each row. With these factors, the norm of the errors is their weighted root mean square."""
+        point_weights = np.concatenate([kernel.curve.point_weights[kernel.point] for kernel in self.kernels])
+        return np.sqrt(point_weights / point_weights.sum())
 
     @functools.cached_property
     def spring(self) -> Array:
@@ -88,12 +115,13 @@ class Problem:
 
     @functools.cached_property
     def bounds(self) -> tuple[float, float]:
-        """Of the log times. Far outside the measured window the data cannot tell a branch's modulus from its time."""
+        """The limits of the log times. Far outside the measured times, the data cannot determine a branch."""
         margins = np.log([_MARGINS[kernel.curve.kind] for kernel in self.kernels])
-        return (self.windows[:, 0] - margins).min(), self.windows[:, 1].max() + np.log(self.reach)
+        return (self.windows[:, 0] - margins).min(), self.windows[:, 1].max() + np.log(self.longest_ratio)
 
     @functools.cached_property
     def grid(self) -> Array:
+        """Evenly spaced log times between the `bounds`."""
         return np.linspace(*self.bounds, 2 + int(GRID_PER_DECADE * np.ptp(self.bounds) / LN10))
 
     @property
@@ -101,10 +129,10 @@ class Problem:
         return any(kernel.curve.kind == "creep" for kernel in self.kernels)
 
     def only(self, curves: Sequence[int] | Array) -> "Problem":
-        """The problem of some of the curves."""
+        """The same problem with only the given curves."""
         return replace(self, kernels=[self.kernels[i] for i in curves], log_factors=self.log_factors[list(curves)])
 
-    def about(self, series: Series, linearized: Callable[..., Kernel] = kernel_of) -> "Problem":
+    def linearized_about(self, series: Series, linearized: Callable[..., Kernel] = kernel_of) -> "Problem":
         """The problem with its creep curves linearized about `series`."""
         kernels = [
             linearized(kernel.curve, series.modulus(factor)) if kernel.curve.kind == "creep" else kernel
@@ -113,21 +141,21 @@ class Problem:
         return replace(self, kernels=kernels)
 
     def columns(self, log_times: Array) -> tuple[Array, Array]:
-        """The weighted values of the spring and of each unit branch, and the derivatives of the branches'."""
+        """The weighted columns of the spring and the unit branches, and the derivatives of the branches by ln τ."""
         pairs = zip(self.kernels, self.log_factors, strict=True)
         parts = [kernel.branches(log_times + LN10 * factor) for kernel, factor in pairs]
-        values, slopes = (self.weights[:, None] * np.vstack(part) for part in zip(*parts, strict=True))
-        return np.column_stack([self.spring, values]), slopes
+        values, derivatives = (self.weights[:, None] * np.vstack(part) for part in zip(*parts, strict=True))
+        return np.column_stack([self.spring, values]), derivatives
 
     def solve(self, log_times: Array) -> Series:
-        """The best moduli for these times."""
+        """The series with the best moduli for these times."""
         return self._solve(log_times, self.columns(log_times)[0])
 
     def _solve(self, log_times: Array, matrix: Array) -> Series:
         norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-250)
         scaled = np.column_stack([matrix / norms, self.target - (self.long_term or 0.0) * self.spring])
         scaled[:, 0] *= self.long_term is None
-        # The triangle of a QR factorization poses the same problem in far fewer rows.
+        # The factor R of a QR factorization gives the same least-squares problem with far fewer rows.
         triangle = np.linalg.qr(scaled, mode="r")
         moduli, error = nnls(triangle[:, :-1], triangle[:, -1], maxiter=100 * len(norms))
         moduli /= norms
@@ -135,30 +163,34 @@ class Problem:
         return Series(error, log_times, moduli)
 
     def free(self, series: Series) -> Array:
-        """Which of the moduli are neither zero nor fixed."""
+        """A mask of the moduli that are neither zero nor fixed."""
         return (series.moduli > 0) & np.r_[self.long_term is None, np.ones(len(series.log_times), bool)]
 
     def linearization(self, log_times: Array) -> Linearization:
-        matrix, slopes = self.columns(log_times)
+        matrix, derivatives = self.columns(log_times)
         series = self._solve(log_times, matrix)
-        moves = slopes * series.moduli[1:]
-        shifts = LN10 * moves.sum(axis=1)[:, None] * (self.owners[:, None] == np.arange(len(self.kernels)))
-        basis = np.linalg.qr(matrix[:, self.free(series)])[0]  # the moduli make up for any move within it
-        by_times, by_factors = (part - basis @ (basis.T @ part) for part in (moves, shifts))
-        return Linearization(matrix @ series.moduli - self.target, by_times, by_factors)
+        basis = np.linalg.qr(matrix[:, self.free(series)])[0]
+        errors = matrix @ series.moduli - self.target
+        return Linearization(errors, derivatives * series.moduli[1:], basis, self.curve_of_row)
 
-    def inside(self, log_times: Array) -> Array:
+    def clipped(self, log_times: Array) -> Array:
+        """The log times, moved strictly inside the `bounds`."""
         return np.clip(log_times, self.bounds[0] + 1e-6, self.bounds[1] - 1e-6)
 
     def refined(self, log_times: Array) -> Series:
-        """The nearest optimum of the times, without the terms that vanish there."""
+        """Optimize the times from this start, and remove the terms whose moduli become zero."""
+
+        def errors_and_jacobian(x: Array) -> tuple[Array, Array]:
+            linearization = self.linearization(x)
+            return linearization.errors, linearization.time_jacobian()
+
         if len(log_times):
-            log_times = minimized(lambda x: self.linearization(x)[:2], self.inside(log_times), self.bounds)
+            log_times = minimized(errors_and_jacobian, self.clipped(log_times), self.bounds)
         error, _, moduli = self.solve(log_times)
         return Series(error, log_times[moduli[1:] > 0], moduli[np.r_[True, moduli[1:] > 0]])
 
     def exact(self, series: Series) -> Series:
-        """The nearest optimum of the times and the moduli, with the creep curves not linearized."""
+        """Optimize the times and the moduli of a series together, without the linearization of the creep curves."""
         free, count = self.free(series), len(series.log_times)
         if not (self.has_creep and series.moduli.any()):
             return series
@@ -170,22 +202,24 @@ class Problem:
 
         def errors_and_jacobian(x: Array) -> tuple[Array, Array]:
             _, log_times, moduli = trial = unpacked(x)
-            problem = self.about(trial, Creep)
-            matrix, slopes = problem.columns(log_times)
-            return matrix @ moduli - problem.target, np.hstack([slopes * moduli[1:], (matrix * moduli)[:, free]])
+            problem = self.linearized_about(trial, Creep)
+            matrix, derivatives = problem.columns(log_times)
+            return matrix @ moduli - problem.target, np.hstack([derivatives * moduli[1:], (matrix * moduli)[:, free]])
 
-        x = np.r_[self.inside(series.log_times), np.zeros(free.sum())]
+        x = np.r_[self.clipped(series.log_times), np.zeros(free.sum())]
         if len(x):
             x = minimized(errors_and_jacobian, x, np.transpose([self.bounds] * count + [(-30, 30)] * free.sum()), 40)
         return unpacked(x)._replace(error=float(np.linalg.norm(errors_and_jacobian(x)[0])))
 
 
-def minimized(function: Callable[[Array], tuple[Array, Array]], start: Array, bounds: Any, most: int = 100) -> Array:
-    """The least-squares optimum of a function that returns its errors together with their Jacobian."""
+def minimized(
+    function: Callable[[Array], tuple[Array, Array]], start: Array, bounds: Any, max_evaluations: int = 100
+) -> Array:
+    """Minimize the sum of squared errors. The `function` returns the errors and their Jacobian in one call."""
 
     @functools.lru_cache(1)
     def at(key: bytes) -> tuple[Array, Array]:
         return function(np.frombuffer(key))
 
-    options = {"ftol": 1e-5, "xtol": 1e-12, "gtol": 1e-15, "max_nfev": most}
+    options = {"ftol": 1e-5, "xtol": 1e-12, "gtol": 1e-15, "max_nfev": max_evaluations}
     return least_squares(lambda x: at(x.tobytes())[0], start, lambda x: at(x.tobytes())[1], bounds, **options).x

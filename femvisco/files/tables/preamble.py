@@ -1,4 +1,4 @@
-"""What the lines above a table say: its title, its temperature, and which columns belong to which sweep."""
+"""Reading the lines above a table: its title, its temperature, and which columns belong to which sweep."""
 
 import re
 from dataclasses import replace
@@ -13,12 +13,12 @@ from femvisco.files.tables.rows import Sheet
 from femvisco.files.tables.table import Column, Table
 
 _VALUE = r"\s*[=:\t]\s*([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)[ \t]*([^;,\t]{0,9}?)\s*(?:[;,\t]|$)"
-_MEASURE = re.compile(r"(?!result|.*name)[^:=]*[:=]+\s*[-+]?\d", re.IGNORECASE)  # as "Melting point: 170 °C" is
+_MEASURE = re.compile(r"(?!result|.*name)[^:=]*[:=]+\s*[-+]?\d", re.IGNORECASE)  # such as "Melting point: 170 °C"
 _TEMPERATURE = r"(?:T|(?i:(?:test |prüf)?temp(?:eratur|erature|\.)?))"
 
 
 def title_of(layout: Layout, sheet: Sheet) -> str:
-    """The nearest words above the header, such as "Creep - 1", or the "ramp 1" of "Result: ramp 1"."""
+    """The nearest title above the header, such as "Creep - 1", or the "ramp 1" of "Result: ramp 1"."""
     for row in layout.above[:-4:-1]:
         cells = [row.text.strip()] if sheet.separator == " " else list(filter(None, row.cells))
         is_words = 0 < len(cells) <= 2 and (sheet.separator == " " or not row.numbers)
@@ -27,8 +27,8 @@ def title_of(layout: Layout, sheet: Sheet) -> str:
     return ""
 
 
-def completed(table: Table, layout: Layout, title: str) -> list[Table]:
-    """The table with what is stated above it. Sweeps or specimens that stand side by side become one table each."""
+def applied(table: Table, layout: Layout, title: str) -> list[Table]:
+    """Add to a table what the lines above it state. Sweeps or specimens side by side become separate tables."""
     stated = {
         units.to_celsius(x, unit or "C")
         for x, unit in _stated(_TEMPERATURE, layout)
@@ -54,7 +54,7 @@ def completed(table: Table, layout: Layout, title: str) -> list[Table]:
 
 
 def _stated(name: str, layout: Layout) -> set[tuple[float, str]]:
-    """The values and units of details such as "T=25;" or "Temperature: 25 °C"."""
+    """The values and units that lines such as "T=25;" or "Temperature: 25 °C" give for the pattern `name`."""
     pattern = re.compile(rf"(?:^|[;,\t] *){name}:?{_VALUE}")
     found = (
         pair
@@ -66,24 +66,28 @@ def _stated(name: str, layout: Layout) -> set[tuple[float, str]]:
 
 
 def _constant(table: Table, column: Column, layout: Layout) -> Column:
-    """An empty column of stress or strain, filled with the value that a detail such as "stress=10;" gives it."""
+    """Fill an empty column of stress or strain with the value from a line above it, such as "stress=10;"."""
     if column.key not in ("strain", "stress") or not column.where(lambda cell: not cell).all():
         return column
     stated = _stated(re.escape(column.label), layout)
     if len(stated) != 1:
         return column
     value, unit = stated.pop()
-    table.echo(f"{column.label} has no values, so it is {value:g} throughout, as stated above the table.")
+    table.echo(f"{column.label} has no values. The value {value:g} that is stated above the table is used in all rows.")
     return replace(column, values=np.full(len(column.values), value), unit=unit or column.unit, cells=None)
 
 
 def _groups(table: Table, headings: list[str]) -> list[tuple[str, list[Column]]]:
-    """Columns that repeat as a whole; or else those of each temperature, with the ones that all share."""
+    """Split the columns into groups that are separate tables, each with its heading.
+
+    If the same sequence of quantities repeats, each repetition is a group. Otherwise there is a group for each
+    temperature in the labels or `headings`, and columns without a temperature belong to all groups.
+    """
     known = [column for column in table.columns if column.key]
     starts = [i for i, column in enumerate(known) if column.key == known[0].key]
     size = len(known) // max(len(starts), 1)
     keys = [column.key for column in known]
-    if len(starts) > 1 < size and keys == keys[:size] * len(starts) and {"t", "frequency"} & set(keys):
+    if len(starts) > 1 and size > 1 and keys == keys[:size] * len(starts) and {"t", "frequency"} & set(keys):
         lead = known[0].number - table.columns[0].number
         edges = [known[i].number - lead for i in starts] + [table.columns[-1].number + 1]
         return [
@@ -92,7 +96,7 @@ def _groups(table: Table, headings: list[str]) -> list[tuple[str, list[Column]]]
         ]
     found: dict[Column, float | None] = {}
     for column in known:
-        heading = next(filter(None, headings[: column.number][::-1]), "")  # merged cells have their text at the left
+        heading = next(filter(None, headings[: column.number][::-1]), "")  # a merged cell keeps its text on the left
         found[column] = None if keys.count(column.key) == 1 else temperature_in(f"{heading} {column.label}")
     temperatures = dict.fromkeys(x for x in found.values() if x is not None)
     return [(f"{x:g} °C", [column for column in known if found[column] in (x, None)]) for x in temperatures]
