@@ -1,4 +1,4 @@
-"""Assembling the internal force and the stiffness at each step, without packing or allocating."""
+"""Assembly of the internal force and the stiffness. A step allocates no arrays and packs no coefficients."""
 
 from typing import Any
 
@@ -18,10 +18,10 @@ _NO_CONSTANTS = np.zeros(0)
 
 
 class Assembler:
-    """Integrates the values that `stress` and `tangent` hold at the time of the call.
+    """Integrates the values that the fields `stress` and `tangent` hold at the time of the call.
 
     Attributes:
-        owned: The number of this rank's own unknowns.
+        owned: The number of unknowns that this rank owns.
     """
 
     def __init__(self, space: Any, forms: Forms, stress: Field, tangent: Field) -> None:
@@ -35,7 +35,7 @@ class Assembler:
         self._force_values = self._force.array
 
     def internal_force(self) -> Array:
-        """The nodal forces on this rank's unknowns; valid until the next call."""
+        """Assemble the internal forces on this rank's unknowns. The next call overwrites the result."""
         self._force_values.fill(0.0)
         fem.assemble_vector(self._force_values, self._force_form, _NO_CONSTANTS, self._packed_stress)
         if not self._serial:
@@ -43,12 +43,12 @@ class Assembler:
         return self._force_values[: self.owned]
 
     def stiffness(self, matrix: Any = None) -> Any:
-        """The stiffness, in `matrix` or in a new PETSc matrix."""
+        """Assemble the stiffness, in `matrix` or in a new PETSc matrix."""
         return assemble_matrix(self._stiffness_form, matrix, self._packed_tangent)
 
 
 def assemble_matrix(form: Any, matrix: Any = None, packed: Any = None) -> Any:
-    """A compiled bilinear form, in `matrix` or in a new PETSc matrix."""
+    """Assemble a compiled bilinear form, in `matrix` or in a new PETSc matrix."""
     if matrix is None:
         matrix = dolfinx.fem.petsc.create_matrix(form)
     matrix.zeroEntries()
@@ -58,21 +58,24 @@ def assemble_matrix(form: Any, matrix: Any = None, packed: Any = None) -> Any:
 
 
 class Basis:
-    """Nodal displacements as a sparse matrix T times other unknowns: periodic ones, or those along turned axes."""
+    """A sparse matrix T that gives the nodal displacements from other unknowns: periodic ones, or rotated ones."""
 
     def __init__(self, rows: Any, columns: int, comm: MPI.Intracomm) -> None:
-        """`rows` are this rank's, in SciPy's format with global column numbers. It owns `columns` of the unknowns."""
+        """`rows` are this rank's rows of T, as a SciPy matrix with global column numbers.
+
+        `columns` is the number of unknowns that this rank owns.
+        """
         self.matrix = as_petsc(rows, columns, comm)
         self._unknowns, self._nodal = self.matrix.createVecs()
 
     def expand(self, unknowns: Array) -> Array:
-        """T x; valid until the next call."""
+        """Return T x. The next call of `expand` or `restrict` overwrites the result."""
         self._unknowns.array[:] = unknowns
         self.matrix.mult(self._unknowns, self._nodal)
         return self._nodal.array_r
 
     def restrict(self, forces: Array) -> Array:
-        """Tᵀ f; valid until the next call."""
+        """Return Tᵀ f. The next call of `expand` or `restrict` overwrites the result."""
         self._nodal.array[:] = forces
         self.matrix.multTranspose(self._nodal, self._unknowns)
         return self._unknowns.array_r
@@ -83,6 +86,6 @@ class Basis:
 
 
 def as_petsc(rows: Any, columns: int, comm: MPI.Intracomm) -> Any:
-    """A PETSc matrix from this rank's sparse `rows`, of whose columns it owns `columns`."""
+    """Create a PETSc matrix from this rank's sparse `rows`. `columns` is the number of columns that it owns."""
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, rows.shape[1])), csr=csr, comm=comm)

@@ -1,4 +1,4 @@
-"""Faults of a mesh or a model that would otherwise give a silent wrong answer."""
+"""Checks for faults in a mesh or a model that would otherwise give a wrong answer without any error."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +19,7 @@ from femvisco.fem.jit import compile_expression, compile_form
 from femvisco.fem.sampling import locate
 from femvisco.laws import mandel
 
-_MOST_FACETS = 100_000  # that are searched for a crack; a larger mesh gives a sample
+_MOST_FACETS = 100_000  # the most facets that are searched for a crack; a larger mesh is sampled
 
 
 def require_valid_cells(mesh: Any) -> None:
@@ -27,7 +27,7 @@ def require_valid_cells(mesh: Any) -> None:
     dimension = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
     nodes = basix.create_lattice(mesh.basix_cell(), 2, basix.LatticeType.equispaced, True)
-    # Just inside the cell: a corner of exactly 180 degrees does no harm.
+    # Test just inside the cell, because a corner of exactly 180 degrees does no harm.
     nodes = 0.98 * nodes + 0.02 * nodes.mean(axis=0)
     jacobian = compile_expression(ufl.JacobianDeterminant(mesh), nodes, mesh.comm).eval(mesh, cells)
     jacobian = jacobian.reshape(len(cells), len(nodes))
@@ -35,7 +35,8 @@ def require_valid_cells(mesh: Any) -> None:
     flat = cells[~(least > 1e-12 * mesh.h(dimension, cells) ** dimension)]
     places = list(dolfinx.mesh.compute_midpoints(mesh, dimension, flat)[:1])
 
-    # Cells may be numbered clockwise or not. A fold shows as a failure of the divergence theorem.
+    # The sign of the Jacobian cannot show a fold, since cells may be numbered in either direction. But the divergence
+    # theorem fails at a fold.
     if not mesh.comm.allreduce(len(places)):
         space = fem.functionspace(mesh, ("Lagrange", 1, (dimension,)))
         excess = fem.assemble_vector(
@@ -53,7 +54,7 @@ def require_valid_cells(mesh: Any) -> None:
 
 
 def warn_of_cracks(mesh: Any, name: str) -> None:
-    """Warn if a free face has material right outside it, as where two parts touch without sharing their nodes."""
+    """Warn if there is material just outside a free face. This happens where two parts touch without sharing nodes."""
     dimension, topology = mesh.topology.dim, mesh.topology
     topology.create_connectivity(dimension - 1, dimension)
     facets, neighbours = dolfinx.mesh.exterior_facet_indices(topology), topology.connectivity(dimension - 1, dimension)
@@ -67,21 +68,23 @@ def warn_of_cracks(mesh: Any, name: str) -> None:
     x, first = np.vstack(outside), sum(map(len, outside[: mesh.comm.rank]))
     owner = np.full(len(x), -1)
     owner[first : first + len(cells)] = cells
-    found, sites, _ = locate(mesh, x)  # a curved face bulges past the middle of its corners, so its own cell may count
+    # A curved face bulges past the midpoint of its corners, so a point may lie in the face's own cell.
+    found, sites, _ = locate(mesh, x)
     touching = np.unique(np.concatenate(mesh.comm.allgather(found[sites.cells != owner[found]])))
     if len(touching):
         warn(
-            f"{name}: parts touch or overlap without sharing their nodes, as at {show_point(x[touching[0]])}, so they "
-            "are taken as cracked apart. If they are bonded, merge the nodes: in Gmsh, with Coherence or fragment."
+            f"{name}: parts touch or overlap without sharing their nodes, for example at {show_point(x[touching[0]])}. "
+            "They are treated as separated by a crack. If they are bonded, merge the nodes. In Gmsh, use Coherence or "
+            "fragment."
         )
 
 
 def require_stiffness(tangent: Array, components: Sequence[int]) -> None:
-    """Refuse a solid without inertia that some strain in `components` meets with no stress."""
+    """Refuse a tangent for which some strain in `components` causes no stress. This is needed only without inertia."""
     values, vectors = np.linalg.eigh(tangent[np.ix_(components, components)])
     if abs(values[0]) <= 1e-14 * values[-1]:
         name = mandel.NAMES[components[int(np.abs(vectors[:, 0]).argmax())]]
         raise InputError(
-            f"material: it has no stiffness against the strain {name}, as when pores cut its cell through. "
-            "Fill them with a soft material."
+            f"material: it has no stiffness against the strain {name}. This happens when pores cut through its cell. "
+            "Fill the pores with a soft material."
         )

@@ -18,11 +18,14 @@ from femvisco.fem.loads import AppliedLoad, ConstantLoad, Load
 from femvisco.fem.problem import Boundary
 from femvisco.fem.rollers import roller_conditions
 
-_PARALLEL = 0.25  # the sine of the angle below which two conditions on a node are one
+_PARALLEL = 0.25  # two directions at a node count as the same if the sine of their angle is below this
 
 
 class _Condition(NamedTuple):
-    """u·direction = factor × load at some of this rank's nodes. `slot` is the boundary that gets the reaction."""
+    """The condition u·direction = factor × load, at some of this rank's nodes.
+
+    `slot` is the index of the boundary to which the reaction is added. `rolls` is true for a normal displacement.
+    """
 
     name: str
     load: Load
@@ -34,21 +37,21 @@ class _Condition(NamedTuple):
 
 
 class DirichletConditions:
-    """The supports. Where two prescribe one direction of a node, the later holds.
+    """The prescribed displacements. If two boundaries prescribe the same direction of a node, the later one applies.
 
-    The unknowns of a node on a roller are along turned axes, the first of which are the prescribed ones.
+    The unknowns of a node on a roller are along rotated axes. The prescribed directions come first among these axes.
 
     Attributes:
-        dofs: The prescribed unknowns that this rank owns, ascending.
-        basis: From the unknowns to the displacements along x, y and z; None without rollers.
-        nodes: The node of each condition that holds.
-        directions: The direction of each, (conditions, dimension).
-        names: The boundaries that prescribe any.
-        curved: Whether any roller is not flat.
+        dofs: The prescribed unknowns that this rank owns, in ascending order.
+        basis: The map from the unknowns to the displacements along x, y and z. It is None if there are no rollers.
+        nodes: The node of each condition that applies.
+        directions: The direction of each of these conditions, (conditions, dimension).
+        names: The names of the boundaries that prescribe a displacement.
+        curved: Whether any roller is curved.
     """
 
     def __init__(self, domain: Domain, space: Any, boundaries: Sequence[Boundary], *, about_axis: bool = False) -> None:
-        """`about_axis` holds the nodes at x = 0 on that line."""
+        """If `about_axis` is true, the nodes at x = 0 get no displacement along x, as axisymmetry requires."""
         dimension, index_map, x = domain.dimension, space.dofmap.index_map, space.tabulate_dof_coordinates()
         held = [boundary.where for boundary in boundaries if boundary.displacement or boundary.normal_displacement]
         slots = list(dict.fromkeys(where.casefold() for where in held))
@@ -82,7 +85,7 @@ class DirichletConditions:
             ((dimension * slot[:, None] + np.arange(dimension)).ravel(), np.repeat(np.arange(len(rows)), dimension)),
         )
         self._totals = scipy.sparse.csr_array(entries, shape=(dimension * (len(slots) + 1), len(rows)))[:-dimension]
-        self._totals = self._totals.toarray() if len(rows) < 1000 else self._totals  # quicker, where that matters
+        self._totals = self._totals.toarray() if len(rows) < 1000 else self._totals  # dense is faster if it is small
         self._values = np.zeros(len(rows))
         members = [np.flatnonzero(source[rows] == number) for number in range(len(conditions))]
         self.loads = [
@@ -93,24 +96,24 @@ class DirichletConditions:
         ]
 
     def at(self, t: float) -> Array:
-        """The values of `dofs`; valid until the next call."""
+        """Return the prescribed values of `dofs` at time t. The next call overwrites the result."""
         for load, rows, x in self._parts:
             self._values[rows] = load(t, x)
         return self._values if self._weights is None else self._weights @ (self._factors * self._values)
 
     def of(self, nodal: Array) -> Array:
-        """The components of nodal vectors along `dofs`."""
+        """Return the components of a nodal vector along the prescribed directions `dofs`."""
         return nodal[self.dofs] if self.basis is None else nodal[: self._fixed_axes.shape[0]] @ self._fixed_axes
 
     def add(self, nodal: Array, values: Array) -> None:
-        """Add to this rank's own nodal vectors what has these `values` along `dofs`."""
+        """Add `values` along the prescribed directions `dofs` to this rank's own part of a nodal vector."""
         if self.basis is None:
             nodal[self.dofs] += values
         else:
             nodal += self._fixed_axes @ values
 
     def fixed_axes(self, size: int) -> Any:
-        """The sparse matrix of `add`, for a vector of `size` that starts with this rank's nodal values."""
+        """Return the sparse matrix that `add` applies, for a vector of `size` that starts with the nodal values."""
         axes = (
             scipy.sparse.eye_array(size, format="csc")[:, self.dofs] if self.basis is None else self._fixed_axes.copy()
         )
@@ -118,14 +121,14 @@ class DirichletConditions:
         return axes
 
     def totals(self, reactions: Array) -> Array:
-        """This rank's part of the force on each boundary and axis, from the forces on `dofs`."""
+        """Sum the `reactions` on `dofs` to this rank's part of the force on each boundary, along each axis."""
         return self._totals @ (reactions if self._weights is None else reactions @ self._weights)
 
 
 def _conditions(
     domain: Domain, space: Any, boundaries: Sequence[Boundary], slots: list[str], about_axis: bool
 ) -> list[_Condition]:
-    """All conditions in order. The first is that of the axis, whose reaction no boundary gets."""
+    """Return all conditions in order. The first is on the axis of symmetry, and its reaction is not reported."""
     radii = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, 0]
 
     def along(axis: int, nodes: Array) -> tuple[Array, Array, Array]:
@@ -147,11 +150,14 @@ def _conditions(
 
 
 def _independent(nodes: Array, directions: Array, rolling: Array) -> tuple[Array, Array, Any, Array]:
-    """Choose the conditions that hold, and turn the axes of the `rolling` nodes.
+    """Choose the conditions that apply, and rotate the axes of the `rolling` nodes.
+
+    At a rolling node, the conditions are taken from the last to the first, and one is dropped if its direction nearly
+    depends on the directions taken before. A QR factorization of the directions then gives the node's axes.
 
     Returns:
-        The rows of those conditions; each node's axes as columns, (nodes, dimension, dimension); the sparse matrix
-        from the conditions' values to those of the prescribed unknowns; and those unknowns.
+        The rows of the chosen conditions; each node's axes as columns, (nodes, dimension, dimension); the sparse matrix
+        from the values of the conditions to the values of the prescribed unknowns; and these unknowns.
     """
     dimension = directions.shape[1]
     holder = np.full((len(rolling), dimension), -1)
@@ -181,7 +187,7 @@ def _independent(nodes: Array, directions: Array, rolling: Array) -> tuple[Array
 
 
 def _blocks(blocks: Array, first: int = 0, columns: int | None = None) -> Any:
-    """The sparse matrix with `blocks` on its diagonal, from the `first` block column on, of so many in all."""
+    """Return a sparse block diagonal matrix. It has `columns` block columns, and the `blocks` start at `first`."""
     count, size = blocks.shape[:2]
     layout = np.ascontiguousarray(blocks), first + np.arange(count), np.arange(count + 1)
     return scipy.sparse.bsr_array(layout, shape=(count * size, (count if columns is None else columns) * size)).tocsr()

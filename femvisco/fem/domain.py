@@ -21,13 +21,14 @@ SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A mesh without ghost cells.
+    """A distributed mesh without ghost cells.
 
     Attributes:
         mesh: The DOLFINx mesh.
-        cell_groups: For each name, this rank's cells.
-        boundaries: For each name, each dimension in it, highest first, and this rank's faces, edges or points.
-        is_box: Whether femvisco made the mesh, as a box.
+        cell_groups: This rank's cells in each named group.
+        boundaries: For each named group, a list of pairs with the highest dimension first. A pair holds a dimension,
+            and this rank's faces, edges or points of that dimension.
+        is_box: Whether femvisco generated the mesh as a box.
     """
 
     mesh: Any
@@ -49,11 +50,11 @@ class Domain:
         return self.mesh.topology.index_map(self.dimension).size_local
 
     def bounds(self) -> Array:
-        """The lower and upper corner of the whole mesh, (2, 3)."""
+        """Return the lower and the upper corner of the whole mesh, (2, 3)."""
         return bounds_of(self.mesh)
 
     def boundary(self, where: str) -> list[tuple[int, Array]]:
-        """The group of that name, in any letter case; or else that side of the mesh's bounding box."""
+        """Return the group named `where`, in any letter case, or else that side of the bounding box."""
         for name in sorted(self.boundaries, key=lambda name: name != where):
             if name.casefold() == where.casefold():
                 return self.boundaries[name]
@@ -67,17 +68,17 @@ class Domain:
         raise InputError(f'where = "{where}" is not a boundary group of this mesh. {hint}')
 
     def surface(self, where: str, purpose: str) -> Any:
-        """The UFL measure of a boundary that must be a part of the outer surface."""
+        """Return the UFL measure of a boundary on the outer surface. `purpose` names the load in an error."""
         dimension, facets = self.boundary(where)[0]  # edges and points have no area
         self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
         inner = np.setdiff1d(facets, dolfinx.mesh.exterior_facet_indices(self.mesh.topology))
         if dimension != self.dimension - 1 or self.comm.allreduce(len(inner)):
-            raise InputError(f'"{where}" is not a part of the outer surface. Put {purpose} on one that is.')
+            raise InputError(f'"{where}" is not a part of the outer surface. Put {purpose} on an outer face.')
         tags = dolfinx.mesh.meshtags(self.mesh, dimension, np.sort(facets), 1)
         return ufl.Measure("ds", self.mesh, subdomain_id=1, subdomain_data=tags)
 
     def regions(self, names: Iterable[str]) -> list[Array]:
-        """The cells of the named groups, which must cover the mesh once."""
+        """Return the cells of the named groups, which must cover the mesh exactly once."""
         return match_groups(self.cell_groups, list(names), self.cell_count, self.comm.allreduce)
 
     def _side(self, axis: int, upper: int) -> Array:
@@ -95,14 +96,14 @@ class Domain:
 
 
 def bounds_of(mesh: Any) -> Array:
-    """The lower and upper corner of a distributed mesh, (2, 3)."""
+    """Return the lower and the upper corner of a distributed mesh, (2, 3)."""
     x = mesh.geometry.x
     corners = np.array(mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
     return np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
 
 def create_domain(comm: MPI.Intracomm, share: MeshData, *, is_box: bool = False) -> Domain:
-    """Distribute the ranks' shares of a mesh."""
+    """Create a distributed DOLFINx mesh from each rank's `share` of the mesh data."""
     dimension, vertices, _ = SHAPES[share.shape]
     element = basix.ufl.element("Lagrange", share.shape, share.degree, shape=(dimension,))
     cells = share.cells[:, from_vtk_order(share.shape, share.cells.shape[1])]
@@ -110,7 +111,7 @@ def create_domain(comm: MPI.Intracomm, share: MeshData, *, is_box: bool = False)
 
     nodes = comm.allreduce(len(share.points))
 
-    # Disjoint groups travel together, as tags; a cell in several groups takes a round for each.
+    # Disjoint groups are distributed together, with one tag for each. If groups overlap, each goes separately.
     names = list(share.cell_groups)
     cell_groups: dict[str, Array] = {}
     repeats = np.bincount(np.concatenate([np.zeros(0, int), *share.cell_groups.values()]), minlength=1)
@@ -129,7 +130,10 @@ def create_domain(comm: MPI.Intracomm, share: MeshData, *, is_box: bool = False)
 
 
 def _find(mesh: Any, nodes: int, dimension: int, groups: Sequence[Array]) -> list[Array]:
-    """This rank's numbers of entities that any rank names by their vertices, numbered below `nodes`."""
+    """Return this rank's local indices of the entities in each group.
+
+    Any rank may list an entity, by the global numbers of its vertices. `nodes` is the total number of nodes.
+    """
     tags = np.repeat(np.arange(len(groups), dtype=np.int32), [len(group) for group in groups])
     mesh.topology.create_entities(dimension)
     mesh.topology.create_connectivity(dimension, mesh.topology.dim)

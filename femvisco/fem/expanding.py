@@ -1,4 +1,4 @@
-"""The compiled points of `femvisco.fem.fused`, with a thermal strain."""
+"""The compiled points of `femvisco.fem.fused` with a thermal strain, and the choice among the kinds of points."""
 
 import copy
 
@@ -13,7 +13,7 @@ from femvisco.laws.heated import Conditions, Heated, without_heat
 
 
 def create_points(regions: Regions, kinematics: Kinematics) -> Points:
-    """The fastest store that the laws allow."""
+    """Create the fastest kind of `Points` that the laws and the kinematics allow."""
     if kinematics.free or not all(without_heat(law).system for law, _ in regions):
         return LawPoints(regions, kinematics)
     expands = any(isinstance(law, Heated) and law.expansion for law, _ in regions)
@@ -21,7 +21,11 @@ def create_points(regions: Regions, kinematics: Kinematics) -> Points:
 
 
 class ExpandingPoints(FusedPoints):
-    """The kernels get the strain less the thermal strain, which may have components that the displacement lacks."""
+    """Compiled points whose laws expand with the temperature.
+
+    The kernels get the strain minus the thermal strain. The thermal strain may have components that the displacement
+    does not set, such as zz in plane strain. The kernels treat these as further driven components.
+    """
 
     def __init__(self, regions: Regions, kinematics: Kinematics) -> None:
         self._expanding = [
@@ -33,7 +37,7 @@ class ExpandingPoints(FusedPoints):
         super().__init__(regions, wider)
         self.kinematics = kinematics
         self._conditions, self._moving = Conditions(), False
-        # While the warming is uniform, one row stands for all points of a region.
+        # If the temperature is uniform, one row stands for all points of a region.
         self._states = [History(1, len(expansion.matrix)) for _, expansion, _ in self._expanding]
         self._thermal_change = np.zeros((self.count, len(wider.driven)))
         self._thermal_rates = self._trial_rates = [np.zeros((1, kinematics.components)) for _ in self._expanding]
@@ -71,9 +75,9 @@ class ExpandingPoints(FusedPoints):
 
     def impose(self, change: Array) -> None:
         if self._moving:
-            felt = -self._thermal_change
-            felt[:, : change.shape[1]] += change
-            change = felt
+            mechanical = -self._thermal_change
+            mechanical[:, : change.shape[1]] += change
+            change = mechanical
         super().impose(change)
 
     def thermal_strain(self) -> Array:
@@ -98,13 +102,13 @@ class ExpandingPoints(FusedPoints):
             state.restore("expansion", own if len(rows) else {name: np.zeros(width) for name in own})
 
     def _give_each_point_a_row(self) -> None:
-        """This comes before the first step."""
+        """Enlarge the histories of the thermal strain. This resets them, so it must happen before the first step."""
         for number, (_, expansion, points) in enumerate(self._expanding):
             if len(self._states[number].now) != len(points):
                 self._states[number] = History(len(points), len(expansion.matrix))
 
     def _at_points(self, tables: list[Array]) -> Array:
-        """One table for each region that expands, as one for all points, padded with zeros."""
+        """Join the tables of the regions that expand into one table for all points, padded with zeros."""
         values = np.zeros((self.count, max(table.shape[1] for table in tables)))
         for (_, _, points), table in zip(self._expanding, tables, strict=True):
             values[points, : table.shape[1]] = table

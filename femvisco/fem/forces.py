@@ -1,4 +1,4 @@
-"""Applied forces, on this rank's unknowns."""
+"""The applied forces on this rank's unknowns."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from femvisco.fem.problem import Problem
 
 
 class ExternalForces:
-    """Body forces, tractions, pressures and total forces."""
+    """The body forces, tractions, pressures and total forces of a problem."""
 
     def __init__(self, domain: Domain, space: Any, forms: Forms, problem: Problem) -> None:
         everywhere = domain.dimension, np.arange(domain.cell_count, dtype=np.int32)
@@ -42,13 +42,13 @@ class ExternalForces:
         self.loads = [term.applied for term in self._terms]
 
     def add_to(self, forces: Array, t: float) -> None:
-        """Add the nodal forces at time t."""
+        """Add the nodal forces at time t to `forces`."""
         for term in self._terms:
             term.add_to(forces, t)
 
 
 class _Force:
-    """One load times the virtual work of a unit load. A uniform one is assembled once."""
+    """One component of one load. If it is uniform in space, its vector is assembled once and then only scaled."""
 
     def __init__(
         self,
@@ -61,7 +61,10 @@ class _Force:
         *,
         total: bool = False,
     ) -> None:
-        """`part` has the dimension and the entities of the `measure`. Without a measure, these are points."""
+        """`part` holds the dimension and the mesh entities of `measure`. If `measure` is None, they are points.
+
+        If `total` is true, the load is the resultant force, and not a force per unit of the measure.
+        """
         mesh, self._owned = space.mesh, space.dofmap.index_map.size_local * space.dofmap.bs
         scalars = fem.functionspace(mesh, ("Lagrange", space.ufl_element().degree))
         mesh.topology.create_connectivity(part[0], mesh.topology.dim)
@@ -77,7 +80,7 @@ class _Force:
             unit = self._assemble(1.0)
         if total:
             if not (size := mesh.comm.allreduce(unit.sum())) > 0:
-                raise InputError("it has no area to spread a force over. Give a boundary off the axis.")
+                raise InputError("it has no area to spread a force over. Give a boundary that is not on the axis.")
             unit = unit / size
         loaded = np.flatnonzero(unit)
         self._loaded = loaded if len(loaded) < self._owned / 8 else slice(None)
@@ -100,7 +103,7 @@ class _Force:
 
 
 def _measure(domain: Domain, where: str) -> Any:
-    """Over which a total force is spread: faces, edges of a solid, or None for points."""
+    """Return the measure over which a total force is spread: faces, or edges of a solid. For points it is None."""
     dimension, entities = domain.boundary(where)[0]
     if dimension == 0:
         return None

@@ -3,7 +3,8 @@
     ∫ ρ u''·v + ∫ σ·ε(v) = ∫ b·v + ∮ (t − p n)·v.
 
 The stress σ and its tangent C are fields on the quadrature points, which `femvisco.fem.material` fills. They are
-vectors and matrices in Mandel's notation, over the components that the kinematics drives.
+vectors and matrices in Mandel's notation, and have only the components that the displacement sets. These are called
+the driven components (`femvisco.fem.kinematics`).
 """
 
 from collections.abc import Sequence
@@ -17,18 +18,18 @@ from femvisco.laws import mandel
 
 
 def to_mandel(tensor: Any, components: Sequence[int]) -> Any:
-    """Some components of a symmetric tensor."""
+    """Return some `components` of a symmetric tensor, as a vector in Mandel's notation."""
     return ufl.as_vector([float(mandel.WEIGHTS[k]) * tensor[mandel.PAIRS[k]] for k in components])
 
 
 def from_mandel(vector: Any, components: Sequence[int], size: int) -> Any:
-    """The symmetric tensor, (size, size), that has these components and no others."""
+    """Return the symmetric tensor, (size, size), whose `components` are in `vector`. The others are zero."""
     entries = {mandel.PAIRS[k]: vector[n] / float(mandel.WEIGHTS[k]) for n, k in enumerate(components)}
     return ufl.as_matrix([[entries.get((min(i, j), max(i, j)), 0) for j in range(size)] for i in range(size)])
 
 
 class Forms:
-    """The forms of a displacement `space`. `dx` is the measure of the quadrature points."""
+    """The weak forms on a displacement `space`. `dx` is the measure of the quadrature points."""
 
     def __init__(self, space: Any, kinematics: Kinematics, dx: Any) -> None:
         self.mesh, self.kinematics, self.dx = space.mesh, kinematics, dx
@@ -48,18 +49,18 @@ class Forms:
         return density * ufl.inner(self.u, self.v) * self.thickness * ufl.dx
 
     def load(self, intensity: Any, axis: int | None, measure: Any) -> Any:
-        """A force along `axis`, per unit of the `measure`; without an axis, a pressure."""
+        """The virtual work of a force along `axis`, per unit of the `measure`. Without an axis, it is a pressure."""
         work = -ufl.dot(ufl.FacetNormal(self.mesh), self.v) if axis is None else self.v[axis]
         return intensity * work * self.thickness * measure
 
     def pressure_coupling(self, coupling: Any, pressures: Any) -> Any:
-        """∫ p c·ε(v), where c is the stress that a unit pressure brings. `femvisco.fem.pressure` has the method."""
+        """∫ p c·ε(v), where c is the stress that a unit pressure causes. See `femvisco.fem.pressure`."""
         return ufl.TrialFunction(pressures) * ufl.inner(coupling, self.strain(self.v)) * self.thickness * self.dx
 
     def pressure_compliance(self, bulk_compliance: Any, shear_compliance: Any, pressures: Any) -> Any:
         """∫ p q / K + ∫ τ ∇p·∇q / G. The second term stabilizes linear elements (Brezzi and Pitkäranta, 1984).
 
-        τ is h² / 12 across a flat cell, as a bubble function would give.
+        In a flat cell of thickness h, τ is h² / 12, which is the value that a bubble function gives.
         """
         p, q = ufl.TrialFunction(pressures), ufl.TestFunction(pressures)
         inverse, d = ufl.JacobianInverse(self.mesh), self.mesh.topology.dim

@@ -1,8 +1,16 @@
-"""Points whose laws all offer their matrices: `StateSpace.update`, compiled, and without allocating.
+"""Points of linear laws that provide their matrices. This is `StateSpace.update`, compiled and without allocation.
 
-Points are stored in blocks of one region each. A block holds a row for each driven strain component and
-each internal variable, so that the inner loops run over neighbouring points and vectorize. A block has one
-pace of its reduced time, or one for each point; the kernels are compiled for either.
+The points are stored in blocks, and each block belongs to one region. A block has a row for each driven strain
+component and for each internal variable, so the inner loops run over neighbouring points and can be vectorized. The
+pace of the reduced time is one number for each block, or one for each point. The kernels are compiled for both cases.
+
+The kernels share these arguments, with the symbols of `StateSpace`:
+
+- `blocks`: for each block, its region, its number of points, its first row in the history, its first row in `modes`,
+  and its number of internal variables.
+- `members`: the index of the point at each place of each block, or −1 for an empty place.
+- `modes`: for each internal variable, its α, its row of B and its column of C.
+- `moduli`: for each region, E and ν side by side.
 """
 
 import numpy as np
@@ -19,7 +27,11 @@ _BLOCK = 64
 
 
 class FusedPoints(Points):
-    """A step is in two parts, since it is linear: what happens at zero strain rate, and what the change adds."""
+    """Points that are stepped by compiled kernels.
+
+    A step is linear, so it is done in two parts: a prediction at zero strain rate, and the effect of the change of
+    strain.
+    """
 
     def __init__(self, regions: Regions, kinematics: Kinematics) -> None:
         super().__init__(regions, kinematics)
@@ -27,7 +39,6 @@ class FusedPoints(Points):
         self._systems, weights = zip(*(_restricted(system, self._driven) for system in systems if system), strict=True)
         size, states = len(self._driven), np.array([len(system.rates) for system in self._systems])
 
-        # Each internal variable's α, B and C on one row; each region's E and ν side by side.
         modes = np.vstack([np.column_stack([s.rates, s.drive, s.output.T]) for s in self._systems]).copy("C")
         moduli = np.array([np.hstack([s.modulus, s.viscosity]) for s in self._systems]).copy("C")
         self._compliances = np.concatenate(weights)
@@ -43,7 +54,7 @@ class FusedPoints(Points):
         self.history = History(rows.sum(), _BLOCK)
         self._rate, self._trial_rate, self._scratch = np.zeros((3, self.count, size))
         self._width, self._predicted = size + int(states.max()), False
-        # The pace of the reduced time in each region; and in each block, or at each place in each block.
+        # The pace of the reduced time, by region and by block. If it varies in space, each point has its own.
         self._region_paces: list[Array | float] = [1.0] * len(regions)
         self._paces = np.ones(len(blocks))
         self._finish(self._rate)  # changes nothing, and compiles the kernels before anyone times a run
@@ -81,7 +92,7 @@ class FusedPoints(Points):
         self._finish(change)
 
     def tangents(self, dt: float) -> list[Array]:
-        """Where the pace varies in a region, it has a tangent for each of its points."""
+        """Return the tangent of each region. If the pace varies in a region, each of its points has its own."""
         driven, paces = list(self.kinematics.driven), self._region_paces
         steps = (
             dt * pace[:, None] if isinstance(pace, np.ndarray) and pace.ndim else dt * float(pace) for pace in paces
@@ -141,7 +152,11 @@ class FusedPoints(Points):
 
 
 def _restricted(system: StateSpace, driven: Array) -> tuple[StateSpace, Array]:
-    """The system under the `driven` strains alone, without the variables that they leave at rest; and its w."""
+    """Restrict a system to the `driven` strains, and drop the internal variables that these strains do not move.
+
+    Returns:
+        The restricted system, and the `StateSpace.compliances` of its internal variables (NaN if it has none).
+    """
     drive = system.drive[:, driven]
     moving = np.linalg.norm(drive, axis=1) > 1e-9 * np.linalg.norm(system.drive, axis=1)
     modulus, viscosity = system.modulus[:, driven], system.viscosity[:, driven]
@@ -154,7 +169,7 @@ def _predict(
     blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
     now: Array, weight: float, other: Array, dt: float, paces: Array, trial: Array, stress: Array,
 ) -> None:  # fmt: skip
-    """Write the end of a step at zero strain rate, from the base now + weight (now − other), and its stress.
+    """Write the `trial` state and the `stress` of a step at zero strain rate. Its base is now + weight (now − other).
 
     `stress` may leave out the last of the driven components.
     """
@@ -198,7 +213,7 @@ def _finish(
     blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
     dt: float, paces: Array, changes: Array, trial: Array, rate: Array, stress: Array,
 ) -> None:  # fmt: skip
-    """Add to a prediction what the `changes` of strain bring, and write the strain rate and the whole stress.
+    """Add the effect of the `changes` of strain to a prediction. Write the strain rate and all stress components.
 
     `changes` may leave out the last of the driven components, which then stay as they are.
     """
@@ -247,7 +262,7 @@ def _energy(
     blocks: Array, members: Array, modes: Array, moduli: Array, driven: Array,
     compliances: Array, now: Array, volumes: Array,
 ) -> float:  # fmt: skip
-    """The integral of `StateSpace.stored_energy`."""
+    """Return the integral of `StateSpace.stored_energy` over this rank's points."""
     size, total, twice = len(driven), 0.0, np.empty(_BLOCK)
     for block in range(len(blocks)):
         region, filled, row, first_mode, states = blocks[block]
@@ -274,7 +289,7 @@ def _energy(
 
 @kernel
 def _transfer(blocks: Array, members: Array, level: Array, table: Array, size: int, unpack: bool) -> None:
-    """Copy between blocks and a table with a row for each point."""
+    """Copy the blocks in `level` to a `table` with a row for each point if `unpack` is true, and back otherwise."""
     for block in range(len(blocks)):
         _, filled, row, _, states = blocks[block]
         for k in range(min(size + states, table.shape[1])):

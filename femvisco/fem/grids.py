@@ -1,4 +1,4 @@
-"""Structured meshes, of which each rank makes its own share."""
+"""Structured meshes. Each rank generates its own share."""
 
 import itertools
 import math
@@ -27,7 +27,7 @@ _CORNERS: dict[str, list[Any]] = {
 
 @dataclass(frozen=True)
 class Box:
-    """A box from `origin`, cut into `cells` bricks along each axis, and those into cells of `shape`."""
+    """A box from `origin`. It is cut into `cells` bricks along each axis, and each brick into cells of `shape`."""
 
     size: Sequence[float]
     cells: Sequence[int]
@@ -48,16 +48,16 @@ class Box:
         return math.prod(self.cells) * len(_CORNERS[self.shape])
 
     def share(self, rank: int, ranks: int) -> MeshData:
-        """A rank's share of the mesh."""
+        """Return one rank's share of the mesh."""
         return grid(self.cells, self.shape, lambda index: self.corner + index / self.cells * self.size, rank, ranks)[0]
 
 
 def grid(
     counts: Sequence[int], shape: str, place: Callable[[Array], Array], rank: int = 0, ranks: int = 1
 ) -> tuple[MeshData, Array]:
-    """A rank's share of a grid, and the brick of each of its cells, (cells, dimension).
+    """Return one rank's share of a grid, and the indices of the brick that holds each cell, (cells, dimension).
 
-    `place` takes grid indices, (nodes, dimension), to coordinates.
+    `place` maps grid indices, (nodes, dimension), to coordinates.
     """
     nodes = tuple(count + 1 for count in counts)
     corners = np.array(_CORNERS[shape])
@@ -68,6 +68,6 @@ def grid(
 
 
 def indices(counts: Sequence[int], rank: int, ranks: int) -> Array:
-    """A rank's share of the index tuples of an array of shape `counts`, in C order."""
+    """Return one rank's share of the index tuples of an array of shape `counts`, in C order."""
     mine = slab(math.prod(counts), rank, ranks)
     return np.column_stack(np.unravel_index(np.arange(mine.start, mine.stop), counts))

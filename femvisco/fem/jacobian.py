@@ -1,4 +1,4 @@
-"""The matrix of a step, with or without a pressure, and the corrections that it gives."""
+"""The matrix of a step, with or without a pressure, and the Newton corrections that are solved with it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +17,14 @@ _NOTHING = np.zeros(0)
 
 
 class Correction(NamedTuple):
-    """δu in the unknowns of the basis, and its strain at the points, which includes δη; then δη and δp."""
+    """The result of one linear solve.
+
+    Attributes:
+        displacement: δu, in the unknowns of the basis.
+        strain: The change of the strain at the points, including the part from δη.
+        dilatation: δη at the points. It is empty without a pressure.
+        pressure: δp. It is empty without a pressure.
+    """
 
     displacement: Array
     strain: Array
@@ -26,10 +33,10 @@ class Correction(NamedTuple):
 
 
 class Jacobian:
-    """Stiffness plus mass / dt², or the saddle point matrix of `femvisco.fem.pressure`.
+    """The matrix K + M / dt², or with a pressure the saddle point matrix of `femvisco.fem.pressure`.
 
     Attributes:
-        system: Holds the load, the solution and PETSc's solver.
+        system: The linear system, which holds the load, the solution and PETSc's solver.
     """
 
     def __init__(
@@ -43,14 +50,14 @@ class Jacobian:
         pressure: Pressure | None = None,
         symmetric: bool = True,
     ) -> None:
-        """`strain_of` gives the strain at the points from this rank's unknowns in the `basis`."""
+        """`strain_of` returns the strain at the points, given this rank's unknowns in the `basis`."""
         self._assembler, self.system, self._strain_of = assembler, system, strain_of
         self._basis, self._mass, self._pressure, self._symmetric = basis, mass, pressure, symmetric
         self._matrices: dict[str, Any] = {}  # each is made once, and refilled
-        self._unit = 1.0  # of the pressure, in which its block is of the size of the displacement's
+        self._unit = 1.0  # the scale of the pressure unknowns, which gives all blocks a similar size
 
     def assemble(self, dt: float = np.inf, shear_compliance: Array | float = 0.0) -> None:
-        """Take up the assembler's tangent. `shear_compliance` is that of the pressure's stabilization."""
+        """Assemble the matrix from the assembler's tangent. `shear_compliance` belongs to the stabilization."""
         if (pressure := self._pressure) is None:
             self.system.set_matrix([[self._displacement_block("stiffness", dt)]])
             return
@@ -60,7 +67,7 @@ class Jacobian:
             [np.log(condensed.shear).sum(), len(condensed.shear), quadrature.volumes.sum(), len(quadrature.cells)]
         )
         log_shear, rows, volume, cells = quadrature.mesh.comm.allreduce(sums)
-        if not self.system.stale:
+        if not self.system.old_factor_ratio:
             self._unit = np.exp(log_shear / rows) * (cells / volume) ** (1 / quadrature.mesh.topology.dim)
 
         upper = self._coupling_block("coupling", condensed.coupling)
@@ -76,24 +83,25 @@ class Jacobian:
 
         matrix, preconditioner = blocks("stiffness", condensed.bulk_compliance), None
         if self.system.iterative:
-            # Multigrid needs a block that resists dilatation. Its Schur complement is then like a mass matrix over the
-            # shear modulus (Elman, Silvester and Wathen, Finite Elements and Fast Iterative Solvers, chapter 4).
+            # Multigrid needs a displacement block that resists a change of volume. The Schur complement is then close
+            # to a mass matrix divided by the shear modulus (Elman, Silvester and Wathen, Finite Elements and Fast
+            # Iterative Solvers, chapter 4).
             dilatation = np.outer(pressure.identity, pressure.identity)
             self._assembler.tangent.values[:] += 2 / 3 * condensed.shear[:, None, None] * dilatation
             preconditioner = blocks("preconditioner", condensed.bulk_compliance + 0.5 / condensed.shear)
         self.system.set_matrix(matrix, preconditioner)
 
-    def solve(self, given: Array, shortfall: Array = _NOTHING, violation: Array | float = 0.0) -> Correction:
-        """Solve for the forces in `system.forces`, with δu = `given` on the fixed unknowns.
+    def solve(self, prescribed: Array, shortfall: Array = _NOTHING, violation: Array | float = 0.0) -> Correction:
+        """Solve for the forces in `system.forces`, with δu = `prescribed` on the prescribed unknowns.
 
-        With a pressure, `shortfall` is g and `violation` is ∫ q η. The result is valid until the next call.
+        With a pressure, `shortfall` is g and `violation` is ∫ q η. The next call overwrites the result.
         """
         system, pressure = self.system, self._pressure
         if pressure:
             force, volume = pressure.loads(self._condensed, shortfall)
             system.forces -= self._basis.restrict(force) if self._basis else force
             system.load[len(system.forces) :] = self._unit * (violation + volume)
-        solution = system.solve(given)
+        solution = system.solve(prescribed)
         strain = self._strain_of(displacement := solution[: len(system.forces)])
         if not pressure:
             return Correction(displacement, strain)
@@ -102,7 +110,7 @@ class Jacobian:
         return Correction(displacement, strain + np.outer(dilatation, pressure.unit), dilatation, change)
 
     def invert(self, load: Array) -> Array:
-        """The nodal displacements and then the pressures, for a `load` on both, with the fixed unknowns at zero."""
+        """Solve for a `load` on the nodal displacements and the pressures, with the prescribed unknowns at zero."""
         system, basis, count = self.system, self._basis, len(self.system.forces)
         system.forces[:], system.solution[:] = basis.restrict(load[:count]) if basis else load[:count], 0.0
         system.load[count:] = self._unit * load[count:]
@@ -110,7 +118,7 @@ class Jacobian:
         return np.append(basis.expand(displacement) if basis else displacement, self._unit * pressure)
 
     def release(self) -> None:
-        """Free all now. Under MPI, petsc4py frees nothing by itself."""
+        """Free the PETSc objects. Under MPI, petsc4py does not free them by itself."""
         self.system.release()
         for matrix in self._matrices.values():
             matrix.destroy()

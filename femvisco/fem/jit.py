@@ -1,4 +1,4 @@
-"""Compiling forms into a cache that a killed process cannot spoil."""
+"""Compiling forms into a cache that stays usable even if a process is killed."""
 
 import fcntl
 import os
@@ -19,20 +19,20 @@ from femvisco.places import cache_folder
 
 
 def compile_form(form: Any) -> Any:
-    """A UFL form, ready to assemble."""
+    """Compile a UFL form for assembly."""
     with _explained(), _cache(form.ufl_domain().ufl_cargo().comm) as options:
         return fem.form(form, jit_options=options)
 
 
 def compile_expression(expression: Any, points: Array, comm: MPI.Intracomm) -> Any:
-    """A UFL expression, ready to evaluate at reference `points`."""
+    """Compile a UFL expression for evaluation at `points` of the reference cell."""
     with _explained(), _cache(comm) as options:
         return fem.Expression(expression, points, comm, jit_options=options)
 
 
 @contextmanager
 def _explained() -> Iterator[None]:
-    """If compiling fails for lack of a tool, say that in place of the compiler's output."""
+    """If compilation fails because a tool is missing, name that tool instead of showing the compiler's output."""
     try:
         yield
     except Exception:
@@ -48,7 +48,11 @@ def _explained() -> Iterator[None]:
 
 @contextmanager
 def _cache(comm: MPI.Intracomm) -> Iterator[dict[str, Any]]:
-    """If nobody is using the cache, clear what killed compilers left, for which FFCx would wait in vain."""
+    """Hold a shared lock on the cache, and yield the options of the compiler.
+
+    If no other process uses the cache, first delete the unfinished files of killed compilers. FFCx would otherwise wait
+    for them until its timeout.
+    """
     folder = cache_folder() / "forms"
     options = {"cache_dir": folder, "timeout": 300}
     if comm.rank:

@@ -1,4 +1,4 @@
-"""How a displacement becomes the strain that a law sees: a small class for each kind of structure."""
+"""The relation between the displacement and the strain of a law, with a small class for each kind of structure."""
 
 from typing import Any
 
@@ -10,12 +10,12 @@ from femvisco.laws import mandel
 
 
 class Kinematics:
-    """The small strain of a displacement, and its place among a law's components.
+    """The small strain of a displacement, and which of a law's components it sets.
 
     Attributes:
-        components: Of the laws, 1 or 6.
+        components: The number of strain components of the laws, 1 or 6.
         driven: The components that the displacement sets.
-        free: The components that carry no stress. All others have no strain.
+        free: The components whose stress is zero. Components that are neither driven nor free have zero strain.
     """
 
     components: int = 6
@@ -31,13 +31,13 @@ class Kinematics:
         return 1
 
     def rigid_motions(self, x: Array) -> Array:
-        """The displacements without strain at the points x, (nodes, 3): (motions, nodes, 3)."""
+        """Return the rigid motions at the points x, (nodes, 3), as (motions, nodes, 3). Translations come first."""
         translations = [np.broadcast_to(axis, x.shape) for axis in np.eye(3)]
         return np.array([*translations, *(np.cross(axis, x) for axis in np.eye(3))])
 
     @property
     def identity(self) -> Array:
-        """The unit tensor of the directions in which the displacement can change the volume: its driven components."""
+        """The unit tensor of the directions in which the displacement can change the volume, in driven components."""
         return mandel.IDENTITY[list(self.driven)]
 
     @property
@@ -102,7 +102,7 @@ class Extruded(Kinematics):
 
 
 def kinematics_of(dimension: int, plane: str = "strain") -> Kinematics:
-    """The kinematics of a mesh; in 2D, that which a case names as its `plane`."""
+    """Return the kinematics of a mesh of this dimension. In 2D, `plane` selects it."""
     if dimension == 2:
         return {"strain": PlaneStrain, "stress": PlaneStress, "axisymmetric": Axisymmetric}[plane]()
     return Bar() if dimension == 1 else Solid()

@@ -1,4 +1,4 @@
-"""Scalar loads in time and space."""
+"""Scalar loads as functions of time and space."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,32 +11,35 @@ from femvisco.arrays import Array
 from femvisco.formulas import Formula
 
 _FIRST_OCTAVE = -30  # the Brownian path is rough from t = 2**-30 on
-_PIECES = 2**14  # straight pieces of the path in each octave of time
+_PIECES = 2**14  # the number of straight pieces of the path in each octave of time
 
 
 class Load(ABC):
-    """A displacement, traction, pressure or body force component."""
+    """One component of a displacement, a traction or a force; or a pressure, or a temperature."""
 
     @property
     def uniform(self) -> bool:
-        """Whether it is the same at all points."""
+        """Whether the load is the same at all points."""
         return True
 
     @property
     def varies(self) -> bool:
-        """Whether it changes with time."""
+        """Whether the load changes with time."""
         return True
 
     @abstractmethod
     def __call__(self, t: float, x: Array) -> Array | float:
-        """Its value at the points x, (3, points). A uniform load returns one number."""
+        """Return the value at time t and at the points x, (3, points). A uniform load returns one number."""
 
 
 class AppliedLoad(NamedTuple):
-    """A load with its name in messages, and this rank's points at which it acts, (3, points).
+    """A load with the place where it is applied.
 
     Attributes:
-        drives: Whether the structure responds to it alone. A temperature that only shifts the times does not.
+        name: The name that messages use for it.
+        load: The load.
+        x: This rank's points at which it acts, (3, points).
+        drives: Whether it causes a response by itself. A temperature that only changes shift factors does not.
     """
 
     name: str
@@ -98,7 +101,7 @@ class ScaledLoad(Load):
 
 @dataclass(frozen=True, eq=False)
 class TableLoad(Load):
-    """Straight lines between the rows of a table."""
+    """A table of times and values, which is interpolated linearly."""
 
     times: Array
     values: Array
@@ -111,8 +114,8 @@ class TableLoad(Load):
 class BrownianLoad(Load):
     """`scale` times the time integral of a standard Brownian motion.
 
-    The path is drawn octave by octave of time on a grid of its own, so it depends on the seed alone: not
-    on the step, the end time or the number of ranks.
+    The path is drawn on its own grid, for one octave of time after another. So it depends only on the seed, and not on
+    the step, the end time or the number of ranks.
     """
 
     scale: float
@@ -131,22 +134,23 @@ class BrownianLoad(Load):
 
     @staticmethod
     def _span(octave: int) -> tuple[float, float]:
-        """Where an octave starts, and the length of its pieces."""
+        """Return the time at which an octave starts, and the length of its pieces."""
         end = 2.0 ** (_FIRST_OCTAVE + octave)
         start = end / 2 if octave else 0.0
         return start, (end - start) / _PIECES
 
     def _extend(self) -> None:
+        """Draw the path and its integral for the next octave."""
         width = self._span(len(self._octaves))[1]
         value, area = (column[-1] for column in self._octaves[-1]) if self._octaves else (0.0, 0.0)
         # RandomState's stream is frozen across NumPy releases, so a stored case keeps its path.
-        kicks = np.random.RandomState([self.seed, len(self._octaves)]).standard_normal(_PIECES)
-        path = value + np.sqrt(width) * np.cumsum(np.append(0.0, kicks))
+        increments = np.random.RandomState([self.seed, len(self._octaves)]).standard_normal(_PIECES)
+        path = value + np.sqrt(width) * np.cumsum(np.append(0.0, increments))
         self._octaves.append((path, area + width * np.cumsum(np.append(0.0, path[1:] + path[:-1])) / 2))
 
 
-def less(load: Load, level: float) -> Load:
-    """A table or a formula less a constant, as a load of the same kind. Any other load is returned as it is."""
+def minus_constant(load: Load, level: float) -> Load:
+    """Subtract `level` from a table or a formula, and return a load of the same kind. Other loads are not changed."""
     match load:
         case TableLoad():
             return TableLoad(load.times, load.values - level)

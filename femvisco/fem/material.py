@@ -22,7 +22,7 @@ from femvisco.laws.interface import Law, require_positive
 from femvisco.laws.solids import BAR_REMEDY, solid_remedy
 from femvisco.parallel import on_all
 
-_LARGEST_GROWTH = 2.414  # of a step over the one before, up to which BDF2 is stable
+_LARGEST_GROWTH = 2.414  # BDF2 is stable up to this ratio of a step to the previous one, which is 1 + √2
 _DIMENSIONS = {(): 1, (1,): 1, (1, 1): 1, (2, 2): 2, (3, 3): 3}
 
 
@@ -79,12 +79,12 @@ class QuadratureMaterial:
             [(law, quadrature.points_of(cells)) for law, cells in self.regions], self.kinematics
         )
 
-        # In Mandel's notation, over the driven components.
+        # These fields are in Mandel's notation, and have only the driven components.
         self.stress_field = quadrature.field((size,))
         self.tangent_field = quadrature.field((size, size), by_cell=self.linear and all(law.uniform for law in laws))
         self.strain_at_points = quadrature.evaluator(self._to_vector(strain))
         self.dx, self.stress = quadrature.measure, self._to_tensor(self.stress_field.function)
-        self._length: float | None = None  # of the step in progress
+        self._length: float | None = None  # the length of the step in progress
         self._previous = 0.0
 
     def tangent(self, strain: Any) -> Any:
@@ -159,10 +159,11 @@ class QuadratureMaterial:
 
         problem.solver.setFunction(update_and_assemble, residual)
 
-    # femvisco's solver has more schemes, and knows each step's change of strain exactly. It uses what follows.
+    # The next three methods are for femvisco's own solver, which has more schemes and knows the exact change of strain
+    # in each step.
 
     def predict(self, step: Step, *, tangent: bool) -> None:
-        """Begin `step` of linear laws, and find the stress at zero strain rate, and if asked the tangent."""
+        """Begin a `step` of linear laws. Compute the stress at zero strain rate, and the tangent if it is asked for."""
         self.points.begin(step)
         by_point = tangent and not self.tangent_field.by_cell
         self.points.predict(self.stress_field.values, self.tangent_field.values if by_point else None)
@@ -170,12 +171,12 @@ class QuadratureMaterial:
             self.fill_tangent(step.dt)
 
     def try_change(self, change: Array, *, rough: bool = False) -> None:
-        """`update`, for a `change` of strain from the base of the step, (points, driven)."""
+        """Work like `update`, but for a given `change` of strain from the base of the step, (points, driven)."""
         tangent = None if self.tangent_field.by_cell else self.tangent_field.values
         self.points.trial(change, self.stress_field.values, tangent, rough=rough)
 
     def fill_tangent(self, dt: float) -> None:
-        """Write the tangent of uniform linear laws, which depends on `dt` alone."""
+        """Write the tangent of linear laws that are uniform in space. It depends only on `dt`."""
         for (_, cells), tangent in zip(self.regions, self.points.tangents(dt), strict=True):
             self.tangent_field.values[cells] = tangent
 
@@ -204,7 +205,7 @@ def _dimension(shape: tuple[int, ...], plane: str) -> int:
 
 
 def _regions(given: Any, quadrature: Quadrature, components: int) -> list[tuple[Law, Array]]:
-    """Each law with the cells of its own that this rank owns."""
+    """Return each law with those of its cells that this rank owns. Refuse laws that do not fit the strain or mesh."""
     count, comm = len(quadrature.cells), quadrature.mesh.comm
     pairs = given if isinstance(given, list | tuple) else [(given, quadrature.cells)]
     regions = [(law, np.asarray(cells, int)[np.asarray(cells, int) < count]) for law, cells in pairs]
@@ -219,5 +220,5 @@ def _regions(given: Any, quadrature: Quadrature, components: int) -> list[tuple[
             raise InputError(f"this strain needs a law with {components} components, not {law.components}. {remedy}")
     covered = np.bincount(np.concatenate([cells for _, cells in regions]), minlength=count)
     if wrong := comm.allreduce(int(np.sum(covered != 1))):
-        raise InputError(f"{wrong} cells have no law, or several. Give each cell of the mesh exactly one.")
+        raise InputError(f"{wrong} cells have no law, or several. Give each cell of the mesh exactly one law.")
     return regions

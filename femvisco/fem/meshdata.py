@@ -23,13 +23,13 @@ class MeshData:
     """A whole mesh, or one rank's share of it.
 
     Attributes:
-        shape: A key of `SHAPES`.
-        points: A run of the nodes, (nodes, dimension). Shares follow each other in rank order.
-        cells: Global node numbers in VTK order, (cells, nodes of a cell).
+        shape: The shape of the cells, which is a key of `SHAPES`.
+        points: The coordinates of consecutive nodes, (nodes, dimension). The shares follow each other in rank order.
+        cells: The global node numbers of each cell in VTK order, (cells, nodes of a cell).
         cell_groups: For each name, the rows of `cells` in the group.
-        facet_groups: For each name, the vertices of its faces, edges or points, (count, vertices of one).
-            In a group of several dimensions, the smaller entities repeat their last vertex.
-        degree: 2 for curved cells.
+        facet_groups: For each name, the vertices of its faces, edges or points, (entities, vertices of an entity). If a
+            group mixes dimensions, the smaller entities repeat their last vertex.
+        degree: 1 for straight cells, and 2 for curved ones.
     """
 
     shape: str
@@ -44,7 +44,7 @@ class MeshData:
         return SHAPES[self.shape][0]
 
     def share(self, rank: int, size: int) -> "MeshData":
-        """Cut a whole mesh into `size` shares and return one."""
+        """Cut a whole mesh into `size` shares, and return the share of `rank`."""
         nodes, rows = slab(len(self.points), rank, size), slab(len(self.cells), rank, size)
         cell_groups = {
             name: group[(group >= rows.start) & (group < rows.stop)] - rows.start
@@ -64,18 +64,18 @@ class MeshData:
 
 
 type MeshSource = Callable[[int, int], MeshData]
-"""Makes the share of a rank, given the rank and the number of ranks."""
+"""A function that returns one rank's share of a mesh, given the rank and the number of ranks."""
 
 
 def slab(count: int, rank: int, size: int) -> slice:
-    """The items of a rank when `count` are dealt out in order."""
+    """Divide `count` items into `size` consecutive ranges, and return the range of `rank`."""
     return slice(count * rank // size, count * (rank + 1) // size)
 
 
 def match_groups(
     groups: Mapping[str, Array], names: Sequence[str], cells: int, total: Callable[[int], int] = int
 ) -> list[Array]:
-    """The groups that `names` mean in any letter case, if they cover all `cells` exactly once.
+    """Return the groups with these `names`, in any letter case. They must cover each of the `cells` exactly once.
 
     `total` sums a count over the ranks that share the mesh.
     """
@@ -94,17 +94,17 @@ def match_groups(
         if total(int(np.sum(cover[members] == 0))):
             raise InputError(f'the group "{name}" has no material. Give it one. {listing}')
     if bare := total(int(np.sum(cover == 0))):
-        raise InputError(f"{bare} cells are in no group, so they have no material. Put them in one. {listing}")
+        raise InputError(f"{bare} cells are in no group, so they have no material. Put them in a group. {listing}")
     if shared := [name for name in chosen if total(int(np.sum(cover[groups[name]] > 1)))]:
         raise InputError(f"the groups {', '.join(shared)} share cells. Give each cell one material. {listing}")
     return [groups[name] for name in chosen]
 
 
 def planar(points: Array, dimension: int) -> Array:
-    """The first `dimension` coordinates of points that do not vary in the others."""
+    """Return the first `dimension` coordinates of the points. Refuse points that vary in the other coordinates."""
     if not np.isfinite(points).all():
         raise InputError("a node's coordinates are not finite numbers. Save the mesh again.")
     if len(points) and np.ptp(points[:, dimension:], axis=0).max(initial=0.0) > 1e-9 * np.ptp(points, axis=0).max():
         place = "along x" if dimension == 1 else "in the x-y plane"
-        raise InputError(f"its cells are {dimension}D but do not lie {place}. Turn it, or mesh its volume too.")
+        raise InputError(f"its cells are {dimension}D but do not lie {place}. Rotate the mesh, or mesh its volume too.")
     return np.ascontiguousarray(points[:, :dimension], float)

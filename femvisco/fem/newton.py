@@ -1,4 +1,4 @@
-"""Newton's method for a field: a structure, or a cell. `femvisco.laws.newton` has the one for batches of points."""
+"""Newton's method for a field on a structure or a cell. For batches of points, see `femvisco.laws.newton`."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,12 +10,12 @@ from femvisco.errors import ConvergenceError
 
 
 class Residual(NamedTuple):
-    """The forces that are out of balance at one iterate.
+    """The unbalanced forces at one iterate.
 
     Attributes:
-        forces: Applied less internal, on each unknown.
-        norm: Their size, if it tells how close the solution is.
-        allowed: The norm at which the iterate is the solution.
+        forces: The applied minus the internal force, on each unknown.
+        norm: The norm of these forces. It is left infinite if the caller does not use it to judge convergence.
+        allowed: The iterate is accepted if `norm` is at most this value.
     """
 
     forces: Array
@@ -33,17 +33,21 @@ def solve_field(
     searches: int = 8,
     whole_first_step: bool = False,
 ) -> Array:
-    """Newton's method with a line search on the slope of the step's energy (Crisfield, volume 1, section 9.2).
+    """Solve for a field by Newton's method, and return it.
+
+    A line search shortens a correction that overshoots. It uses the slope of the step's energy along the correction
+    (Crisfield, volume 1, section 9.2).
 
     Args:
         unknown: The first guess.
-        residual: Evaluates an iterate. Its last call is with the solution.
-        correction: Solves with the Jacobian of the last iterate that was evaluated. It also returns the work of
-            a correction so small that it may be the last one, or 0.
+        residual: Evaluates an iterate. The last call is always made with the solution.
+        correction: Solves with the Jacobian of the iterate that was evaluated last. It returns the correction and a
+            threshold. The iteration ends if the work of the correction is below this threshold, and 0 turns that test
+            off.
         dot: The scalar product over all ranks.
-        iterations: The most corrections.
-        searches: The most evaluations along one correction.
-        whole_first_step: Whether the first correction brings in the prescribed values, so that it must not be cut.
+        iterations: The largest number of corrections.
+        searches: The largest number of evaluations along one correction.
+        whole_first_step: Whether the first correction applies the prescribed values, and so must not be shortened.
     """
     current = residual(unknown)
     for iteration in range(iterations):

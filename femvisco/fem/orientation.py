@@ -12,17 +12,17 @@ from femvisco.formulas import Formula
 
 @dataclass(frozen=True)
 class Orientation:
-    """Turns about global axes, made in order. Each is the x, y and z of its axis, and its angle in degrees."""
+    """A sequence of rotations about global axes. Each holds the x, y and z of its axis, and its angle in degrees."""
 
     turns: Sequence[Sequence[float | Formula]]
 
     @property
     def uniform(self) -> bool:
-        """Whether it is the same at all points."""
+        """Whether the axes are the same at all points."""
         return not any(isinstance(entry, Formula) and entry.uses for turn in self.turns for entry in turn)
 
     def axes(self, x: Array) -> Array:
-        """The material's x, y and z as columns, (points, 3, 3), at the points x, (points, dimension)."""
+        """Return the material's x, y and z axes as columns, (points, 3, 3), at the points x, (points, dimension)."""
         from scipy.spatial.transform import Rotation
 
         place, total = dict(zip("xyz", x.T, strict=False)), np.tile(np.eye(3), (len(x), 1, 1))

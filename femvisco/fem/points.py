@@ -1,4 +1,4 @@
-"""Strain, stress and state at quadrature points, for any laws. This is arrays alone, without DOLFINx."""
+"""The strain, stress and internal variables at quadrature points, for any laws. This module does not use DOLFINx."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,29 +10,31 @@ from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 from femvisco.fem.kinematics import Kinematics
 from femvisco.fem.schemes import History, Step
-from femvisco.laws.heated import Conditions, thermal_strain, under
+from femvisco.laws.heated import Conditions, thermal_strain, with_conditions
 from femvisco.laws.interface import Guess, Law
-from femvisco.laws.mixed import mixed_update
+from femvisco.laws.mixed_control import mixed_update
 from femvisco.laws.newton import stress_noise
 from femvisco.parallel import on_all
 
 _HALVINGS = 10
-_ROUGH, _FINE = 3e-3, 1e-6  # tolerances of `Guess`; the square of the second is a hundredth of the solver's
+# The tolerances of `Guess`. They leave an error of about their square, which for the second is a hundredth of the
+# tolerance of Newton's method for the structure.
+_ROUGH, _FINE = 3e-3, 1e-6
 
 type Regions = Sequence[tuple[Law, Array]]
-"""Each law, with the numbers of its points."""
+"""Pairs of a law and the indices of its points."""
 
 
 class Points(ABC):
-    """The committed states of all points, and a trial. A step that is not committed leaves no trace.
+    """The committed state of all points, and a trial state. A step that is not committed changes nothing.
 
-    Strains, stresses and tangents that are passed have the driven components only. A step is given by its change of
-    strain from the base of the scheme, so that even the shortest step has an exact strain rate.
+    The strains, stresses and tangents in arguments have only the driven components. A step is given by its change of
+    strain from the base of the scheme, so even the shortest step has an exact strain rate.
 
     Attributes:
         stress: The committed stress, (points, components).
-        trial_stress: That of the last trial.
-        noise: The rounding error of each point's stress in the last trial that gave a tangent.
+        trial_stress: The stress of the last trial.
+        noise: The rounding error of each point's stress, in the last trial that computed a tangent.
     """
 
     history: History
@@ -48,10 +50,10 @@ class Points(ABC):
 
     @abstractmethod
     def heat(self, conditions: Conditions) -> None:
-        """Take the temperature of the steps to come, for laws from `femvisco.laws.heated.heated`."""
+        """Set the temperature of the next steps. It acts on laws from `femvisco.laws.heated.heated`."""
 
     def thermal_strain(self) -> Array:
-        """The part of `strain` that the laws do not feel; NaN in a cell whose phases expand."""
+        """Return the thermal part of `strain`. It is NaN where the law is a unit cell whose phases expand."""
         return np.zeros_like(self.stress)
 
     def begin(self, step: Step) -> None:
@@ -63,7 +65,7 @@ class Points(ABC):
         self.history.commit(self._step)
         self.stress, self.trial_stress = self.trial_stress, self.stress
 
-    def take(self, step: Step, change: Array) -> None:
+    def advance(self, step: Step, change: Array) -> None:
         """Begin a step, `impose` its change of strain, and commit it."""
         self.begin(step)
         self.impose(change)
@@ -71,54 +73,54 @@ class Points(ABC):
 
     @abstractmethod
     def predict(self, stress: Array, tangent: Array | None = None) -> None:
-        """Write the stress that the step would end with at zero strain rate. All ranks call this together."""
+        """Write the stress at the end of the step if the strain rate were zero. All ranks call this together."""
 
     @abstractmethod
     def trial(self, change: Array, stress: Array, tangent: Array | None = None, *, rough: bool = False) -> None:
-        """Try `change` of strain, and write the stress and the tangent.
+        """Try a `change` of strain, and write the stress and the tangent.
 
-        A `rough` trial only shows Newton's method its first direction, and must not be committed.
+        A `rough` trial is less accurate. It only gives Newton's method its first direction, and must not be committed.
         """
 
     @abstractmethod
     def impose(self, change: Array) -> None:
-        """Try a `change` that is known to be the right one. A law that fails on one rank then fails on all."""
+        """Set the trial state for the final `change` of strain. If a law fails on one rank, all ranks raise."""
 
     @abstractmethod
     def tangents(self, dt: float) -> list[Array]:
-        """Each region's tangent at rest, (driven, driven)."""
+        """Return the tangent at rest of each region for a step of `dt`, (driven, driven)."""
 
     @abstractmethod
     def base_strain(self) -> Array:
-        """The strain from which the changes of the present step count, (points, driven)."""
+        """Return the strain from which the change in the present step is measured, (points, driven)."""
 
     @abstractmethod
     def strain(self) -> Array:
-        """The strain at all points, in all components."""
+        """Return the committed strain, (points, components)."""
 
     @abstractmethod
     def strain_rate(self) -> Array:
-        """The strain rate at all points, in all components."""
+        """Return the committed strain rate, (points, components)."""
 
     @abstractmethod
     def state(self) -> Array:
-        """The internal variables of all points, padded with zeros to the longest."""
+        """Return the internal variables of all points. Shorter rows are padded with zeros."""
 
     @abstractmethod
     def stored_energy(self, volumes: Array) -> float:
-        """The free energy of all points; NaN if a law does not know its own."""
+        """Return the free energy of all points. It is NaN if a law cannot compute its energy."""
 
     @abstractmethod
     def save(self) -> dict[str, Array]:
-        """All that a restart needs, as arrays with a row for each point."""
+        """Return the arrays that a checkpoint needs, each with a row for each point."""
 
     @abstractmethod
     def restore(self, saved: dict[str, Array]) -> None:
-        """Take up what `save` returned."""
+        """Restore what `save` returned."""
 
 
 class LawPoints(Points):
-    """Points that call their laws' `update`."""
+    """Points of any laws, which are stepped by calling each law's own update."""
 
     def __init__(self, regions: Regions, kinematics: Kinematics) -> None:
         super().__init__(regions, kinematics)
@@ -134,8 +136,10 @@ class LawPoints(Points):
 
     def heat(self, conditions: Conditions) -> None:
         pairs = zip(self._laws, self._members, strict=True)
-        self._occupied = self._with_points([under(law, conditions.at(points)) for law, points in pairs])
-        self._laws = [under(law, Conditions(0.0, conditions.paces)) if law.uniform else law for law in self._laws]
+        self._occupied = self._with_points([with_conditions(law, conditions.at(points)) for law, points in pairs])
+        self._laws = [
+            with_conditions(law, Conditions(0.0, conditions.paces)) if law.uniform else law for law in self._laws
+        ]
 
     def thermal_strain(self) -> Array:
         strain = np.empty_like(self.stress)
@@ -146,7 +150,7 @@ class LawPoints(Points):
     def begin(self, step: Step) -> None:
         super().begin(step)
         self.history.base(step, out=self._base)
-        self.history.extrapolate(step, out=self.history.trial)  # each trial starts its laws from the last
+        self.history.extrapolate(step, out=self.history.trial)  # the first guess of laws that iterate
 
     def commit(self) -> None:
         super().commit()
@@ -197,11 +201,12 @@ class LawPoints(Points):
         self.stress[:] = saved["stress"]
 
     def _with_points(self, laws: Sequence[Law]) -> list[tuple[Law, Array | slice]]:
-        """The laws of those regions that have points on this rank, each with its points."""
+        """Return the law and the points of each region that has points on this rank."""
         triples = zip(laws, self._members, self.regions, strict=True)
         return [(law, members) for law, members, (_, points) in triples if len(points)]
 
     def _try(self, change: Array, dt: float, tangent: Array | None = None, tolerance: float = _FINE) -> None:
+        """Compute the trial state for a `change` of strain, and write the `tangent` if it is given."""
         size, trial = self.kinematics.components, self.history.trial
         for law, points in self._occupied:
             own, moved = slice(size, size + law.state_size), change[points] @ self._spread
@@ -217,7 +222,7 @@ class LawPoints(Points):
                 self.noise[points] = stress_noise(law.precision, update.stress, update.tangent, strain) + law.resolution
 
     def _reach(self, change: Array, dt: float, halvings: int) -> None:
-        """Try `change`, in shorter steps from the same start if a law asks for those."""
+        """Compute the trial state. If a law fails, take two steps of half the length, up to `halvings` times."""
         try:
             self._try(change, dt)
         except ConvergenceError:

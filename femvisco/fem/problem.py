@@ -1,4 +1,4 @@
-"""What is applied to a structure, as plain data."""
+"""The loads, the supports and the settings of an analysis, as plain data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +16,10 @@ type Vector = Mapping[int, Load]
 
 @dataclass(frozen=True)
 class Boundary:
-    """Loads on a side or a group of a mesh. Displacement components not given stay free. `force` is a total."""
+    """The loads on one side or group of a mesh. Displacement components that are not given stay free.
+
+    `force` is the resultant over the whole boundary.
+    """
 
     where: str
     displacement: Vector = field(default_factory=dict)
@@ -28,7 +31,7 @@ class Boundary:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A law and a density on some of this rank's cells. An `orientation` turns the law differently at each point."""
+    """A law and a density on some of this rank's cells. An `orientation` gives each point its own material axes."""
 
     law: Law
     cells: Array
@@ -54,21 +57,22 @@ class Modes:
 
 @dataclass(frozen=True)
 class Problem:
-    """All of a simulation but its mesh and its materials.
+    """Everything that defines an analysis, except its mesh and its materials.
 
     Attributes:
-        time: When to report.
-        boundaries: In order; where two prescribe one displacement, the later holds.
-        body_force: Per unit volume.
-        initial_displacement: Evaluated at t = 0.
-        initial_velocity: Evaluated at t = 0.
-        degree: Of the displacement.
-        plane: In 2D, whether the out-of-plane strain or stress is zero, or the body is one of revolution.
-        solver: PETSc options, which replace the automatic choice of linear solver.
-        formulation: Whether the pressure is an unknown of its own; by default, where the laws need that.
-        temperature: In °C. Without it, each law is at its own reference temperature.
-        stress_free_temperature: Evaluated at t = 0; by default the `temperature` then.
-        vibration: What is to be found in place of a history. The loads are then amplitudes.
+        time: The time steps, and the times at which results are written.
+        boundaries: The boundary conditions. If two prescribe the same displacement, the later one applies.
+        body_force: The force per unit volume.
+        initial_displacement: The initial displacement. Its loads are evaluated at t = 0.
+        initial_velocity: The initial velocity. Its loads are evaluated at t = 0.
+        degree: The polynomial degree of the displacement.
+        plane: The kind of a 2D model: plane strain, plane stress, or a body of revolution.
+        solver: PETSc options, which adjust or replace the automatic choice of the linear solver.
+        formulation: Whether the pressure is a separate unknown. By default it is, if the laws need that.
+        temperature: The temperature in °C. Without it, each law is at its own reference temperature.
+        stress_free_temperature: The temperature without thermal strain, evaluated at t = 0. The default is
+            `temperature` at t = 0.
+        vibration: A harmonic or modal analysis, in place of a history in time. The loads are then amplitudes.
     """
 
     time: Timeline
@@ -86,5 +90,5 @@ class Problem:
 
     @property
     def duration(self) -> float:
-        """The length of the history, or what stands in for it where there is none."""
+        """The length of the history. Without a history, it is a nominal value."""
         return self.time.end or 1e-2

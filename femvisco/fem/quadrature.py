@@ -1,4 +1,4 @@
-"""Quadrature points, and the fields that live on them."""
+"""Quadrature points, and the fields that are stored on them."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -26,14 +26,14 @@ class Field(NamedTuple):
     by_cell: bool
 
     def packed(self) -> dict[Any, Array]:
-        """The same view, as the packed coefficients of a form that has no other."""
+        """Return a view of the values, as DOLFINx's packed coefficients of a form that has only this coefficient."""
         return {(fem.IntegralType.cell, 0): self.values.reshape(self.cells, self.values.size // max(1, self.cells))}
 
 
 class Quadrature:
-    """One rule, from which come the points' function spaces and their measure, so they cannot disagree.
+    """A quadrature rule on a mesh. It makes both the function spaces and the measure, so the two always agree.
 
-    Point arrays are ordered cell by cell, with shape (cells × per_cell, ...).
+    Arrays on the points are ordered cell by cell, with the shape (cells × per_cell, ...).
     """
 
     def __init__(self, mesh: Any, order: int, thickness: Any = 1) -> None:
@@ -45,7 +45,7 @@ class Quadrature:
         self.measure = ufl.Measure("dx", mesh, metadata={"quadrature_degree": order, "quadrature_rule": "default"})
 
     def field(self, shape: tuple[int, ...], *, by_cell: bool = False) -> Field:
-        """A field with a value of `shape` at each point, or one for each cell."""
+        """Create a field with a value of `shape` at each point, or with one value for each cell."""
         if by_cell:
             element = basix.ufl.element("DG", self.mesh.basix_cell(), 0, shape=shape or None)
         else:
@@ -56,7 +56,7 @@ class Quadrature:
         return Field(function, function.x.array.reshape(-1, *shape)[:count], len(self.cells), by_cell)
 
     def evaluator(self, vector: Any) -> Callable[[], Array]:
-        """A function that gives a UFL `vector` at all points, (points, size); valid until its next call."""
+        """Return a function that evaluates a UFL `vector` at all points, (points, size), always into the same array."""
         compiled = compile_expression(vector, self.reference, self.mesh.comm)
         values = np.zeros((len(self.cells), self.per_cell, *vector.ufl_shape))
         by_point = values.reshape(self.count, *vector.ufl_shape)
@@ -78,11 +78,11 @@ class Quadrature:
         return evaluate
 
     def points_of(self, cells: Array) -> Array:
-        """The numbers of the points in `cells`."""
+        """Return the indices of the points in `cells`."""
         return (cells[:, None].astype(np.intp) * self.per_cell + np.arange(self.per_cell)).ravel()
 
     def evaluate(self, expression: Any) -> Array:
-        """A UFL expression at all points."""
+        """Evaluate a UFL expression at all points."""
         compiled = compile_expression(expression, self.reference, self.mesh.comm)
         return compiled.eval(self.mesh, self.cells).reshape(self.count, *expression.ufl_shape)
 
@@ -95,18 +95,18 @@ class Quadrature:
 
     @cached_property
     def coordinates(self) -> Array:
-        """(points, dimension)."""
+        """The coordinates of the points, (points, dimension)."""
         return self.evaluate(ufl.SpatialCoordinate(self.mesh))
 
     def cell_means(self, values: Array) -> Array:
-        """Average (points, k) over each cell."""
+        """Average values at the points, (points, k), over each cell."""
         volumes = self.volumes.reshape(-1, self.per_cell)
         by_cell = values.reshape(len(self.cells), self.per_cell, values.shape[1])
         return np.einsum("cq,cqk->ck", volumes, by_cell) / volumes.sum(axis=1, keepdims=True)
 
 
 def order_for_strain(mesh: Any, degree: int) -> int:
-    """Of the smallest rule that integrates the stiffness of elements of `degree` without hourglass modes."""
+    """Return the lowest quadrature degree that gives elements of `degree` a stiffness without hourglass modes."""
     if not mesh.ufl_cell().is_simplex:
         return 2 * degree
     curved_solid = mesh.topology.dim == 3 and mesh.ufl_domain().ufl_coordinate_element().degree > 1
@@ -114,5 +114,5 @@ def order_for_strain(mesh: Any, degree: int) -> int:
 
 
 def unrolled(nodes: Array, block: int) -> Array:
-    """The unknowns of `nodes`, (rows, n), with `block` at each: (rows, n × block)."""
+    """Return the unknowns of `nodes`, (rows, n), when each node has `block` unknowns: (rows, n × block)."""
     return (nodes[:, :, None].astype(np.intp) * block + np.arange(block)).reshape(len(nodes), nodes.shape[1] * block)

@@ -1,8 +1,9 @@
-"""Solving with the factor of another matrix, on a subspace that is kept from solve to solve.
+"""Solving a system with the factorization of an earlier matrix, on a subspace that is kept between solves.
 
-The solutions of a creep problem lie close to a space of a dozen vectors, however the moduli change. So each solve is
-projected on the vectors found so far (Fischer, Comput. Methods Appl. Mech. Engrg. 163 (1998) 193-204), and the old
-factor only has to show that little is left. PETSc's own version forgets its vectors whenever the matrix changes.
+The solutions of a creep problem lie close to a space of about a dozen vectors, however the moduli change. So each solve
+is projected on the vectors found so far (Fischer, Comput. Methods Appl. Mech. Engrg. 163 (1998) 193-204). The old
+factorization is then applied to the residual, and this correction is added to the subspace unless it is small enough.
+PETSc has the same projection, but it discards its vectors whenever the matrix changes.
 """
 
 from collections.abc import Callable
@@ -13,37 +14,39 @@ import numpy as np
 
 from femvisco.arrays import Array
 
-_TOLERANCE = 1e-7  # on the last correction, relative to the solution
+_TOLERANCE = 1e-7  # the size of the last correction, relative to the solution
 _MOST_VECTORS = 48
 
 
 class RecycledSubspace:
-    """An orthonormal basis V of this rank's rows, with AV and VᵀAV.
+    """An orthonormal basis V, with the products AV and VᵀAV. Each rank holds its own rows of V and AV.
 
     Attributes:
-        iterations: How many vectors the present matrix has asked for.
+        iterations: The number of corrections that have been added for the present matrix.
     """
 
     def __init__(self, size: int, comm: MPI.Intracomm) -> None:
         self._comm, self._count, self.iterations = comm, 0, 0
-        self._largest = 0.0  # square of a solution; beside it, the steps of a structure at rest are rounding
-        self._basis, self._images = np.zeros((2, _MOST_VECTORS, size))
+        # The largest squared norm of any solution so far. When a structure has come to rest, its increments are only
+        # rounding errors, so they are judged against this norm.
+        self._largest = 0.0
+        self._basis, self._products = np.zeros((2, _MOST_VECTORS, size))
         self._projected = np.zeros((_MOST_VECTORS, _MOST_VECTORS))
 
     def change_matrix(self, times: Callable[[Array], Array]) -> None:
-        """Take up the matrix A, whose product with a vector is given by `times`."""
+        """Switch to a new matrix A. `times` returns the product of A with a vector."""
         count, self._times, self.iterations = self._count, times, 0
-        for vector, image in zip(self._basis[:count], self._images, strict=False):
-            image[:] = times(vector)
-        self._projected[:count, :count] = self._comm.allreduce(self._basis[:count] @ self._images[:count].T)
+        for vector, product in zip(self._basis[:count], self._products, strict=False):
+            product[:] = times(vector)
+        self._projected[:count, :count] = self._comm.allreduce(self._basis[:count] @ self._products[:count].T)
 
     def solve(self, load: Array, precondition: Callable[[Array], Array], budget: int) -> Array | None:
-        """A⁻¹ `load`; None once this matrix has asked for more vectors than its `budget`."""
+        """Return A⁻¹ `load`, or None if the present matrix has needed more corrections than `budget`."""
         total = self._comm.allreduce
         while self.iterations <= budget:
             basis, count = self._basis[: self._count], self._count
             weights = np.linalg.lstsq(self._projected[:count, :count], total(basis @ load), rcond=1e-15)[0]
-            solution, correction = weights @ basis, precondition(load - weights @ self._images[:count])
+            solution, correction = weights @ basis, precondition(load - weights @ self._products[:count])
             size = weights @ weights
             if not total(correction @ correction) > _TOLERANCE**2 * max(size, 1e-4 * self._largest):
                 self._largest = max(self._largest, size)
@@ -60,6 +63,6 @@ class RecycledSubspace:
         for _ in range(2):  # Gram-Schmidt, twice since once leaves too much rounding
             vector = vector - total(basis @ vector) @ basis
             vector /= np.sqrt(total(vector @ vector)) or 1.0
-        self._basis[new], self._images[new], self._count = vector, self._times(vector), new + 1
-        self._projected[: new + 1, new] = total(self._basis[: new + 1] @ self._images[new])
-        self._projected[new, : new + 1] = total(self._images[: new + 1] @ vector)
+        self._basis[new], self._products[new], self._count = vector, self._times(vector), new + 1
+        self._projected[: new + 1, new] = total(self._basis[: new + 1] @ self._products[new])
+        self._projected[new, : new + 1] = total(self._products[: new + 1] @ vector)

@@ -16,77 +16,79 @@ from femvisco.fem.dirichlet import DirichletConditions
 from femvisco.fem.kinematics import Kinematics
 
 
-class _Hold(NamedTuple):
-    """How firmly the supports hold each connected piece of a mesh.
+class _Restraint(NamedTuple):
+    """How firmly the supports restrain each connected piece of a mesh.
 
     Attributes:
-        piece: Of each node.
-        x: The nodes, moved and scaled so that the supports lie about the origin.
-        stopped: For each piece, the Gram matrix of its rigid motions on the supports: (pieces, motions, motions).
-        weak: For each piece, the eigenvalue of that matrix up to which a motion is free.
+        piece: The piece that each node belongs to.
+        x: The nodes, moved and scaled so that the supports are centred on the origin and have a size of 1.
+        gram: For each piece, the Gram matrix of its rigid motions on the supports, (pieces, motions, motions).
+        threshold: For each piece, the eigenvalue of that matrix up to which a motion counts as free.
     """
 
     piece: Array
     x: Array
-    stopped: Array
-    weak: Array
+    gram: Array
+    threshold: Array
 
 
-def require_held(space: Any, kinematics: Kinematics, supports: DirichletConditions) -> None:
-    """Refuse a structure without inertia of which any piece can move rigidly."""
+def require_supported(space: Any, kinematics: Kinematics, dirichlet: DirichletConditions) -> None:
+    """Refuse a structure in which any piece can move as a rigid body. This is needed only without inertia."""
     comm, dimension, x = space.mesh.comm, space.dofmap.bs, space.tabulate_dof_coordinates()
-    piece, _, stopped, weak = _hold(space, kinematics, supports)
-    pieces, values = len(stopped), np.linalg.eigvalsh(stopped)
-    for loose in np.flatnonzero(values[:, 0] <= weak)[:1]:
-        shifts = [
-            name for shift in kinematics.rigid_motions(np.zeros((1, 3)))[:, 0] for name in np.array([*"xyz"])[shift > 0]
-        ]
-        sliding = [axis for axis, hold in zip(shifts, np.diag(stopped[loose]), strict=False) if hold <= weak[loose]]
-        slides = np.linalg.eigvalsh(stopped[loose, : len(shifts), : len(shifts)])[0] <= weak[loose]
-        motion = f"move along {' and '.join(sliding)}" if sliding else "slide" if slides else "rotate"
-        what = "the bar" if dimension == 1 else "the structure"
-        if pieces > 1:
-            where = np.vstack(comm.allgather(x[piece == loose][:1]))[0, :dimension]
-            what = f"the mesh has {pieces} separate pieces, and the loose island at {show_point(where)}"
-        raise InputError(
-            f"boundary: {what} is free to {motion}, since nothing holds it. "
-            "Add a [[boundary]] with a displacement, or give a density above 0."
-        )
+    piece, _, gram, threshold = _restraint(space, kinematics, dirichlet)
+    pieces, values = len(gram), np.linalg.eigvalsh(gram)
+    free_pieces = np.flatnonzero(values[:, 0] <= threshold)
+    if not len(free_pieces):
+        return
+    loose = free_pieces[0]
+    # At the origin the rotations vanish, and only the translations remain. They come first among the motions.
+    axes = ["xyz"[axis] for axis in np.nonzero(kinematics.rigid_motions(np.zeros((1, 3)))[:, 0] > 0)[1]]
+    free_axes = [axis for axis, entry in zip(axes, np.diag(gram[loose]), strict=False) if entry <= threshold[loose]]
+    slides = np.linalg.eigvalsh(gram[loose, : len(axes), : len(axes)])[0] <= threshold[loose]
+    motion = f"move along {' and '.join(free_axes)}" if free_axes else "slide" if slides else "rotate"
+    what = "the bar" if dimension == 1 else "the structure"
+    if pieces > 1:
+        where = np.vstack(comm.allgather(x[piece == loose][:1]))[0, :dimension]
+        what = f"the mesh has {pieces} separate pieces, and the loose island at {show_point(where)}"
+    raise InputError(
+        f"boundary: {what} is free to {motion}, since nothing holds it. Add a [[boundary]] with a displacement. "
+        "In a case with [time], you can instead give a density above 0."
+    )
 
 
-def loose_motions(space: Any, kinematics: Kinematics, supports: DirichletConditions) -> Iterator[Array]:
-    """Each rigid motion that is free, on this rank's own unknowns."""
-    (piece, x, stopped, weak), owned = _hold(space, kinematics, supports), space.dofmap.index_map.size_local
+def free_rigid_motions(space: Any, kinematics: Kinematics, dirichlet: DirichletConditions) -> Iterator[Array]:
+    """Yield each rigid motion that the supports allow, on this rank's own unknowns."""
+    (piece, x, gram, threshold), owned = _restraint(space, kinematics, dirichlet), space.dofmap.index_map.size_local
     motions = kinematics.rigid_motions(x[:owned])[:, :, : space.dofmap.bs]
-    for number, (values, mixes) in enumerate(zip(*space.mesh.comm.bcast(np.linalg.eigh(stopped)), strict=True)):
-        for mix in mixes.T[values <= weak[number]]:
-            motion = (np.tensordot(mix, motions, axes=1) * (piece[:owned, None] == number)).ravel()
-            supports.add(motion, -supports.of(motion))
+    for number, (values, combinations) in enumerate(zip(*space.mesh.comm.bcast(np.linalg.eigh(gram)), strict=True)):
+        for combination in combinations.T[values <= threshold[number]]:
+            motion = (np.tensordot(combination, motions, axes=1) * (piece[:owned, None] == number)).ravel()
+            dirichlet.add(motion, -dirichlet.of(motion))
             yield motion
 
 
-def _hold(space: Any, kinematics: Kinematics, supports: DirichletConditions) -> _Hold:
+def _restraint(space: Any, kinematics: Kinematics, dirichlet: DirichletConditions) -> _Restraint:
     comm, dimension = space.mesh.comm, space.dofmap.bs
     piece, pieces = _pieces(space)
     x = space.tabulate_dof_coordinates()
-    nodes = supports.nodes
+    nodes = dirichlet.nodes
     held = np.vstack(
         comm.allgather(np.vstack([x[nodes].min(axis=0, initial=np.inf), x[nodes].max(axis=0, initial=-np.inf)]))
     )
     held = held[np.isfinite(held).all(axis=1)]
     centre, reach = (held.mean(axis=0), np.ptp(held, axis=0).max() or 1.0) if len(held) else (0.0, 1.0)
     motions = kinematics.rigid_motions((x[nodes] - centre) / reach)[:, :, :dimension]
-    motions = np.einsum("mnd,nd->nm", motions, supports.directions)
-    stopped = np.zeros((pieces, motions.shape[1], motions.shape[1]))
-    np.add.at(stopped, piece[nodes], motions[:, :, None] * motions[:, None, :])
-    stopped = comm.allreduce(stopped)
-    # The facets of a round roller hinder a rotation a little, by the error of their normals.
-    weak = (1e-5 if supports.curved else 1e-13) * np.linalg.eigvalsh(stopped)[:, -1]
-    return _Hold(piece, (x - centre) / reach, stopped, weak)
+    motions = np.einsum("mnd,nd->nm", motions, dirichlet.directions)
+    gram = np.zeros((pieces, motions.shape[1], motions.shape[1]))
+    np.add.at(gram, piece[nodes], motions[:, :, None] * motions[:, None, :])
+    gram = comm.allreduce(gram)
+    # The facets of a round roller resist a rotation slightly, because their normals are not exact.
+    threshold = (1e-5 if dirichlet.curved else 1e-13) * np.linalg.eigvalsh(gram)[:, -1]
+    return _Restraint(piece, (x - centre) / reach, gram, threshold)
 
 
 def _pieces(space: Any) -> tuple[Array, int]:
-    """The connected piece of each node, numbered over all ranks, and the number of pieces."""
+    """Return the connected piece of each node, numbered over all ranks, and the number of pieces."""
     comm, cells, index_map = space.mesh.comm, space.dofmap.list, space.dofmap.index_map
     count, local = _components(index_map.size_local + index_map.num_ghosts, cells[:, :1], cells)
     counts = comm.allgather(count)
@@ -101,6 +103,7 @@ def _pieces(space: Any) -> tuple[Array, int]:
 
 
 def _components(size: int, first: Array, second: Array) -> tuple[int, Array]:
+    """Count the connected components of the graph whose edges join `first` to `second`, and label its vertices."""
     first, second = (side.ravel() for side in np.broadcast_arrays(first, second))
     graph = scipy.sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
     return connected_components(graph, directed=False)

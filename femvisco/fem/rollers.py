@@ -1,4 +1,4 @@
-"""The directions in which a roller holds the nodes of a flat, curved or creased face."""
+"""The directions in which a roller holds the nodes of a face. The face may be flat or curved, and may have creases."""
 
 from typing import Any
 
@@ -12,19 +12,21 @@ from femvisco.fem.assembly import assemble_matrix
 from femvisco.fem.forms import surface_moments
 from femvisco.fem.jit import compile_form
 
-_CREASE = 0.1  # tan² of half the angle, 35°, from which two facets of a roller are two faces
+_CREASE = 0.1  # facets that meet at over 35° count as separate faces; this is tan² of half that angle
 
 
 def roller_conditions(space: Any, surface: Any) -> tuple[Array, Array, Array]:
-    """Nodes, directions and factors, such that u·direction = factor × the normal displacement.
+    """Return nodes, directions and factors, such that u·direction = factor × the normal displacement.
 
-    The principal axes of Σ n ⊗ n over a node's facets tell how many faces meet there; it gets a condition for each.
+    The eigenvalues of Σ n ⊗ n over the facets of a node show how many faces meet there. The node gets one condition for
+    each face, along the eigenvectors.
 
-    A node's normal is the mean over its facets, weighted by area, so that a uniform pressure does not make it slide
-    (Engelman, Sani and Gresho, Int. J. Numer. Methods Fluids 2 (1982) 225-238).
+    On a smooth face, the normal of a node is the mean over its facets, weighted by area. A uniform pressure then does
+    not make the node slide (Engelman, Sani and Gresho, Int. J. Numer. Methods Fluids 2 (1982) 225-238).
     """
     mesh, d, owned = space.mesh, space.dofmap.bs, space.dofmap.index_map.size_local
-    # Quadratic shape functions change sign, so weigh by their squares: that is the diagonal of a surface mass matrix.
+    # Quadratic shape functions change sign, so their squares are the weights. The integrals are then the diagonal of a
+    # surface mass matrix.
     scalars = fem.functionspace(mesh, ("Lagrange", space.ufl_element().degree))
     weight = fem.Function(fem.functionspace(mesh, ("DG", 0, (d + d * d,))))
     form = compile_form(surface_moments(weight, scalars, surface))

@@ -1,4 +1,4 @@
-"""Fields at points that are not nodes: for probes, and for comparing two meshes."""
+"""Evaluating fields at points that are not nodes, for probes and for comparing two meshes."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,36 +16,36 @@ from femvisco.errors import ComputationError, ConvergenceError
 from femvisco.fem.quadrature import Quadrature
 from femvisco.laws.newton import Iterate, solve_points
 
-_CHUNK = 50_000  # points at a time, which bounds the work arrays
+_CHUNK = 50_000  # the number of points that are handled at once, which limits the memory
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Points on this rank, each as a cell and reference coordinates, (points, dimension)."""
+    """Points on this rank, each given by its cell and its reference coordinates, (points, dimension)."""
 
     cells: Array
     reference: Array
 
     @classmethod
     def of(cls, quadrature: Quadrature) -> "Sites":
-        """The points of a quadrature rule."""
+        """Return the points of a quadrature rule."""
         cells = quadrature.cells
         return cls(np.repeat(cells, quadrature.per_cell), np.tile(quadrature.reference, (len(cells), 1)))
 
     def nodal(self, space: Any) -> Any:
-        """The sparse matrix that takes nodal values, ghosts included, to the points."""
+        """Return the sparse matrix that interpolates nodal values, including the ghosts, to the points."""
         index_map = space.dofmap.index_map
         shapes = space.element.basix_element.tabulate(0, self.reference)[0, :, :, 0] if len(self.cells) else 0.0
         return _rows(shapes, space.dofmap.list[self.cells], index_map.size_local + index_map.num_ghosts)
 
     def pointwise(self, quadrature: Quadrature) -> Any:
-        """The sparse matrix that takes quadrature values to the points, by a polynomial through each cell's."""
+        """Return the sparse matrix that takes quadrature values to the points, by a polynomial fit in each cell."""
         fit = extrapolation(quadrature, self.reference) if len(self.cells) else 0.0
         return _rows(fit, quadrature.points_of(self.cells).reshape(-1, quadrature.per_cell), quadrature.count)
 
 
 def extrapolation(quadrature: Quadrature, reference: Array) -> Array:
-    """The matrix from a cell's quadrature values to the polynomial through them at the `reference` points."""
+    """Return the matrix from a cell's quadrature values to their polynomial fit at the `reference` points."""
     cell, legendre = quadrature.mesh.basix_cell(), basix.PolynomialType.legendre
     known, wanted = (
         basix.tabulate_polynomials(legendre, cell, quadrature.order // 2, np.ascontiguousarray(x))
@@ -55,7 +55,7 @@ def extrapolation(quadrature: Quadrature, reference: Array) -> Array:
 
 
 def pull_back(mesh: Any, cells: Array, x: Array) -> Array:
-    """The reference coordinates of each point x in its cell; NaN if it is far outside."""
+    """Return the reference coordinates of each point x in its cell, by Newton's method. They are NaN if it fails."""
     chunks = (slice(start, start + _CHUNK) for start in range(0, max(1, len(cells)), _CHUNK))
     return np.concatenate([_pull_back(mesh, cells[chunk], x[chunk]) for chunk in chunks])
 
@@ -85,10 +85,10 @@ def _pull_back(mesh: Any, cells: Array, x: Array) -> Array:
 
 
 def locate(mesh: Any, x: Array, slack: float = 1e-6) -> tuple[Array, Sites, Array]:
-    """Every cell of this rank that holds one of the points x, within `slack` of the cell's size.
+    """Find every cell of this rank that contains one of the points x, to within `slack` times the size of the cell.
 
     Returns:
-        For each find, the number of the point, its site, and how far outside the cell it is.
+        For each match, the index of the point, its site, and its distance outside the reference cell.
     """
     dimension = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
@@ -104,11 +104,11 @@ def locate(mesh: Any, x: Array, slack: float = 1e-6) -> tuple[Array, Sites, Arra
 
 
 class Transfer:
-    """Reads fields of a distributed mesh at points that any rank asks for.
+    """Evaluates fields of a distributed mesh at points that any rank asks for.
 
     Attributes:
-        x: The points, of whichever rank, that lie in this rank's cells.
-        sites: Where those are.
+        x: The points that lie in this rank's cells, whichever rank has asked for them.
+        sites: The cells and the reference coordinates of these points.
     """
 
     def __init__(self, mesh: Any, x: Array) -> None:
@@ -125,14 +125,14 @@ class Transfer:
         self.x = unit * np.reshape(found.dest_points, (-1, 3))[:, : x.shape[1]]
         self.sites = Sites(cells, pull_back(mesh, cells, self.x))
         if self.comm.allreduce(int(np.sum(found.src_owner < 0) + np.isnan(self.sites.reference).sum())):
-            raise ComputationError("a point of the resolved mesh was not found in the coarse one.")
+            raise ComputationError("a point of the resolved mesh was not found in the coarse mesh.")
         self._sent, self._received = (
             np.bincount(ranks, minlength=self.comm.size) for ranks in (found.dest_owner, found.src_owner)
         )
         self._order = np.argsort(np.argsort(found.src_owner, kind="stable"))
 
     def deliver(self, values: Array) -> Array:
-        """Send values at `sites`, (sites, k), to the ranks that asked: (points, k)."""
+        """Send values at `sites`, (sites, k), to the ranks that asked. Return the values at this rank's points."""
         if self.comm.size == 1:
             return values
         width = values.shape[1]
@@ -142,7 +142,7 @@ class Transfer:
 
 
 def _outside(mesh: Any, reference: Array) -> Array:
-    """How far reference points lie outside the reference cell; negative inside."""
+    """Return how far reference points lie outside the reference cell. The result is negative inside."""
     beyond = reference.sum(axis=1) if mesh.ufl_cell().is_simplex else reference.max(axis=1)
     return np.maximum(beyond - 1, -reference.min(axis=1))
 

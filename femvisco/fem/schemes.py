@@ -1,6 +1,8 @@
-"""Schemes in time. A step of each is a backward Euler step, y = base + dt y', from a base made of earlier steps.
+"""The time integration schemes.
 
-So a law needs to know that one step only, and all variables follow one scheme: displacement, velocity and state.
+Each step of a scheme is written as a backward Euler step, y = base + dt y', where the base is a linear combination of
+earlier values. The scheme's dt is in general shorter than the length of the step. A law therefore needs to implement
+only backward Euler, and the displacement, the velocity and the internal variables all follow the same scheme.
 
 - BDF2, with steps of any length: Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, III.5.
 - Generalized-α for first-order systems: Jansen, Whiting and Hulbert, Comput. Methods Appl. Mech. Engrg. 190 (2000)
@@ -18,7 +20,7 @@ from femvisco.arrays import Array
 
 
 class Alpha(NamedTuple):
-    """What a generalized-α step needs besides its dt: its length, the one before it, and the scheme."""
+    """The further data of a generalized-α step: its length, the length of the previous step, and the scheme."""
 
     length: float
     previous: float
@@ -26,7 +28,7 @@ class Alpha(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step. Its base is yₙ + weight (yₙ − yₙ₋₁), unless it is a generalized-α step."""
+    """One time step. Its base is yₙ + weight (yₙ − yₙ₋₁), unless it is a generalized-α step."""
 
     dt: float
     weight: float = 0.0
@@ -34,39 +36,39 @@ class Step(NamedTuple):
 
     @property
     def restarts(self) -> bool:
-        """Whether it is plain backward Euler, which uses no earlier step."""
+        """Whether this is a plain backward Euler step, which uses no earlier step."""
         return not self.weight and self.alpha is None
 
 
 @dataclass(frozen=True)
 class Bdf2:
-    """Second order and L-stable. It damps what its steps do not resolve."""
+    """The backward differentiation formula of order 2. It is L-stable, and damps what its steps do not resolve."""
 
     error_constant = 1 / 3
     """A step of length h adds about this times h³ y''' to the error."""
 
     def step(self, length: float, previous: float | None) -> Step:
-        """The step of `length`; backward Euler if there was no `previous` one."""
+        """Return the step of this `length`. If there is no `previous` length, it is a backward Euler step."""
         if previous is None:
             return Step(length)
         ratio = length / previous
         return Step(length * (1 + ratio) / (1 + 2 * ratio), ratio**2 / (1 + 2 * ratio))
 
     def length(self, dt: float, previous: float) -> float:
-        """The length of the step that has this `dt`, and so keeps the matrix of the others that have it."""
+        """Return the length of the step that has this `dt`. Steps with the same `dt` have the same matrix."""
         middle = dt - previous / 2
         return middle + math.sqrt(middle**2 + dt * previous)
 
 
 @dataclass(frozen=True)
 class GeneralizedAlpha:
-    """Second order. Each step multiplies what is far too fast for it by the `spectral_radius`."""
+    """The generalized-α method, of order 2. Each step multiplies the highest frequencies by `spectral_radius`."""
 
     spectral_radius: float
 
     @property
     def alpha_f(self) -> float:
-        """Also the scheme's γ."""
+        """The parameter α_f. The scheme's γ has the same value."""
         return 1 / (1 + self.spectral_radius)
 
     @property
@@ -90,21 +92,22 @@ type Scheme = Bdf2 | GeneralizedAlpha
 
 
 class History:
-    """The values of one array that a scheme remembers.
+    """The values of one array that a time scheme needs to remember.
 
     Attributes:
-        now: At the end of the last committed step.
-        before: One step earlier.
-        trial: Where the end of the step in progress is written.
+        now: The value at the end of the last committed step.
+        before: The value one step earlier.
+        trial: The array to which the result of the step in progress is written.
     """
 
     def __init__(self, *shape: int) -> None:
         self.now, self.before, self.trial = np.zeros((3, *shape))
-        # Only during generalized-α steps: y'; the scheme's own y' less that, over the step's length; and the base.
+        # Generalized-α steps need three more arrays: the rate y', the lag, and the base. The lag is the scheme's
+        # auxiliary rate minus y', divided by the length of the step.
         self._alpha: Array | None = None
 
     def blend(self, step: Step) -> tuple[float, Array]:
-        """The w and z for which the base of `step` is now + w (now − z)."""
+        """Return the weight w and the array z for which the base of `step` is now + w (now − z)."""
         if step.alpha is None:
             return step.weight, self.before
         length, previous, scheme = step.alpha
@@ -118,11 +121,11 @@ class History:
         return -1.0, base
 
     def base(self, step: Step, out: Array | None = None) -> Array:
-        """The value from which `step` is a backward Euler step."""
+        """Return the value from which `step` is a backward Euler step."""
         return self._beyond(*self.blend(step), out)
 
     def extrapolate(self, step: Step, out: Array) -> Array:
-        """The value at the end of `step`, if it went on at the rate of the last one."""
+        """Predict the value at the end of `step`, by linear extrapolation from the last step."""
         if step.alpha:
             return self._beyond(min(2.0, step.alpha.length / step.alpha.previous), self.before, out)
         return self._beyond(step.weight + math.sqrt(max(0.0, step.weight * (1 + step.weight))), self.before, out)
@@ -140,17 +143,18 @@ class History:
         rate += change
 
     def levels(self, name: str) -> dict[str, Array]:
-        """What a checkpoint must hold."""
+        """Return the arrays that a checkpoint must hold, under keys that start with `name`."""
         further = {} if self._alpha is None else {f"{name}_rate": self._alpha[0], f"{name}_lag": self._alpha[1]}
         return {name: self.now, f"{name}_before": self.before, **further}
 
     def restore(self, name: str, saved: dict[str, Array], put: Callable[[Array, Array], object] = np.copyto) -> None:
-        """Take up the `levels` in `saved`. `put` copies one of them to its place, which is its first argument."""
+        """Restore the `levels` from `saved`. `put(target, source)` copies one array."""
         self._alpha = np.zeros((3, *self.now.shape)) if f"{name}_lag" in saved else None
         for key, level in self.levels(name).items():
             put(level, saved[key])
 
     def _beyond(self, weight: float, other: Array, out: Array | None) -> Array:
+        """Return now + weight (now − other)."""
         value = np.subtract(self.now, other, out=out)
         value *= weight
         value += self.now

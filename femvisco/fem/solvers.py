@@ -1,4 +1,4 @@
-"""PETSc's linear solvers: which one suits a problem, and how it is set up."""
+"""The choice and the setup of PETSc's linear solvers."""
 
 import itertools
 from collections.abc import Container, Mapping
@@ -16,34 +16,36 @@ from femvisco.errors import ConvergenceError, InputError
 
 type Options = Mapping[str, str | float | bool]
 
-_LARGEST_DIRECT = {2: 3_000_000, 3: 60_000}  # unknowns by dimension; a factor's cost grows faster in 3D
-_LARGEST_UNBLOCKED = 1_000_000  # unknowns of PETSc's own factor in 2D
-_SMALL = 10_000  # up to here, each rank solving alone beats communicating
-_ANY_UNITS = {"pc_factor_zeropivot": 1e-300}  # PETSc's own threshold is absolute
-_CHOICES = ("ksp_type", "pc_type", "pc_factor_mat_solver_type", "pc_factor_mat_ordering_type")
+_LARGEST_DIRECT = {2: 3_000_000, 3: 60_000}  # the most unknowns of a direct solver, in 2D and in 3D
+_LARGEST_NATIVE = 1_000_000  # the most unknowns for which PETSc's own factorization is used in 2D
+_SMALL = 10_000  # up to this many unknowns, it is faster if each rank solves the whole system
+_ANY_UNITS = {"pc_factor_zeropivot": 1e-300}  # PETSc's default threshold is absolute, so it depends on the units
+_SOLVER_TYPES = ("ksp_type", "pc_type", "pc_factor_mat_solver_type", "pc_factor_mat_ordering_type")
 _prefixes = itertools.count()
 
 
 def choose_options(dimension: int, unknowns: int, ranks: int, *, symmetric: bool, solves: int) -> Options:
-    """A direct factor where it fits, and multigrid beyond; `solves` is how often a matrix will be used.
+    """Return the options of a direct solver if the problem is small enough, and of multigrid otherwise.
 
-    PETSc's own Cholesky factor is slower to compute than that of MUMPS but twice as quick to apply or
-    more, so it is chosen where one matrix serves many steps.
+    `solves` is the number of solves with one matrix. PETSc's own ("native") Cholesky factor takes longer to compute
+    than the one from MUMPS, but it is at least twice as fast to apply. So it is chosen if one matrix is used for many
+    steps.
     """
     factor = "cholesky" if symmetric else "lu"
     krylov = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000}
     ordering = "rcm" if dimension == 1 else "nd"
-    repaid = dimension == 2 and solves > (10 if unknowns < 150_000 else 0.1 * unknowns**0.5)
-    unblocked = dimension == 1 or unknowns <= 2000 or (repaid and unknowns <= _LARGEST_UNBLOCKED)
-    if unblocked and ranks == 1 and symmetric and unknowns > 2000 and dimension == 2:
+    much_reused = dimension == 2 and solves > (10 if unknowns < 150_000 else 0.1 * unknowns**0.5)
+    native = dimension == 1 or unknowns <= 2000 or (much_reused and unknowns <= _LARGEST_NATIVE)
+    if native and ranks == 1 and symmetric and unknowns > 2000 and dimension == 2:
         return {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{__name__}.NodalCholesky"}
-    if unblocked and ranks == 1:
+    if native and ranks == 1:
         return {"ksp_type": "preonly", "pc_type": factor, "pc_factor_mat_ordering_type": ordering}
-    if unblocked and unknowns <= _SMALL:
+    if native and unknowns <= _SMALL:
         local = {"redundant_pc_type": factor, "redundant_pc_factor_mat_ordering_type": ordering}
         return {"ksp_type": "preonly", "pc_type": "redundant", **local}
     if dimension == 1:
-        # Ranks meet in single nodes. Each factorizes its own stretch, and a tiny Schur complement joins them.
+        # Neighbouring ranks share one node. Each rank factorizes its own segment of the bar, and a small Schur
+        # complement joins the segments.
         return {
             "ksp_type": "preonly",
             "pc_type": "fieldsplit",
@@ -58,16 +60,20 @@ def choose_options(dimension: int, unknowns: int, ranks: int, *, symmetric: bool
         }
     if unknowns <= _LARGEST_DIRECT[dimension]:
         return {"ksp_type": "preonly", "pc_type": factor, "pc_factor_mat_solver_type": "mumps"}
-    # The first guess is the last step's solution, or for a kept matrix the best mix of the last several.
+    # The first guess is the solution of the last step. If the matrix is reused, it is the best linear combination of
+    # the last solutions.
     guess = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,12"} if symmetric and solves > 1 else {}
     return {**krylov, "ksp_rtol": 1e-9, "pc_type": "gamg", **guess}
 
 
 def saddle_point_options(dimension: int, unknowns: int, *, symmetric: bool) -> Options:
-    """For displacement and pressure: a factor with pivoting where it fits, and beyond it a solver for each block."""
+    """Return the options for a system of displacements and pressures.
+
+    A small system is factorized with pivoting. A large one is solved by GMRES, with a preconditioner for each block.
+    """
     if unknowns <= _LARGEST_DIRECT[dimension]:
         factor = {"pc_type": "cholesky" if symmetric else "lu", "pc_factor_mat_solver_type": "mumps"}
-        return {"ksp_type": "preonly", **factor, "mat_mumps_icntl_14": 100}  # room for the pivots that are delayed
+        return {"ksp_type": "preonly", **factor, "mat_mumps_icntl_14": 100}  # extra memory for delayed pivots
     return {
         "ksp_type": "gmres",
         "ksp_gmres_restart": 150,
@@ -83,39 +89,43 @@ def saddle_point_options(dimension: int, unknowns: int, *, symmetric: bool) -> O
 
 
 def structure_options(
-    typed: Options, dimension: int, unknowns: int, ranks: int, *, symmetric: bool, solves: int, mixed: bool
+    user_options: Options, dimension: int, unknowns: int, ranks: int, *, symmetric: bool, solves: int, mixed: bool
 ) -> tuple[Options, Options]:
-    """The automatic choice, adjusted or replaced by the options that a user has `typed`; and those that were used."""
-    direct = typed.get("ksp_type") == "preonly" or typed.get("pc_type") in ("lu", "cholesky")
-    if mixed and typed.get("pc_type") != "fieldsplit":
+    """Return the solver options of a structure, and the part of the `user_options` that they include.
+
+    The user's options adjust the automatic choice. If they name a type of solver, they replace it.
+    """
+    direct = user_options.get("ksp_type") == "preonly" or user_options.get("pc_type") in ("lu", "cholesky")
+    if mixed and user_options.get("pc_type") != "fieldsplit":
         options = saddle_point_options(dimension, 0 if direct else unknowns, symmetric=symmetric)
-        if typed.keys() & {"ksp_type", "pc_type"} and not direct:
+        if user_options.keys() & {"ksp_type", "pc_type"} and not direct:
             warn(
                 "solver: ksp_type and pc_type are not used, since this material needs the pressure as an unknown. "
                 'Remove them, or give pc_type = "fieldsplit" with options for its blocks 0 and 1.'
             )
-        typed = {name: value for name, value in typed.items() if name not in _CHOICES}
-        return {**options, **typed}, typed
+        user_options = {name: value for name, value in user_options.items() if name not in _SOLVER_TYPES}
+        return {**options, **user_options}, user_options
     options = choose_options(dimension, unknowns, ranks, symmetric=symmetric, solves=solves)
-    if typed.get("ksp_type") == "preonly" and "pc_type" not in typed:  # a direct solver, but which?
+    if user_options.get("ksp_type") == "preonly" and "pc_type" not in user_options:  # any direct solver will do
         options = (
             options if options["ksp_type"] == "preonly" else {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         )
-    elif typed.keys() & {"ksp_type", "pc_type"}:
+    elif user_options.keys() & {"ksp_type", "pc_type"}:
         options = {"ksp_rtol": 1e-10}
-    return {**options, **typed}, typed
+    return {**options, **user_options}, user_options
 
 
 class NodalCholesky:
-    """PETSc's Cholesky factor on blocks of one node's unknowns, which is several times quicker to compute.
+    """A PETSc preconditioner: the Cholesky factorization with one block for the unknowns of each node.
 
-    That factor takes no ordering, so this preconditioner hands it the matrix in nested dissection order.
+    It is several times faster to compute than the scalar factorization. PETSc cannot reorder a matrix for it, so this
+    class first permutes the matrix to nested dissection order.
     """
 
     _order: Any = None
 
     def setUp(self, preconditioner: Any) -> None:
-        """The pattern of the matrix stays, so its ordering and symbolic factor are found only once."""
+        """Set up the factorization. The sparsity pattern never changes, so it is ordered and analysed only once."""
         matrix = preconditioner.getOperators()[1]
         if first := self._order is None:
             nodes = matrix.getOrdering("nd")[0].getIndices() // matrix.block_size
@@ -140,27 +150,32 @@ class NodalCholesky:
         self._scatter.scatter(self._solution, solution, mode=PETSc.ScatterMode.REVERSE)
 
 
-def create_solver(comm: MPI.Intracomm, options: Options, typed: Container[str] = ()) -> Any:
-    """A KSP with its own prefix. At exit PETSc lists those of the user's `typed` options that it never used."""
+def create_solver(comm: MPI.Intracomm, options: Options, user_options: Container[str] = ()) -> Any:
+    """Create a KSP with its own options prefix.
+
+    At exit, PETSc warns of options that it never used. All options but the `user_options` are marked as used.
+    """
     solver, prefix = PETSc.KSP().create(comm), f"femvisco{next(_prefixes)}_"
     solver.setOptionsPrefix(prefix)
     database = PETSc.Options(prefix)
     for name, value in {**_ANY_UNITS, **options}.items():
         database[name] = value
-        if name not in typed:
+        if name not in user_options:
             database.getString(name)
     try:
         solver.setFromOptions()
     except PETSc.Error as error:
         raise InputError(f"solver: PETSc refuses these options: {_reason(error)} Correct or remove them.") from None
-    if "ksp_divtol" not in options:  # it compares with the load, which nearly vanishes while a displacement is held
+    # Turn off the test for divergence. It compares the residual with the load, which is nearly zero while a prescribed
+    # displacement is held.
+    if "ksp_divtol" not in options:
         solver.setTolerances(divtol=1e300)
     solver.setInitialGuessNonzero(solver.getType() != "preonly")
     return solver
 
 
 def solve(solver: Any, load: Any, solution: Any) -> None:
-    """Solve with PETSc vectors or dense matrices, and refuse a result that did not converge."""
+    """Solve for PETSc vectors or dense matrices. Raise `ConvergenceError` if the solver fails."""
     try:
         (solver.solve if isinstance(load, PETSc.Vec) else solver.matSolve)(load, solution)
     except PETSc.Error as error:
@@ -171,7 +186,10 @@ def solve(solver: Any, load: Any, solution: Any) -> None:
 
 
 def rigid_body_modes(x: Array, comm: MPI.Intracomm, basis: Any = None) -> Any:
-    """The rigid motions of this rank's nodes x, (nodes, dimension), for multigrid; in the orthonormal `basis`."""
+    """Return the rigid motions of this rank's nodes x, (nodes, dimension), as a null space for multigrid.
+
+    If an orthonormal `basis` is given, they are expressed in it.
+    """
     modes = PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(x.copy(), bsize=x.shape[1], comm=comm))
     if basis is None:
         return modes
@@ -182,11 +200,12 @@ def rigid_body_modes(x: Array, comm: MPI.Intracomm, basis: Any = None) -> Any:
 
 
 def split_at_shared_nodes(solver: Any, index_map: Any) -> None:
-    """Tell a field split which of a bar's nodes lie between ranks."""
-    visitors = dolfinx.la.vector(index_map)
-    visitors.array[index_map.size_local :] = 1.0
-    visitors.scatter_reverse(dolfinx.la.InsertMode.add)
-    shared, rows = (visitors.array[: index_map.size_local] > 0, np.arange(*index_map.local_range, dtype=PETSc.IntType))
+    """Give a field split its two fields: the nodes of a bar that ranks share, and all other nodes."""
+    ghost_count = dolfinx.la.vector(index_map)
+    ghost_count.array[index_map.size_local :] = 1.0
+    ghost_count.scatter_reverse(dolfinx.la.InsertMode.add)
+    shared = ghost_count.array[: index_map.size_local] > 0
+    rows = np.arange(*index_map.local_range, dtype=PETSc.IntType)
     for name, members in (("inner", rows[~shared]), ("shared", rows[shared])):
         solver.getPC().setFieldSplitIS((name, PETSc.IS().createGeneral(members, comm=solver.comm)))
 

@@ -1,9 +1,13 @@
-"""What linear elements need for a pressure without oscillations: a pressure gradient may move a little volume.
+"""Pressure stabilization for linear elements, whose pressure would otherwise oscillate.
 
-The constraint of `femvisco.fem.pressure` becomes ∫ q η + ∫ τ ∇q·∇z = 0, where z = p / G for an elastic law. That is
-what a bubble function in each cell would do, by shearing the material. A polymer's shear modulus G falls a thousandfold
-with time, so no one number would serve. Instead z is the strain that the law's own shear response gives under p.
-Where a law flows, z flows too, with the fluidity that the material in its cell has.
+The stabilization lets a pressure gradient move a little volume. The constraint of `femvisco.fem.pressure` becomes
+
+    ∫ q η + ∫ τ ∇q·∇z = 0,
+
+where z = p / G for an elastic law. A bubble function in each cell would have the same effect, by shearing the material.
+The shear modulus G of a polymer falls a thousandfold with time, so no constant G would be right. Instead, z is the
+strain that the law's own shear response gives under the stress p. If the law flows plastically, z flows too, as easily
+as the material in its cell.
 """
 
 from collections.abc import Sequence
@@ -28,10 +32,10 @@ from femvisco.laws.interface import Law
 
 
 class Stabilization:
-    """The term ∫ τ ∇q·∇z. Each cell has a z of its own, since the temperature, and so G, may differ between cells.
+    """The term ∫ τ ∇q·∇z. Each cell has its own z, because the temperature, and so G, may differ between cells.
 
     Attributes:
-        points: The history of z, with a point for each corner of each cell.
+        points: The history of z, with one point for each corner of each cell.
     """
 
     def __init__(self, pressure: Pressure, forms: Forms, laws: Sequence[Law]) -> None:
@@ -48,11 +52,11 @@ class Stabilization:
 
     @property
     def cell_compliances(self) -> Array:
-        """1 / G of each cell, in the present step."""
+        """The compliance 1 / G of each cell in the present step, including the part from plastic flow."""
         return 1 / self._modulus[:: self._corners.shape[1], 0, 0] + self._flow
 
     def heat(self, conditions: Conditions) -> None:
-        """Each cell takes the conditions of its first quadrature point."""
+        """Set the temperature. Each cell uses the conditions of its first quadrature point."""
         self.points.heat(conditions.at(slice(None, None, self._pressure.quadrature.per_cell), self._corners.shape[1]))
 
     def begin(self, step: Step) -> None:
@@ -60,14 +64,14 @@ class Stabilization:
         self.points.predict(self._predicted, self._modulus)
 
     def add_flow(self, tangent: Array, dt: float) -> None:
-        """Take the flow of this step from the `tangent` at the points, as it is at Newton's first guess."""
+        """Compute the compliance that flow adds in this step, from the `tangent` at Newton's first guess."""
         if not self._flowing:
             return
         pressure = self._pressure
         softened = pressure.quadrature.cell_means(pressure.shear_modulus(tangent)[:, None])[:, 0]
         for number, law in self._flowing.items():
             cells, driven = self._region == number, np.ix_(pressure.driven, pressure.driven)
-            # The law's modulus at rest, taken to each cell's temperature as its shear response is.
+            # Scale the law's modulus at rest to each cell's temperature, by the same ratio as its shear response.
             moduli = (
                 self._modulus[:: self._corners.shape[1], 0, 0][cells] / self._laws[number].tangent_at_rest(dt)[0, 0]
             )
@@ -75,17 +79,20 @@ class Stabilization:
             self._flow[cells] = 1 / softened[cells].clip(1e-12 * at_rest, at_rest) - 1 / at_rest
 
     def moved_volume(self, pressure: Array) -> Array:
-        """∫ τ ∇q·∇z of the change of z in this step, if it ends with `pressure`."""
+        """Return ∫ τ ∇q·∇Δz for each q, where Δz is the change of z in a step that ends with `pressure`."""
         at_corners = self._at_corners(pressure)
         change = self._change(at_corners).reshape(self._corners.shape) + self._flow[:, None] * at_corners
         return self._pressure.nodes.add_up(self._laplacians @ change[:, :, None])[: self._pressure.owned, 0]
 
     def finish(self, pressure: Array) -> None:
-        """Try the end of the step."""
+        """Set the trial state of z, for a step that ends with `pressure`."""
         self.points.impose(self._change(self._at_corners(pressure)))
 
     def stored_energy(self) -> float:
-        """This rank's part of `StateSpace.stored_energy` of z, with ∫ τ ∇a·∇b in place of each product ab."""
+        """Return this rank's part of the energy that the stabilization stores.
+
+        It is `StateSpace.stored_energy` of z, with ∫ τ ∇a·∇b in place of each product ab.
+        """
         fields = np.column_stack([self.points.strain(), self.points.state()])
         fields, total = fields.reshape(*self._corners.shape, fields.shape[1]), 0.0
         for number, law in enumerate(self._laws):
@@ -104,12 +111,12 @@ class Stabilization:
 
 
 def _shifted(shear: Law, law: Law) -> Law:
-    """The `shear` response of `law`, with its shift."""
+    """Return the `shear` response with the shift function of `law`, if that has one."""
     return Heated(shear, shift, None) if (shift := shift_in(law)) else shear
 
 
 def _cell_laplacians(forms: Forms, cells: int) -> Array:
-    """∫ τ ∇q·∇p over each cell alone, (cells, corners, corners)."""
+    """Return the element matrices of ∫ τ ∇q·∇p, (cells, corners, corners)."""
     space: Any = fem.functionspace(forms.mesh, ("DG", 1))
     matrix, size = assemble_matrix(compile_form(forms.pressure_compliance(0.0, 1.0, space))), space.dofmap.list.shape[1]
     rows = matrix.getValuesCSR()[2].reshape(-1, size)[space.dofmap.list[:cells]]

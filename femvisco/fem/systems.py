@@ -1,4 +1,4 @@
-"""A linear system in PETSc, with some of its unknowns prescribed."""
+"""A linear system in PETSc, some of whose unknowns are prescribed."""
 
 import math
 from functools import cached_property
@@ -14,25 +14,26 @@ from femvisco.errors import InputError
 from femvisco.fem.recycling import RecycledSubspace
 from femvisco.fem.solvers import solve
 
-_FACTOR_COST = 30  # in back-substitutions, at the least
+_FACTOR_COST = 30  # a new factorization costs at least as much as this many solves with an old one
 
 type Blocks = list[list[Any]]
-"""A matrix as PETSc matrices: one for the displacement, or two by two for the displacement and the pressure."""
+"""The PETSc blocks of a matrix: one for the displacement alone, or two by two for displacement and pressure."""
 
 
 class ConstrainedSystem:
-    """A x = b on this rank's unknowns, with x given on some of the displacements.
+    """The system A x = b on this rank's unknowns, where x is prescribed on some of the displacements.
 
     Attributes:
-        load: b, to be filled before `solve`, which spoils it.
-        forces: The displacements' part of `load`.
-        solution: x. An iterative solver starts from what it holds.
-        reactions: A x − b on the fixed unknowns after `solve`, if A is symmetric.
-        diagonal: Of the displacements' block.
-        stale: If above 0, a direct solver keeps the factor of an earlier matrix, of which the present one is about this
-            multiple. It is set back to 0 if a new factor turns out to be the cheaper way.
-        factorizations: How many matrices the solver has been set up for.
-        multiple: By which A is to be multiplied. Changing it costs no new factor.
+        load: The vector b. Fill it before each `solve`, which overwrites it.
+        forces: The part of `load` that belongs to the displacements.
+        solution: The vector x. An iterative solver takes its contents as the first guess.
+        reactions: A x − b on the prescribed unknowns after `solve`, if A is symmetric.
+        diagonal: The diagonal of the displacement block.
+        old_factor_ratio: If this is above 0, a direct solver keeps the factorization of an earlier matrix, and the
+            present matrix is about this multiple of that one. It is reset to 0 if a new factorization turns out to be
+            cheaper.
+        factorizations: The number of matrices for which the solver has been set up.
+        multiple: A number by which A is multiplied. Changing it needs no new factorization.
     """
 
     def __init__(
@@ -45,26 +46,28 @@ class ConstrainedSystem:
         rigid_motions: Any = None,
         checked: bool = False,
     ) -> None:
-        """
+        """Create the vectors of the system. The matrix is given later, to `set_matrix`.
+
         Args:
             solver: A KSP.
-            fixed: The prescribed unknowns.
+            fixed: The indices of the prescribed unknowns.
             sizes: This rank's number of displacements and of pressures.
-            definite: Whether the displacements' block is symmetric and positive definite.
+            definite: Whether the displacement block is symmetric and positive definite.
             rigid_motions: A PETSc null space, for multigrid.
-            checked: Whether a solver that does not iterate has to show that it is a factorization.
+            checked: Whether to check the residual of a solver that does not iterate. A user may have chosen a
+                preconditioner that is not an exact factorization.
         """
         self.solver, self.fixed, self._checked = solver, fixed, checked
         self._definite, self._rigid_motions, comm = definite, rigid_motions, solver.comm
         self.iterative, self.iterations, self.multiple = solver.getType() != "preonly", 0, 1.0
-        self.stale, self.factorizations = 0.0, 0
+        self.old_factor_ratio, self.factorizations = 0.0, 0
         self.load, self.solution, self._work = np.zeros((3, sum(sizes)))
         self.forces, self.diagonal, self._free = self.load[: sizes[0]], np.zeros(sizes[0]), np.ones(sizes[0])
-        self.reactions, self._given = np.zeros((2, len(fixed)))
+        self.reactions, self._prescribed = np.zeros((2, len(fixed)))
         self._free[fixed] = 0.0
         self._vectors = {
             name: PETSc.Vec().createWithArray(getattr(self, name), comm=comm)
-            for name in ("load", "solution", "diagonal", "reactions", "_given", "_work", "_free")
+            for name in ("load", "solution", "diagonal", "reactions", "_prescribed", "_work", "_free")
         }
         first = self._vectors["diagonal"].getOwnershipRange()[0]
         self._fixed = PETSc.IS().createGeneral((first + fixed).astype(PETSc.IntType), comm=comm)
@@ -72,9 +75,10 @@ class ConstrainedSystem:
         self._scale = 1.0
 
     def set_matrix(self, blocks: Blocks, preconditioner: Blocks | None = None) -> None:
-        """Take newly assembled blocks, which must be the same objects at each call. They are changed.
+        """Use newly assembled blocks as the matrix. They must be the same objects in each call, and are modified.
 
-        The fixed columns are set aside, and the fixed rows keep only a diagonal.
+        The columns of the prescribed unknowns are copied for `solve`. Their rows and columns are then set to zero,
+        except for the diagonal.
         """
         made, stiffness, self.multiple = self._made, blocks[0][0], 1.0
         for number, (block, *_) in enumerate(blocks):
@@ -96,8 +100,9 @@ class ConstrainedSystem:
         if len(blocks) > 1:
             blocks[0][1].diagonalScale(self._vectors["_free"], None)
             blocks[1][0].diagonalScale(None, self._vectors["_free"])
-        # Some of PETSc's solvers have absolute thresholds. A power of two changes no digit.
-        if not self.stale:
+        # Some of PETSc's solvers have absolute thresholds, so scale an extreme matrix. A power of two does this without
+        # rounding.
+        if not self.old_factor_ratio:
             self._scale = 1.0 if 1e-4 < typical < 1e16 else math.ldexp(1.0, -math.frexp(typical)[1])
         if self._scale != 1:
             for block in {id(block): block for row in (*blocks, *(preconditioner or [])) for block in row}.values():
@@ -106,33 +111,34 @@ class ConstrainedSystem:
         self.solver.setOperators(
             self._matrix, self._joined("preconditioner", preconditioner) if preconditioner else None
         )
-        self.solver.getPC().setReusePreconditioner(self.stale > 0)
-        self.factorizations += not self.stale
-        if self.stale:
+        self.solver.getPC().setReusePreconditioner(self.old_factor_ratio > 0)
+        self.factorizations += not self.old_factor_ratio
+        if self.old_factor_ratio:
             self._subspace.change_matrix(self._times)
 
-    def solve(self, given: Array) -> Array:
-        """Solve with x = `given` on the fixed unknowns."""
+    def solve(self, prescribed: Array) -> Array:
+        """Solve with x = `prescribed` on the prescribed unknowns, and return x."""
         vectors, held = self._vectors, self.load[self.fixed]
         if self.multiple != 1:
             self.load /= self.multiple
-        np.negative(given, out=self._given)
-        self._fixed_columns.multAdd(vectors["_given"], vectors["load"], vectors["load"])
+        np.negative(prescribed, out=self._prescribed)
+        self._fixed_columns.multAdd(vectors["_prescribed"], vectors["load"], vectors["load"])
         self.load[self.fixed] = self.solution[self.fixed] = 0.0
         if self._scale != 1:
             self.load *= self._scale
         if self.iterative or self._checked:
             for name in ("load", "solution"):
                 vectors[name].stateIncrease()  # or PETSc would trust a norm that it has cached
-        if self.iterative and self._misfit() > vectors["load"].norm():
-            vectors["solution"].zeroEntries()  # no guess is better than one that rounding would never recover from
-        if not (self.stale and self._solve_with_old_factor()):
+        if self.iterative and self._residual_norm() > vectors["load"].norm():
+            # The guess is worse than zero, and its rounding errors could be too large.
+            vectors["solution"].zeroEntries()
+        if not (self.old_factor_ratio and self._solve_with_old_factor()):
             solve(self.solver, vectors["load"], vectors["solution"])
         if self.iterative:
             self.iterations += self.solver.getIterationNumber()
-        elif self._checked and not self.stale:
+        elif self._checked and not self.old_factor_ratio:
             self._require_solved()
-        self.solution[self.fixed] = given
+        self.solution[self.fixed] = prescribed
         self._fixed_columns.multTranspose(vectors["solution"], vectors["reactions"])
         if self.multiple != 1:
             self.reactions *= self.multiple
@@ -140,7 +146,7 @@ class ConstrainedSystem:
         return self.solution
 
     def release(self) -> None:
-        """Free all now. Under MPI, petsc4py frees nothing by itself."""
+        """Free the PETSc objects. Under MPI, petsc4py does not free them by itself."""
         for part in (self.solver, self._fixed, *self._made.values(), *self._vectors.values()):
             part.destroy()
 
@@ -149,18 +155,18 @@ class ConstrainedSystem:
         return RecycledSubspace(len(self.load), self.solver.comm.tompi4py())
 
     def _solve_with_old_factor(self) -> bool:
-        """Returns whether that has worked."""
+        """Try to solve with the old factorization. If that takes too long, ask for a new one and return False."""
 
         def precondition(residual: Array) -> Array:
             self._work[:] = residual
             solve(self.solver, self._vectors["_work"], self._vectors["solution"])
             self.iterations += 1
-            return self.solution / self.stale
+            return self.solution / self.old_factor_ratio
 
         if (found := self._subspace.solve(self.load, precondition, _FACTOR_COST)) is not None:
             self.solution[:] = found
             return True
-        self.stale, self.factorizations = 0.0, self.factorizations + 1
+        self.old_factor_ratio, self.factorizations = 0.0, self.factorizations + 1
         self.solver.getPC().setReusePreconditioner(False)
         return False
 
@@ -170,6 +176,7 @@ class ConstrainedSystem:
         return self._work
 
     def _joined(self, name: str, blocks: Blocks) -> Any:
+        """Return the blocks as one PETSc matrix."""
         if len(blocks) == 1:
             return blocks[0][0]
         if name not in self._made:
@@ -177,14 +184,16 @@ class ConstrainedSystem:
         self._made[name].stateIncrease()  # it does not notice that its blocks have changed
         return self._made[name]
 
-    def _misfit(self) -> float:
+    def _residual_norm(self) -> float:
         self._matrix.mult(self._vectors["solution"], self._vectors["_work"])
         self._vectors["_work"].axpy(-1.0, self._vectors["load"])
         return self._vectors["_work"].norm()
 
     def _require_solved(self) -> None:
-        pushed = self.diagonal * self.solution[: len(self.diagonal)]
-        if self._scale * math.sqrt(self.solver.comm.tompi4py().allreduce(pushed @ pushed)) < 1e7 * self._misfit():
+        """Refuse a solver that does not iterate, if it has left a large residual."""
+        diagonal_forces = self.diagonal * self.solution[: len(self.diagonal)]
+        size = self._scale * math.sqrt(self.solver.comm.tompi4py().allreduce(diagonal_forces @ diagonal_forces))
+        if size < 1e7 * self._residual_norm():
             raise InputError(
                 'solver: ksp_type = "preonly" applies the preconditioner once, and this one does not solve the system. '
                 'Give pc_type = "lu" or "cholesky", or ksp_type = "cg".'

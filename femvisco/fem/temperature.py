@@ -1,8 +1,9 @@
-"""The temperature of a run, and the reduced time that it gives each point. Heat flow is not solved for.
+"""The temperature of a run, and the reduced time that it gives each point. femvisco does not solve for heat flow.
 
 The time scheme takes each step from a base, over a length dt (`femvisco.fem.schemes`). The reduced time ξ = ∫ dt / a(T)
-is integrated over the whole step by Gauss's rule, and the laws then get the reduced length ξ − base(ξ). With that, the
-scheme integrates ξ itself without error. Steps are kept so short that a(T) changes by a modest factor in each.
+is integrated over the whole step by a Gauss rule, and the laws then get the reduced step ξ − base(ξ). With this choice,
+the scheme integrates ξ itself without error. The steps are kept so short that the shift factor a(T) changes only
+moderately in each. The pace is the ratio of reduced time to true time, which is 1 / a.
 """
 
 import dataclasses
@@ -17,10 +18,10 @@ from femvisco.arrays import Array
 from femvisco.console import warn
 from femvisco.errors import ComputationError, InputError, located
 from femvisco.fem.domain import Domain
-from femvisco.fem.loads import AppliedLoad, Load, less
-from femvisco.fem.outlines import outline_of
+from femvisco.fem.load_curves import load_curve
+from femvisco.fem.loads import AppliedLoad, Load, minus_constant
 from femvisco.fem.problem import Problem, Region
-from femvisco.fem.schedule import some_places
+from femvisco.fem.schedule import sample_points
 from femvisco.fem.schemes import History, Step
 from femvisco.laws.heated import Conditions, Paces, heated, heated_within, require_temperatures
 from femvisco.laws.interface import Law
@@ -30,34 +31,36 @@ from femvisco.laws.thermal import thermal_of
 from femvisco.parallel import on_all
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-_ENDLESS = 1e40  # the duration of a steady vibration
-_SAMPLED = np.array([1e-6, 0.25, 0.5, 0.75, 1 - 1e-6])  # shares of a step; a jump at either end is not inside it
+_ENDLESS = 1e40  # the duration that is assumed for a steady vibration
+# The fractions of a step at which the temperature is sampled. They avoid a jump at either end.
+_SAMPLED = np.array([1e-6, 0.25, 0.5, 0.75, 1 - 1e-6])
 
 
 class Interval(NamedTuple):
-    """The times from and to which a step goes. For an instant of a jump, both are the time of the jump.
+    """The start and end times of a step. For a sudden step, both are the time of the jump.
 
     Attributes:
-        to_come: How many instants of the jump follow this one. They give the temperature its rate after the jump.
+        remaining: The number of sudden steps of the jump that follow this one. The temperature is set back by its rise
+            over these steps, so that it has the right rate after the jump.
     """
 
     start: float
     end: float
-    to_come: int = 0
+    remaining: int = 0
 
 
 class Heating:
     """The temperature of a problem, checked against its laws. It is the same on all ranks.
 
     Attributes:
-        regions: Those given, with laws that follow the temperature.
-        by_point: Whether the temperature, or the stress-free one, varies in space.
+        regions: The given regions, with their laws wrapped so that they follow the temperature.
+        by_point: Whether the temperature or the stress-free temperature varies in space.
         expands: Whether there is any thermal strain.
-        starts_strained: Whether there is any at t = 0.
-        expands_once: Whether it never changes after that.
-        slowest: The least pace 1 / a of any law at any time.
-        fastest: The greatest.
-        loads: The temperature as a load that steps must follow; none if it changes nothing.
+        starts_strained: Whether there is a thermal strain at t = 0.
+        expands_once: Whether the thermal strain never changes after t = 0.
+        slowest: The smallest pace 1 / a of any law at any time.
+        fastest: The largest such pace.
+        loads: The temperature, as a load that the steps must follow. The list is empty if it has no effect.
     """
 
     def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
@@ -66,7 +69,7 @@ class Heating:
         self.varies = self.load.varies and not problem.time.static
         self._comm, self.by_point = domain.comm, not (self.load.uniform and self._stress_free.uniform)
         geometry, nodes = domain.mesh.geometry, domain.mesh.geometry.x.T
-        self._x = some_places(self.load, nodes, domain.comm)
+        self._x = sample_points(self.load, nodes, domain.comm)
         with located("initial" if problem.stress_free_temperature else ""):
             for value in self._span(self._stress_free, nodes, [0.0]):
                 require_temperature("temperature", value)
@@ -93,68 +96,72 @@ class Heating:
         self.loads = []
         if self.expands or self.paces.shifts:
             level = float(np.mean(self.stress_free(self._x) if self.expands else self.load(0.0, self._x)))
-            self.loads.append(AppliedLoad("temperature", less(self.load, level), nodes, drives=self.expands))
+            self.loads.append(AppliedLoad("temperature", minus_constant(self.load, level), nodes, drives=self.expands))
         else:
-            warn(_why_unfelt([region.law for region in regions], bool(problem.vibration)))
+            warn(_no_effect_warning([region.law for region in regions], bool(problem.vibration)))
 
     def stress_free(self, x: Array) -> Array | float:
+        """Return the stress-free temperature at the points x, (3, points)."""
         return self._stress_free(0.0, x)
 
     def shift_change(self, start: float, end: float) -> float:
-        """The largest change of ln a between two times."""
+        """Return the largest change of ln a between two times."""
         if not (self.varies and self.paces.shifts):
             return 0.0
         return self.paces.change(np.array([self.load(t, self._x) for t in (start + (end - start) * _SAMPLED).tolist()]))
 
     def reduced_steps(self, shift: Shift, x: Array, times: Array) -> Array:
-        """The reduced time that passes at one place, (dimension,), from each of some `times` to the next."""
+        """Return the reduced time that passes from each of the `times` to the next, at one point x, (dimension,)."""
         place, lengths = np.pad(x, (0, 3 - len(x)))[:, None], np.diff(times)
         inside = times[:-1, None] + np.outer(lengths, (_NODES + 1) / 2)
         temperatures = np.reshape([np.ravel(self.load(t, place))[0] for t in inside.ravel().tolist()], inside.shape)
         return lengths * (self.paces.at(temperatures)[shift] @ _WEIGHTS) / 2
 
     def _extreme_times(self, problem: Problem) -> list[float]:
-        outline = outline_of(self.load, problem.time.end, problem.time.error, self._x) if self.varies else None
-        if outline is None:
+        """Return the times at which the temperature may be lowest or highest."""
+        curve = load_curve(self.load, problem.time.end, problem.time.error, self._x) if self.varies else None
+        if curve is None:
             return [0.0]
-        extremes = outline.times[[outline.values.min(axis=1).argmin(), outline.values.max(axis=1).argmax()]]
+        extremes = curve.times[[curve.values.min(axis=1).argmin(), curve.values.max(axis=1).argmax()]]
         return [0.0, problem.time.end, *extremes.clip(0, problem.time.end).tolist()]
 
     def _span(self, load: Load, x: Array, times: Sequence[float]) -> list[float]:
+        """Return the lowest and the highest value of a load at these points and times, over all ranks."""
         values = np.concatenate([np.ravel(load(t, x)) for t in times])
         ends = self._comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)])
         return [float(np.min(ends, axis=0)[0]), float(np.max(ends, axis=0)[1])]
 
 
 class ReducedTime:
-    """The conditions of each step at some places. All ranks call its methods together.
+    """Computes the thermal `Conditions` of each step at some points. All ranks call its methods together.
 
     Attributes:
-        conditions: Of the step in progress.
+        conditions: The conditions of the step in progress.
     """
 
     def __init__(self, heating: Heating, x: Array, regions: Sequence[tuple[Law, Array]] = ()) -> None:
-        """x is (places, dimension). The temperature at the places of the `regions` is checked against their laws."""
+        """x holds the points, (points, dimension). In each step, the laws of `regions` check their temperature."""
         self._heating, self._x, self._regions = heating, np.pad(x, ((0, 0), (0, 3 - x.shape[1]))).T, regions
         self._stress_free, self._shifts = heating.stress_free(self._x), heating.paces.shifts * heating.varies
         self._count, rows = len(x), 1 if heating.load.uniform else len(x)
-        # The true time, and then the reduced ones. They count from the present, so that no step is lost in their sum.
+        # The columns hold the true time, and then the reduced time of each shift. They are measured from the present,
+        # so that a short step is not lost to rounding in a long sum.
         self._history, self._elapsed = History(rows, 1 + len(self._shifts)), np.zeros((rows, len(self._shifts)))
         self._first = self.conditions = self._at(heating.load(0.0, self._x))
 
     def at_rest(self) -> Conditions:
-        """The conditions at t = 0, but for the thermal strain."""
+        """Return the conditions at t = 0, without any thermal strain."""
         return Conditions(0.0 * self._first.warming, self._first.paces)
 
     def begin(self, step: Step, interval: Interval) -> Conditions:
-        """The conditions of `step`."""
-        heating, history, (start, end, to_come) = self._heating, self._history, interval
+        """Compute and return the conditions of `step`."""
+        heating, history, (start, end, remaining) = self._heating, self._history, interval
         if heating.varies:
             on_all(lambda: self._check(end))
             self.conditions = self._at(temperature := heating.load(end, self._x))
-            if to_come and (later := end + step.dt) > end:
+            if remaining and (later := end + step.dt) > end:
                 rise = (heating.load(later, self._x) - temperature) * step.dt / (later - end)
-                self.conditions = Conditions(self.conditions.warming - to_come * rise, self.conditions.paces)
+                self.conditions = Conditions(self.conditions.warming - remaining * rise, self.conditions.paces)
         if not self._shifts:
             return self.conditions
         base, last = history.base(step), self._table(self.conditions)
@@ -164,9 +171,10 @@ class ReducedTime:
             mean = np.tensordot(_WEIGHTS / 2, [self._table(self._at(heating.load(t, self._x))) for t in times], axes=1)
         history.trial[:, :1] = length = base[:, :1] + step.dt
         history.trial[:, 1:] = length * mean
-        # Where a law is frozen, a(T) may change by any factor in a step.
+        # Where a law is frozen, a(T) may change by any factor in a step. So keep the pace near its mean.
         paces = np.clip((length * mean - base[:, 1:]) / step.dt, mean / 2, 2 * mean)
-        paces = np.where(np.abs(paces - last) < 1e-11 * last, last, paces)  # so that a hold keeps its matrix
+        # At a constant temperature, remove the rounding error, so that the matrix does not change.
+        paces = np.where(np.abs(paces - last) < 1e-11 * last, last, paces)
         columns = paces[0] if heating.load.uniform else paces.T
         self.conditions = Conditions(self.conditions.warming, dict(zip(self._shifts, columns, strict=True)))
         return self.conditions
@@ -180,12 +188,12 @@ class ReducedTime:
             self._history.now[:] = 0.0
 
     def elapsed(self, shift: Shift, t: float) -> Array:
-        """The reduced time of each place, now that the true time is t."""
+        """Return the reduced time of each point. t is the present true time."""
         times = self._elapsed[:, self._shifts.index(shift)] if self._shifts else t * self._first.paces[shift]
         return np.broadcast_to(times, self._count)
 
     def save(self) -> dict[str, Array]:
-        """With a row for each place."""
+        """Return the arrays that a checkpoint needs, each with a row for each point."""
         arrays = {**self._history.levels("reduced_time"), "reduced_time_elapsed": self._elapsed} if self._shifts else {}
         return {name: np.broadcast_to(x, (self._count, x.shape[1])) for name, x in arrays.items()}
 
@@ -201,7 +209,7 @@ class ReducedTime:
         return np.column_stack([conditions.paces[shift] for shift in self._shifts])
 
     def _check(self, t: float) -> None:
-        """The check before the run saw only some times and places."""
+        """Check the temperature at time t against the laws. The check before the run sampled only some times."""
         temperature = np.broadcast_to(self._heating.load(t, self._x), self._count)
         try:
             for law, places in self._regions:
@@ -211,14 +219,16 @@ class ReducedTime:
             raise ComputationError(f"the run failed at t = {t:.8g}: {error}") from None
 
 
-def _why_unfelt(laws: Sequence[Law], vibration: bool) -> str:
+def _no_effect_warning(laws: Sequence[Law], vibration: bool) -> str:
+    """Return the warning for a temperature that affects no law."""
     if vibration:
-        return "the temperature changes nothing, since no material that relaxes has a [shift]. Add one."
+        return "the temperature changes nothing, since no material that relaxes has a [shift]. Add one to the material."
     if any(thermal_of(part).expansion for law in laws for part in all_within(law)):
         return (
-            "the temperature changes nothing: it stays the stress-free one, and no material that relaxes has a "
-            "[shift]. Give the stress-free temperature in [initial]."
+            "the temperature changes nothing: it always equals the stress-free temperature, and no material that "
+            "relaxes has a [shift]. Give the stress-free temperature in [initial]."
         )
     return (
-        "the temperature changes nothing, since no material has an expansion, or relaxes and has a [shift]. Add them."
+        "the temperature changes nothing, since no material has an expansion, and no material that relaxes has a "
+        "[shift]. Add one of these to the material."
     )

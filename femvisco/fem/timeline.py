@@ -1,4 +1,4 @@
-"""How a case asks to be stepped through time."""
+"""The settings for the time steps of a case."""
 
 import bisect
 import heapq
@@ -19,18 +19,19 @@ from femvisco.laws.interface import require_positive
 
 _TOLERANCE = 1e-3
 _SPECTRAL_RADIUS = 0.8  # at 20 steps a period, the scheme's own damping ratio is then 1e-5
-_MOST_ROWS = 10**7  # that are listed in an array
+_MOST_ROWS = 10**7  # the largest number of rows whose times are listed in an array
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """From 0 to `end`: in adaptive steps, in equal ones, or in `steps` that grow from `first_step`.
+    """The time steps from 0 to `end`.
 
-    The default, with `end` = 0, has no steps: it stands for the response just after loading.
+    They are adaptive by default. With `step` they have equal lengths, and with `steps` they grow geometrically from
+    `first_step`. If `end` is 0, there are no steps, and the result is the response just after loading.
 
     Attributes:
-        tolerance: Of adaptive steps.
-        times: That get a row, besides the ends of the steps.
+        tolerance: The relative error that adaptive steps may make.
+        times: Further times at which a row of results is written, besides the ends of the steps.
     """
 
     end: float = 0.0
@@ -78,11 +79,12 @@ class Timeline:
 
     @property
     def static(self) -> bool:
+        """Whether only the response just after loading is wanted."""
         return self.end == 0
 
     @property
     def fixed(self) -> bool:
-        """Whether the steps are given."""
+        """Whether the step lengths are given, and not adaptive."""
         return self.first > 0
 
     @property
@@ -92,13 +94,14 @@ class Timeline:
 
     @property
     def stepping(self) -> Scheme:
+        """The time integration scheme."""
         if self.scheme == "bdf2":
             return Bdf2()
         return GeneralizedAlpha(_SPECTRAL_RADIUS if self.spectral_radius is None else self.spectral_radius)
 
     @property
     def first(self) -> float:
-        """The length of the first fixed step."""
+        """The length of the first fixed step, or 0 if the steps are not fixed."""
         return self.step or self.first_step or 0.0
 
     @cached_property
@@ -120,7 +123,7 @@ class Timeline:
         return brentq(excess, 1e-30, 1.001 * span / (self.count - 1), xtol=1e-300)
 
     def time(self, index: int) -> float:
-        """The time after `index` steps."""
+        """Return the time after `index` fixed steps."""
         if index >= self.count:
             return self.end
         if not self._growth:
@@ -128,17 +131,17 @@ class Timeline:
         return self.first * math.expm1(self._growth * index) / math.expm1(self._growth)
 
     def after(self, t: float) -> Iterator[float]:
-        """The rows of fixed steps that are still to come at `t`."""
+        """Return the times of the rows that come after `t`, for fixed steps."""
         following = bisect.bisect_right(range(self.count + 1), t * (1 + 1e-12), key=self.time)
         further = (time for time in self._between if time > t * (1 + 1e-12))
         return heapq.merge(map(self.time, range(following, self.count + 1)), further)
 
     def progress(self, steps: int, t: float) -> float:
-        """The share of the run that is done."""
+        """Return the fraction of the run that is done."""
         return steps / (self.count + len(self._between)) if self.fixed else t / self.end
 
     def rows(self) -> Array | None:
-        """The times of all rows of fixed steps; None if they are too many to list."""
+        """Return the times of all rows for fixed steps, or None if they are too many to list."""
         if self.count > _MOST_ROWS:
             return None
         index = np.arange(self.count)
@@ -147,7 +150,7 @@ class Timeline:
 
     @cached_property
     def _between(self) -> list[float]:
-        """Those of `times` that no step ends on."""
+        """The entries of `times` at which no step ends."""
 
         def is_row(time: float) -> bool:
             index = bisect.bisect_left(range(self.count), time * (1 - 1e-10), key=self.time)

@@ -30,7 +30,9 @@ _ERROR_WEIGHTS = _FOURTH_ORDER[-1] - np.array([59 / 48, -17 / 96, 225 / 32, -85 
 _INSTANT = 1e-11  # the length of the step for a sudden load, as a fraction of the first interval between rows
 _SOON = 1e-6  # the same for the step that finds the first rates under stress control
 _SHORTEST = 2.0**-36  # the shortest substep, as a fraction of the interval between two rows
-_STEEPEST = 0.5  # the largest change of ln a in a substep; with more, the stages may miss much of the reduced time
+# The largest change of ln a in a substep, where a is a shift factor. The error estimate controls the accuracy, but with
+# a larger change the stages may miss much of the reduced time.
+_LARGEST_SHIFT_CHANGE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +168,7 @@ class _Stepper:
             if (
                 self.heating
                 and share > _SHORTEST
-                and self.heating.shift_change(done * length, share * length) > _STEEPEST
+                and self.heating.shift_change(done * length, share * length) > _LARGEST_SHIFT_CHANGE
             ):
                 share /= 2
                 continue

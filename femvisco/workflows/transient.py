@@ -11,7 +11,7 @@ from femvisco.console import echo, warn
 from femvisco.errors import InputError
 from femvisco.fem.analyses import energy
 from femvisco.fem.monitors.deformation import DeformationWatch
-from femvisco.fem.monitors.extrapolation import RangeWatch
+from femvisco.fem.monitors.training_range import RangeWatch
 from femvisco.fem.monitors.stresses import PeakStress
 from femvisco.files.cases import Case
 from femvisco.files.checkpoints import read_rows, write_checkpoint
@@ -155,8 +155,8 @@ class TransientRecording(Recording):
         if doubt := law_warning(summary):
             warn(prefix + doubt)
         if status == "complete":
-            damping = energy.doubt_of_scheme(summary["energy"], energies.columns, self.simulation.problem.time.scheme)
-            for doubt in filter(None, (self._deformation.excess(), damping)):
+            damping = energy.dissipation_warning(summary["energy"], energies.columns, self.simulation.problem.time.scheme)
+            for doubt in filter(None, (self._deformation.warning(), damping)):
                 warn(prefix + doubt)
         self._write_summary(summary)
         self.simulation.release()

@@ -158,7 +158,7 @@ def test_parts_that_touch_without_sharing_nodes_are_warned_of(shapes, tmp_path, 
     shapes.addRectangle(0, 0, 0, 1e-5, 1e-5)
     shapes.addRectangle(1e-5, shift * 1e-5, 0, 1e-5, 1e-5)
     mesh = {"file": meshed(tmp_path / "two.msh", [("left", 1, [4]), ("right", 1, [6]), ("body", 2, [1, 2])], 3e-6)}
-    with pytest.warns(fv.FemviscoWarning, match="cracked apart"):
+    with pytest.warns(fv.FemviscoWarning, match="separated by a crack"):
         fv.run(case(mesh=mesh, boundary=[{"where": side, "displacement": 0.0} for side in ("left", "right")]))
 
 

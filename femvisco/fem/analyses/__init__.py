@@ -1,1 +1,1 @@
-"""The analyses, each built on the weak forms of `femvisco.fem.forms`."""
+"""The transient, harmonic and modal analyses, which are built on the weak forms of `femvisco.fem.forms`."""

@@ -1,7 +1,8 @@
-"""Steps whose lengths follow from an estimate of their error.
+"""Time stepping with step lengths that are chosen from an estimate of the error.
 
-The scheme's dt is only ever doubled or halved, and a step's length is chosen to give that dt. So one matrix serves
-many steps. Only the steps that land on a given time have other lengths.
+The matrix of a step depends on the scheme's dt, which differs from the length of the step (`femvisco.fem.schemes`).
+This dt is only ever doubled or halved, and the length is chosen to match it, so one matrix is used for many steps. Only
+the steps that must end at a given time have another dt.
 """
 
 import math
@@ -16,28 +17,34 @@ from femvisco.fem.analyses.motion import Motion
 from femvisco.fem.schedule import LoadSchedule
 from femvisco.fem.schemes import Step
 from femvisco.fem.timeline import Timeline
-from femvisco.laws.moduli import Instant
+from femvisco.laws.estimates import Instant
 
-_LARGEST_GROWTH = 2.3  # of a step over the one before; BDF2 is stable below 1 + √2
+_LARGEST_GROWTH = 2.3  # the largest ratio of a step to the previous one; BDF2 is stable below 1 + √2
 _FEWEST_STEPS = 20
-_DOUBLING = 0.09  # the share of the allowed error below which a step of twice the length will pass too
-_STEEPEST = 0.5  # change of ln a in a step, where a is a shift function
-_MOST_FORCED = 300  # steps in a row that miss the tolerance, but cannot be shortened
+_DOUBLING = 0.09  # below this fraction of the allowed error, a step of twice the length will pass too
+# The largest change of ln a in one step, where a is a shift factor. The error estimate controls the accuracy, and this
+# limit only keeps a step from passing over a change that the estimate would miss. Fixed steps need a tighter limit.
+_LARGEST_SHIFT_CHANGE = 0.5
+_MOST_FORCED = 300  # the run fails after so many consecutive steps that miss the tolerance and cannot be shortened
 
 
 class AdaptiveSteps:
-    """Each step that passes is a row. Steps end on the loads' corners and jumps, and start anew from there."""
+    """Takes steps that meet the tolerance. Each accepted step gives a row of results.
+
+    A step ends at each corner and each jump of the loads, and the scheme restarts there.
+    """
 
     def __init__(self, motion: Motion, timeline: Timeline, loads: LoadSchedule, instant: Instant) -> None:
         self._motion, self._timeline, self._scheme, self._loads = motion, timeline, timeline.stepping, loads
         self.instant, self.needs_rates = instant.length, instant.viscous  # a dashpot's stress jumps with the speed
         self._estimator = ErrorEstimator(motion, timeline, loads)
         self._longest = timeline.end / _FEWEST_STEPS
-        # An instant is a millionth of the laws' shortest time, unless they have none that is short.
+        # An instant is a millionth of the laws' shortest time, so the first dt is a tenth of that time. If the laws
+        # have no short time, the first dt is the longest step.
         self._dt = min(self._longest, 1e5 * self.instant if self.instant < 1e-10 * timeline.end else math.inf)
         self._forced = 0
         self._stops = np.unique([*(jump.before for jump in loads.jumps), *loads.corners, timeline.end])
-        # A time that is one of those but for rounding must not get a step of its own.
+        # A requested time that equals one of these stops up to rounding must not get a step of its own.
         times = np.array(timeline.times, float)
         near = np.searchsorted(self._stops, np.outer([1 - 1e-11, 1 + 1e-11], times))
         self._stops = np.union1d(
@@ -45,12 +52,12 @@ class AdaptiveSteps:
         )
 
     def restart(self) -> None:
-        """Go on from the start, a corner or a jump, where earlier steps say nothing of the next."""
+        """Forget the earlier steps. Call this at t = 0, and at each corner or jump of the loads."""
         self._motion.last_length = None
         self._estimator.restart()
 
     def advance(self, target: float | None = None) -> None:
-        """Take one step; or go to `target`, in one step if that is accurate enough."""
+        """Take one step. With a `target`, step to that time instead, in one step if that is accurate enough."""
         if target is None:
             self._advance(math.inf)
             return
@@ -59,18 +66,20 @@ class AdaptiveSteps:
             self._advance(target)
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        facts, arrays = self._estimator.save()
-        return {"dt": self._dt, "estimator": facts}, arrays
+        """Return the scalars and the arrays that a checkpoint needs."""
+        scalars, arrays = self._estimator.save()
+        return {"dt": self._dt, "estimator": scalars}, arrays
 
-    def restore(self, clock: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self._dt = clock["dt"]
-        self._estimator.restore(clock["estimator"], arrays)
+    def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
+        self._dt = scalars["dt"]
+        self._estimator.restore(scalars["estimator"], arrays)
 
     @property
     def _shortest(self) -> float:
         return max(self.instant, 1e-13 * self._motion.t)
 
     def _advance(self, target: float) -> None:
+        """Apply a jump of the loads if one is due. Otherwise take one step, and shorten it until it passes."""
         motion = self._motion
         instant = max(self.instant, 1e-11 * motion.t * self.needs_rates, 1e-15 * motion.t)
         if (jump := self._loads.jump_at(motion.t, 0.0)) and motion.t == jump.before:
@@ -92,12 +101,14 @@ class AdaptiveSteps:
                     raise motion.failure(failure, t, length) from None
                 self._shorten(step, 4)
                 continue
-            # A run that follows another takes its steps if it can, so that their errors cancel.
+            # A run that follows another one accepts a larger error. It then takes the same steps, and the time errors
+            # of the two runs cancel when they are compared.
             if error <= (1 if target == math.inf else 4) or length <= 2 * self._shortest:
                 break
-            # A first step that is far too long shows no more than an error of the size of the response.
-            haste = 16 if step.restarts and error > 1e3 else 1
-            self._shorten(step, 1.1 * haste * error ** (1 / self._estimator.order))
+            # The estimate of a first step cannot exceed the size of the response, however long the step is. So if the
+            # estimate is large, shorten the step by more than it asks for.
+            extra = 16 if step.restarts and error > 1e3 else 1
+            self._shorten(step, 1.1 * extra * error ** (1 / self._estimator.order))
         self._forced = self._forced + 1 if error > 4 else 0
         if self._forced > _MOST_FORCED:
             raise ComputationError(
@@ -110,20 +121,26 @@ class AdaptiveSteps:
             self._dt *= 2
 
     def _attempt(self, step: Step, length: float, t: float) -> float:
-        """Solve a step, and return its error as a share of what is allowed."""
-        if step.restarts:  # with no earlier steps to compare with, a step of twice the length serves
+        """Solve a step, and return its error as a fraction of the allowed error."""
+        if step.restarts:  # there are no earlier steps, so compare with a step of twice the length
             self._motion.attempt(Step(2 * step.dt), t + length)
             self._estimator.look_ahead()
         self._motion.attempt(step, t)
         return self._estimator.error(t)
 
     def _shorten(self, step: Step, factor: float) -> None:
+        """Halve dt until it is at most the dt of the rejected `step` divided by `factor`."""
         self._motion.cuts += 1
         while self._dt > max(step.dt / factor, self._shortest):
             self._dt /= 2
 
     def _plan(self, stop: float, target: float) -> tuple[Step, float, float]:
-        """The next step, its length, and the time at its end. No load may do inside it what its ends do not show."""
+        """Return the next step, its length, and the time at its end.
+
+        The step is halved until it grows gradually from the previous one, the loads are nearly straight lines within
+        it, and the shift factors change little. If `stop` or `target` is at most eight steps away, the remaining time
+        is divided into equal steps.
+        """
         t, last = self._motion.t, self._motion.last_length
         goal, dt = min(stop, target), self._dt
         while True:
@@ -131,7 +148,11 @@ class AdaptiveSteps:
             reach = min(length, goal - t)
             gradual = reach <= (_LARGEST_GROWTH * last if last else (stop - t) / 2)
             seen = t + reach * (1 if last else 2)
-            smooth = gradual and self._loads.is_straight(t, seen) and self._motion.shift_change(seen) <= _STEEPEST
+            smooth = (
+                gradual
+                and self._loads.is_straight(t, seen)
+                and self._motion.shift_change(seen) <= _LARGEST_SHIFT_CHANGE
+            )
             if (smooth and reach <= self._longest * (1 + 1e-9)) or (length <= self._shortest and (last or gradual)):
                 break
             dt /= 2
@@ -141,5 +162,5 @@ class AdaptiveSteps:
             return self._scheme.step(length, last)._replace(dt=dt), length, t + length
         length = (goal - t) / parts
         if last and abs(length - last) < 1e-9 * last + 2e-15 * goal:
-            length = last  # equal but for rounding, so the factor is kept
+            length = last  # they differ only by rounding, so keep the factorization
         return self._scheme.step(length, last), length, goal if parts == 1 else t + length

@@ -1,10 +1,12 @@
-"""Where the work of the loads has gone.
+"""The energy balance of a transient run.
 
-Work is summed over the steps by the trapezoidal rule, which is exact for springs. In continuous time, the work of
-the inertial forces would equal the gain of kinetic energy; what it has in excess, the scheme has dissipated. The rest
-of the external work has gone into the material, which has dissipated all of it that it does not store.
+Work is summed over the steps by the trapezoidal rule, which is exact for springs. It is divided as follows:
 
-A thermal strain does the work −∫ σ·dε_thermal, which counts as external.
+- In continuous time, the work of the inertial forces equals the gain in kinetic energy. Any excess has been dissipated
+  by the time scheme.
+- The rest of the external work has gone into the material. The material has dissipated the part that it does not store.
+
+A thermal strain does the work −∫ σ·dε_thermal, which counts as external work.
 """
 
 import numpy as np
@@ -16,17 +18,18 @@ from femvisco.kernels import kernel
 
 COLUMNS = ("external_work", "kinetic", "stored", "material_dissipation", "scheme_dissipation")
 
-_NOTICEABLE = 0.005  # the share of all energy that the scheme may dissipate without a warning
-_RIVAL = 0.05  # or its share of what the material dissipates
+# The scheme's dissipation gives a warning if it exceeds both of these fractions.
+_OF_TOTAL = 0.005  # of the total energy
+_OF_MATERIAL = 0.05  # of the material's dissipation
 
 
 class EnergyBalance:
-    """Sums the work on this rank's unknowns. All ranks call its methods together.
+    """Sums the work done on this rank's unknowns. All ranks call its methods together.
 
     Attributes:
-        forces: The external forces, reactions included, and the inertial ones at the last step: (2, unknowns).
-        work: This rank's part of the work of those two.
-        initial: The kinetic and the stored energy from which the sums started; None before that.
+        forces: The external forces (with the reactions) and the inertial forces of the last step, (2, unknowns).
+        work: This rank's part of the work of these two kinds of force.
+        initial: The kinetic and the stored energy at the start of the sums. It is None until they have started.
     """
 
     def __init__(self, balance: MomentumBalance, motion: History) -> None:
@@ -37,81 +40,84 @@ class EnergyBalance:
         self.initial: list[float] | None = None
         self._kinetic_before_jump, self._expands = 0.0, bool(balance.heating and balance.heating.expands)
         self._thermal_strain = np.zeros(0)
-        self._note_thermal_strain()
+        self._record_thermal_strain()
         self._knows_thermal_work = not balance.total(int(np.isnan(self._thermal_strain).any()))
         self._expanding = self._expands and self._knows_thermal_work
         self._add_work(self.work)  # adds nothing, and compiles the kernel before anyone times a run
 
-    def open(self, internal: Array) -> None:
-        """Start from the present state, which the `internal` forces hold."""
+    def start(self, internal: Array) -> None:
+        """Start the sums from the present state, in which the internal forces are `internal`."""
         self.forces[0] = 0.0
         self._balance.dirichlet.add(self.forces[0], self._balance.dirichlet.of(internal))
         self.forces[1] = (self.forces[0] - internal) * self._balance.inertial
         self._position[:] = self._motion.now[0, : self._balance.owned]
-        stored = (
-            self._stored() if self._balance.total(self._position @ self._position) else 0.0
-        )  # any law has none at rest
+        displaced = self._balance.total(self._position @ self._position)
+        stored = self._stored() if displaced else 0.0  # at rest it is 0, even for a law that cannot compute it
         self.initial = self._total([self._kinetic(), stored]).tolist()
 
     def resume(self, forces: Array, work: list[float], initial: list[float] | None) -> None:
-        """Go on from a checkpoint, which has the work of all ranks."""
+        """Continue from a checkpoint. Its `work` is the total of all ranks."""
         self.forces[:], self._position[:] = forces, self._motion.now[0, : self._balance.owned]
         self.work[:], self.initial = work if self._balance.comm.rank == 0 else 0.0, initial
-        self._note_thermal_strain()
+        self._record_thermal_strain()
 
-    def set_off(self, internal: Array) -> None:
-        """Apply the loads of t = 0 where they move nothing at once, but accelerate it."""
+    def start_without_jump(self, internal: Array) -> None:
+        """Apply the loads of t = 0 when they cause an acceleration, but no sudden displacement."""
         self._add_work(np.zeros(2))
         self.forces[1] = (self.forces[0] - internal) * self._balance.inertial
 
     def add_step(self) -> None:
         """Add the work of the step that has just been committed."""
         if self.initial is None:  # a checkpoint without an energy balance was resumed
-            self.open(np.zeros(self._balance.owned))
+            self.start(np.zeros(self._balance.owned))
             self._add_work(np.zeros(2))
         else:
             self._add_work(self.work)
 
     def add_thermal_work(self) -> None:
-        """Add that of the step or the instant that has just been committed."""
+        """Add the work of the thermal strain in the step that has just been committed. It may be a sudden step."""
         balance, points = self._balance, self._balance.material.points
         if self._expanding and balance.heating:
             old = self._thermal_strain
-            self._note_thermal_strain()
+            self._record_thermal_strain()
             # After a commit, the trial stress is the one from before the step.
             density = np.einsum("pi,pi->p", points.stress + points.trial_stress, self._thermal_strain - old)
             self.work[0] -= balance.material.quadrature.volumes @ density / 2
             self._expanding = not balance.heating.expands_once
 
     def before_jump(self) -> None:
+        """Record the kinetic energy, which `add_jump` needs."""
         self._kinetic_before_jump = self._kinetic()
 
     def add_jump(self) -> None:
-        """Add the work of a sudden change. That of an impulse is the kinetic energy that it gives."""
+        """Add the work of a sudden change of the loads. The work of an impulse is the kinetic energy that it adds."""
         if self.initial is None:
             self.add_step()
             return
         self._add_work(work := np.zeros(2))
         external, inertial = work
-        kick = self._kinetic() - self._kinetic_before_jump
-        self.work += external - inertial + kick, kick
+        kinetic_gain = self._kinetic() - self._kinetic_before_jump
+        self.work += external - inertial + kinetic_gain, kinetic_gain
 
     def row(self) -> Array:
-        """The `COLUMNS` now. Stored energy and the material's dissipation are NaN if a law does not know them."""
+        """Return the present values of `COLUMNS`.
+
+        The stored energy and the material's dissipation are NaN if a law cannot compute its energy.
+        """
         external, inertial, kinetic, stored = self._total([*self.work, self._kinetic(), self._stored()])
         first_kinetic, first_stored = self.initial or (kinetic, stored)
         material = external - inertial - (stored - first_stored) if self._knows_thermal_work else np.nan
         return np.array([external, kinetic, stored, material, inertial - (kinetic - first_kinetic)])
 
     def summary(self) -> dict[str, float | None]:
-        """The `COLUMNS`, the energy at the start, and the work done on the material; None for what is not known."""
+        """Return the `COLUMNS`, the initial energy and the work done on the material. Unknown values are None."""
         (external, inertial), row = self._total(self.work), self.row()
         entries = {"initial": np.sum(self.initial or row[1:3]), **dict(zip(COLUMNS, row, strict=True))}
         entries["internal_work"] = external - inertial
         return {name: float(value) + 0.0 if np.isfinite(value) else None for name, value in entries.items()}
 
     def _add_work(self, work: Array) -> None:
-        """Take up the present forces and displacement, and add to `work` what was done since the last."""
+        """Add the work since the last call to `work`, and remember the present forces and displacement."""
         balance = self._balance
         applied, dofs = balance.applied, balance.dirichlet.dofs
         if balance.dirichlet.basis:
@@ -121,7 +127,7 @@ class EnergyBalance:
             applied, balance.inertia, dofs, balance.reactions, self._motion.now, self.forces, self._position, work
         )
 
-    def _note_thermal_strain(self) -> None:
+    def _record_thermal_strain(self) -> None:
         if self._expands:
             self._thermal_strain = self._balance.material.points.thermal_strain()
 
@@ -144,7 +150,7 @@ def _trapezoid(
     applied: Array, inertia: Array, dofs: Array, reactions: Array, motion: Array, forces: Array, position: Array,
     work: Array,
 ) -> None:  # fmt: skip
-    """Add ½ (f_old + f_new)·Δu to `work`, and make the old `forces` and `position` the new ones."""
+    """Add ½ (f_old + f_new)·Δu to `work`. Then replace the old `forces` and `position` with the new ones."""
     external = inertial = 0.0
     for k, i in enumerate(dofs):
         external += reactions[k] * (motion[0, i] - position[i])
@@ -159,16 +165,19 @@ def _trapezoid(
     work[1] += inertial / 2
 
 
-def doubt_of_scheme(energy: dict[str, float | None], history: dict[str, Array], scheme: str) -> str:
-    """A warning, if the scheme's dissipation matters. `energy` is a summary; `history` has the `COLUMNS`."""
+def dissipation_warning(energy: dict[str, float | None], history: dict[str, Array], scheme: str) -> str:
+    """Return a warning if the time scheme has dissipated too much energy, and an empty string otherwise.
+
+    `energy` is the result of `EnergyBalance.summary`, and `history` has an array for each of the `COLUMNS`.
+    """
     largest = max((energy["initial"] or 0.0) + np.abs(history["external_work"]).max(), history["kinetic"].max())
     lost, material = energy["scheme_dissipation"] or 0.0, energy["material_dissipation"]
-    rival = max(0.0, (energy["internal_work"] or 0.0) if material is None else material)
-    if abs(lost) <= max(_NOTICEABLE * largest, _RIVAL * rival):
+    in_material = max(0.0, (energy["internal_work"] or 0.0) if material is None else material)
+    if abs(lost) <= max(_OF_TOTAL * largest, _OF_MATERIAL * in_material):
         return ""
-    beside = "" if material is None else f", and the material {rival / largest:.1%}"
+    comparison = "" if material is None else f", and the material {in_material / largest:.1%}"
     remedy = 'Give scheme = "generalized-alpha" in [time], or' if scheme == "bdf2" else "Raise spectral_radius, or"
     return (
-        f"the time stepping has dissipated {lost / largest:.1%} of the energy{beside}, so vibrations die down "
+        f"the time stepping has dissipated {lost / largest:.1%} of the energy{comparison}, so vibrations die down "
         f"faster than they should. {remedy} take shorter steps."
     )

@@ -1,4 +1,4 @@
-"""Steps of the lengths that a case gives."""
+"""Time stepping with the step lengths that the case gives."""
 
 import math
 from collections.abc import Iterator
@@ -11,27 +11,29 @@ from femvisco.fem.schedule import LoadSchedule
 from femvisco.fem.schemes import Bdf2, Step
 from femvisco.fem.timeline import Timeline
 
-_INSTANT = 1e-6  # the length of a sudden step, as a share of the first one
-_LARGEST_GROWTH = 2.001  # of a step over the one before; BDF2 is stable below 1 + √2
-_SHORTEST = 2.0**-16  # a step is not cut below this share of its length
-_STEEPEST = 0.1  # change of ln a in a step, where a is a shift function
+_INSTANT = 1e-6  # the length of a sudden step, as a fraction of the first step
+_LARGEST_GROWTH = 2.001  # a step may be twice as long as the previous one; BDF2 is stable below 1 + √2
+_SHORTEST = 2.0**-16  # a step is not cut to less than this fraction of its length
+# The largest change of ln a in one step, where a is a shift factor. Fixed steps have no error estimate, so this limit
+# alone keeps the reduced time accurate. It is therefore tighter than the limit of adaptive steps.
+_LARGEST_SHIFT_CHANGE = 0.1
 
 
 class FixedSteps:
-    """Goes from row to row. A load that jumps at a row is applied suddenly.
+    """Steps from one row of results to the next. A load that jumps at the time of a row is applied suddenly.
 
-    A step is halved if it fails, or if the temperature shifts the laws' times by much within it.
+    A step is halved if it fails, or if a shift factor changes too much within it.
     """
 
     def __init__(self, motion: Motion, timeline: Timeline, loads: LoadSchedule) -> None:
         self._motion, self._timeline, self._scheme, self._loads = motion, timeline, timeline.stepping, loads
         self.instant = _INSTANT * timeline.first
-        self.needs_rates = not isinstance(self._scheme, Bdf2)  # generalized-α starts from those of the last instant
-        self._opening = 0  # opening steps to come
+        self.needs_rates = not isinstance(self._scheme, Bdf2)  # generalized-α takes its first rates from a sudden step
+        self._opening = 0  # how many of the three opening steps remain; see `_plan`
         self._rows: Iterator[float] | None = None
 
     def restart(self) -> None:
-        """Go on from the start, or from a jump."""
+        """Prepare the first steps after t = 0, or after a jump of the loads."""
         motion, nominal = self._motion, self._timeline.step
         rows = self._timeline.after(motion.t)
         even = (
@@ -42,7 +44,7 @@ class FixedSteps:
         self._opening = 3 if even and next(rows, 0.0) else 0
 
     def advance(self, target: float | None = None) -> None:
-        """Step to the next row, or to `target`."""
+        """Step to the time of the next row, or to `target`."""
         motion = self._motion
         if target is None:
             self._rows = self._rows or self._timeline.after(motion.t)
@@ -51,7 +53,7 @@ class FixedSteps:
         jump = self._loads.jump_at(target, 1e-9 * whole)
         while motion.t < target:
             step, length, t = self._plan(target, longest)
-            if length > _SHORTEST * whole and motion.shift_change(t) > _STEEPEST:
+            if length > _SHORTEST * whole and motion.shift_change(t) > _LARGEST_SHIFT_CHANGE:
                 longest, self._opening = 0.5001 * length, 0
                 continue
             try:
@@ -69,18 +71,19 @@ class FixedSteps:
             self.restart()
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Return the scalars and the arrays that a checkpoint needs."""
         return {"opening": self._opening}, {}
 
-    def restore(self, clock: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self._opening = clock["opening"]
+    def restore(self, scalars: dict[str, Any], arrays: dict[str, Array]) -> None:
+        self._opening = scalars["opening"]
 
     def _plan(self, target: float, longest: float) -> tuple[Step, float, float]:
-        """The next step towards `target`, its length, and the time at its end."""
+        """Return the next step towards `target`, its length, and the time at its end."""
         t, last, nominal = self._motion.t, self._motion.last_length, self._timeline.first
         remaining = target - t
         if self._opening:
-            # BDF2 needs a history. Three first-order steps, to 2/3, 1 and 2 times the nominal step, make
-            # one with the same matrix as all later steps, so that a linear run factorizes once.
+            # BDF2 needs earlier steps. They are made by three first-order steps, which end at 2/3, 1 and 2 times the
+            # nominal step. These have the same matrix as all later steps, so a linear run factorizes only once.
             dt = self._scheme.step(nominal, nominal).dt
             if last is None:
                 return Step(dt), dt, t + dt
@@ -88,7 +91,7 @@ class FixedSteps:
         parts = max(1, math.ceil(remaining / min(longest, _LARGEST_GROWTH * (last or math.inf))))
         length = remaining / parts
         if abs(length - nominal) < 1e-9 * length + 2e-15 * target:
-            length = nominal  # equal but for rounding, so the factor is kept
+            length = nominal  # they differ only by rounding, so keep the factorization
         previous = nominal if last and abs(last - nominal) < 1e-9 * nominal else last
         if previous is None and self.needs_rates:
             previous = self._motion.last_instant

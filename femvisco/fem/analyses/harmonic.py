@@ -1,19 +1,22 @@
-"""The steady response to loads that vary as cos ωt, at many frequencies: Z(iω) û = f, with u = Re(û exp(iωt)).
+"""The steady response to loads that vary as cos ωt, at many frequencies.
 
-The problem is projected on a subspace that grows while the frequencies are taken in ascending order.
+The displacement is u = Re(û exp(iωt)), and its amplitude solves Z(iω) û = f, where Z is the dynamic stiffness. This
+problem is projected on a subspace, which grows while the frequencies are solved in ascending order:
 
-1. At each frequency, the projected problem is solved. In the full structure, that leaves a residual force r.
-2. Let P be the dynamic stiffness at a real, positive s, which is as cheap to factorize as that of a time step. The size
-   of the correction P⁻¹r estimates the error. It is found from a few random sums of its entries, which cost nothing
-   more at each frequency (Smetana, Zahm and Patera, SIAM J. Sci. Comput. 41 (2019) A900-A926).
-3. If the estimate is too large, the correction joins the subspace. For an elastic body, that builds a Krylov space.
+1. Solve the projected problem at one frequency. In the full structure, this solution leaves a residual force r.
+2. Estimate the error as the size of the correction P⁻¹r. The preconditioner P is Z at a real, positive s, which is as
+   cheap to factorize as the matrix of a time step. The size is found from a few random weighted sums of the entries of
+   P⁻¹r. These need no further solve at each frequency (Smetana, Zahm and Patera, SIAM J. Sci. Comput. 41 (2019)
+   A900-A926).
+3. If the estimate is too large, add the correction to the subspace, and repeat. For an elastic body, this builds a
+   Krylov space.
 
-A real P brings in the modes from the lowest up. If those are too many, the subspace is begun anew with a complex P
-near the frequency. At the end, the result is checked against a direct solve.
+A real P adds the modes to the subspace from the lowest one up. If they become too many, the subspace is restarted with
+a complex P near the present frequency. At the end, the result is checked against a direct solve.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.signal import find_peaks
@@ -24,25 +27,27 @@ from femvisco.errors import ComputationError, InputError
 from femvisco.fem.domain import Domain
 from femvisco.fem.monitors.probes import Probes
 from femvisco.fem.problem import Harmonic, Problem, Region
-from femvisco.fem.vibration.stiffness import Inverse
+from femvisco.fem.vibration.stiffness import Inverse, apply_real
 from femvisco.fem.vibration.structure import VibratingStructure
 from femvisco.fem.vibration.subspace import Subspace
 
-_MARGIN = 0.03  # of the estimate against the tolerance, since a resonance magnifies the error
-_REACH, _CONTRAST = 100.0, 10.0  # how far frequency and the ratios of the moduli may move from those of a real P
-_LARGE, _LARGEST = 150, 800  # vectors in each part of a subspace: with a direct solver at hand, and without
-_DOUBTFUL = 1e-4  # the rounding error that draws a warning
-_SUMS = 6  # random ones, for each part of a vector
+_MARGIN = 0.03  # the estimate must be below this fraction of the tolerance, since a resonance magnifies the error
+_FREQUENCY_RANGE = 100.0  # a real P is used up to this multiple of its own frequency,
+_MODULUS_RANGE = 10.0  # and until the ratios between the regions' moduli have changed by this factor
+# The largest number of displacement vectors in a subspace, with a direct solver and with an iterative one.
+_MOST_VECTORS_DIRECT, _MOST_VECTORS_ITERATIVE = 150, 800
+_ROUNDING_WARNING = 1e-4  # a relative rounding error above this gives a warning
+_SUMS = 6  # the number of random sums for the displacements, and also for the pressures
 
 
 class HarmonicResponse(VibratingStructure):
-    """A structure's response at the frequencies of its problem.
+    """The steady response of a structure at the frequencies of its problem.
 
     Attributes:
-        frequencies: In ascending order.
-        sizes: The norm of the nodal displacements at each.
-        error: The relative error against a direct solve, or else an estimate of it.
-        checked: Whether the structure is small enough for that solve.
+        frequencies: The frequencies, in ascending order.
+        sizes: The norm of the nodal displacements at each frequency.
+        error: The relative error against a direct solve if `checked` is true, and an estimate of it otherwise.
+        checked: Whether the structure has a direct solver, so that the result can be checked.
     """
 
     def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
@@ -60,17 +65,17 @@ class HarmonicResponse(VibratingStructure):
 
     @property
     def vectors(self) -> int:
-        """How many the subspaces have."""
+        """The total number of vectors in all subspaces."""
         return sum(map(len, {id(subspace): subspace for subspace, _ in self._solutions}.values()))
 
     def solve(self, done: Callable[[int], None]) -> None:
-        """`done` hears how many frequencies are."""
+        """Solve at all frequencies. After each one, `done` is called with the number solved so far."""
         self.warn_if_untrained(self.frequencies)
         stiffness, direct = self.stiffness, self.checked
-        largest = len(stiffness.parts) * (_LARGE if direct else _LARGEST)
-        projected, centre, restarted = _Projected(self), 0.0, False
+        largest = len(stiffness.parts) * (_MOST_VECTORS_DIRECT if direct else _MOST_VECTORS_ITERATIVE)
+        projected, centre, restarted = _ProjectedResponse(self), 0.0, False
         for number, s in enumerate(self.s):
-            if not restarted and not self._serves(centre, s):
+            if not restarted and not self._preconditioner_suits(centre, s):
                 projected.precondition(stiffness.real_inverse(centre := abs(s)))
             factors, fresh = stiffness.factors(s), False
             while True:
@@ -80,46 +85,44 @@ class HarmonicResponse(VibratingStructure):
                 if len(projected.subspace) > largest:
                     if fresh or not direct:
                         raise self._failure(number)
-                    projected, restarted, fresh = _Projected(self), True, True
+                    projected, restarted, fresh = _ProjectedResponse(self), True, True
                     projected.precondition(stiffness.complex_inverse(s + 1e-3 * abs(s)))
             self._solutions.append((projected.subspace, amplitudes))
             done(number + 1)
         self.error = self._checked_error() if direct else float(self._estimates.max() / _MARGIN)
-        if (rounding := self.rounding_error(self.solution(0), self.s[0])) > max(self._tolerance, _DOUBTFUL):
+        if (rounding := self.rounding_error(self.solution(0), self.s[0])) > max(self._tolerance, _ROUNDING_WARNING):
             warn(
                 f"rounding may change the response at the frequency {self.frequencies[0]:g} by {min(rounding, 1):.2%} "
-                "or more. The part is very slender, or it is free and moves rigidly there. Use fewer cells, or start "
-                "at a higher frequency."
+                "or more. The part is very slender, or it has no supports and moves as a rigid body at this "
+                "frequency. Use fewer cells, or start at a higher frequency."
             )
         elif not self.error <= self._tolerance:
             warn(
-                f"the response is {self.error:.2g} from a direct solve, which misses the tolerance of "
-                f"{self._tolerance:g}. In a very slender part, or at an undamped resonance, rounding sets this limit."
+                f"the response has a relative error of {self.error:.2g}, which misses the tolerance of "
+                f"{self._tolerance:g}. Rounding limits the accuracy in a very slender part, and at an undamped "
+                "resonance. Use fewer cells, or give a larger tolerance."
             )
 
     def solution(self, number: int) -> Array:
-        """The vector of one frequency."""
+        """Return the complex solution vector at the frequency with this index."""
         subspace, amplitudes = self._solutions[number]
         return subspace.expand(amplitudes)
 
     def peaks(self) -> list[int]:
-        """The numbers of the frequencies at which the motion has a peak, the most prominent first."""
+        """Return the indices of the frequencies at which the displacement has a peak, the most prominent first."""
         found, properties = find_peaks(np.log(self.sizes + 1e-300), prominence=1e-3)
         return found[np.argsort(-properties["prominences"])].tolist()
 
     def probe(self, probes: Probes) -> Array:
-        """The complex value of each of the probes' columns, (frequencies, columns)."""
+        """Return the complex value of each column of the probes, (frequencies, columns)."""
         dirichlet, rows = self.balance.dirichlet, []
-        applied, sampled = dirichlet.totals(dirichlet.of(self.amplitudes[0])), {}
+        applied, sampled_subspace = dirichlet.totals(dirichlet.of(self.amplitudes[0])), None
         for s, (subspace, amplitudes) in zip(self.s, self._solutions, strict=True):
-            if id(subspace) not in sampled:
-                sampled = {
-                    id(subspace): [
-                        np.array(x) for x in zip(*(self._sample(v, probes) for v in subspace.vectors), strict=True)
-                    ]
-                }
+            if subspace is not sampled_subspace:
+                by_vector = [self._sample(vector, probes) for vector in subspace.vectors]
+                sampled_subspace, samples = subspace, [np.array(x) for x in zip(*by_vector, strict=True)]
             displacement, strain, pressure, forces = (
-                np.tensordot(amplitudes, x[: len(amplitudes)], axes=1) for x in sampled[id(subspace)]
+                np.tensordot(amplitudes, x[: len(amplitudes)], axes=1) for x in samples
             )
             stress = self.stiffness.moduli.strain_and_stress(s, probes.points, strain, pressure)[1]
             rows.append((displacement, stress, self.stiffness.factors(s) @ forces - applied))
@@ -127,77 +130,85 @@ class HarmonicResponse(VibratingStructure):
 
     @cached_property
     def amplitudes(self) -> tuple[Array, Array]:
-        """Vectors of the applied forces, and of the prescribed displacements."""
-        balance, (forces, given) = self.balance, np.zeros((2, self.stiffness.size))
+        """The vector of the applied forces, and the vector of the prescribed displacements."""
+        balance, (forces, prescribed) = self.balance, np.zeros((2, self.stiffness.size))
         balance.forces.add_to(forces[: balance.owned], 0.0)
-        balance.dirichlet.add(given[: balance.owned], balance.dirichlet.at(0.0))
-        if not 0 < balance.total(np.abs(forces).sum() + np.abs(given).sum()) < np.inf:
-            raise InputError("harmonic: the loads are all zero, or one is not finite. Give a load its amplitude.")
-        return forces, given
+        balance.dirichlet.add(prescribed[: balance.owned], balance.dirichlet.at(0.0))
+        if not 0 < balance.total(np.abs(forces).sum() + np.abs(prescribed).sum()) < np.inf:
+            raise InputError("harmonic: the loads are all zero, or one is not finite. Give an amplitude other than 0.")
+        return forces, prescribed
 
     def _sample(self, vector: Array, probes: Probes) -> tuple[Array, ...]:
-        """What the probes need of one vector of a basis."""
+        """Return the displacement, strain, pressure and reactions that the probes need from one basis vector."""
         (displacement, strain, pressure), dirichlet = self.sample(vector), self.balance.dirichlet
         forces = np.array([dirichlet.totals(dirichlet.of(product)) for product in self.stiffness.products(vector)])
         return displacement[probes.nodes], strain[probes.points], pressure[probes.points], forces
 
-    def _serves(self, centre: float, s: complex) -> bool:
-        """Whether the real P of the angular frequency `centre` is good enough at s."""
-        if abs(s) > _REACH * centre:
+    def _preconditioner_suits(self, centre: float, s: complex) -> bool:
+        """Return whether the real P that was made for the angular frequency `centre` is still good enough at s."""
+        if abs(s) > _FREQUENCY_RANGE * centre:
             return False
         if abs(s) < 1.5 * centre:
             return True
         moduli = self.stiffness.moduli
         ratios = moduli.sizes(moduli.rows(s))[:, 0] / moduli.sizes(moduli.rows(centre))[:, 0]
-        return bool(ratios.max() <= _CONTRAST * ratios.min())
+        return bool(ratios.max() <= _MODULUS_RANGE * ratios.min())
 
     def _checked_error(self) -> float:
-        """At the highest resonance, where a poor subspace shows first."""
-        number, (forces, given), stiffness = max(self.peaks(), default=self.count - 1), self.amplitudes, self.stiffness
+        """Return the error against a direct solve at the last peak, where a poor subspace shows first."""
+        number = max(self.peaks(), default=self.count - 1)
+        (forces, prescribed), stiffness = self.amplitudes, self.stiffness
         subspace, s, moved = self._solutions[number][0], self.s[number], stiffness.parts[0]
-        direct = given + stiffness.complex_inverse(s)(forces - stiffness.times(stiffness.factors(s), given))
+        direct = prescribed + stiffness.complex_inverse(s)(forces - stiffness.times(stiffness.factors(s), prescribed))
         return subspace.norm((self.solution(number) - direct)[moved]) / (subspace.norm(direct[moved]) or 1.0)
 
     def _failure(self, number: int) -> ComputationError:
+        remedy = "Give lower frequencies or a larger tolerance."
+        if not self.checked:
+            remedy += ' Or choose a direct solver, with ksp_type = "preonly" in [solver].'
         return ComputationError(
-            f"the response at the frequency {self.frequencies[number]:g} does not converge: the part has hundreds of "
-            'modes up to there. Give lower frequencies, a larger tolerance, or ksp_type = "preonly" in [solver].'
+            f"the response at the frequency {self.frequencies[number]:g} does not converge, because the part has "
+            f"hundreds of modes below that frequency. {remedy}"
         )
 
 
-class _Projected:
-    """The problem on a subspace. The prescribed displacements, if there are any, are the first of its vectors."""
+class _ProjectedResponse:
+    """The problem projected on a subspace. If there are prescribed displacements, they are its first vector."""
 
     def __init__(self, response: HarmonicResponse) -> None:
-        self._stiffness, (self._forces, given) = response.stiffness, response.amplitudes
+        self._stiffness, (self._forces, prescribed) = response.stiffness, response.amplitudes
         self.subspace, self._total = Subspace(response.stiffness), response.balance.total
-        self.subspace.extend([given])
-        self._given, self._load = self.subspace.project(given), np.zeros(0)
+        self.subspace.extend([prescribed])
+        self._prescribed, self._load = self.subspace.project(prescribed), np.zeros(0)
 
     def precondition(self, inverse: Inverse) -> None:
-        """Take P⁻¹. Since it is symmetric, a random sum w·P⁻¹r is (P⁻¹w)·r."""
+        """Use `inverse` as P⁻¹, and prepare the error estimate.
+
+        P is taken to be symmetric, so a random sum w·P⁻¹r equals (P⁻¹w)·r. The test vectors P⁻¹w and their products
+        with the terms of Z are therefore computed once, here.
+        """
         stiffness, random = self._stiffness, np.random.default_rng(self._stiffness.comm.rank)
         weights = np.zeros((len(stiffness.parts), _SUMS, stiffness.size))
         for own, part in zip(weights, stiffness.parts, strict=True):
             own[:, part] = random.standard_normal(own[:, part].shape)
         self._inverse, tests = inverse, np.array([inverse(weight) for weight in weights.reshape(-1, stiffness.size)])
         self._tested_forces = self._total(tests @ self._forces)
-        self._tests = np.array([stiffness.products(x.real, transposed=True) for x in tests])
-        if np.iscomplexobj(tests):
-            self._tests = self._tests + 1j * np.array([stiffness.products(x.imag, transposed=True) for x in tests])
+        self._tests = np.array([apply_real(partial(stiffness.products, transposed=True), x) for x in tests])
         self._tested = np.zeros((len(tests), stiffness.count, 0))
-        # The rounding error of each term's share in a sum, for a displacement of norm 1.
+        # The rounding error that each term of Z adds to a sum, for a displacement of norm 1.
         squares = np.abs(tests[:, stiffness.parts[0]]) ** 2 @ stiffness.diagonals().T ** 2
         self._rounding = 10 * np.finfo(float).eps * np.sqrt(self._total(squares) / stiffness.balance.unknowns)
 
     def solve(self, factors: Array) -> tuple[Array, float, float]:
-        """The amplitudes of all vectors, the norm of the displacement, and an estimate of the relative error."""
-        subspace, first = self.subspace, len(self._given)
+        """Return the amplitudes of the basis vectors, the norm of the displacement, and the relative error estimate."""
+        subspace, first = self.subspace, len(self._prescribed)
+        # Project the load and the test vectors on the basis vectors that were added since the last call.
         self._load = np.append(self._load, self._total(subspace.vectors[len(self._load) :] @ self._forces))
         self._tested = np.dstack([self._tested, self._total(self._tests @ subspace.vectors[self._tested.shape[2] :].T)])
-        forces = self._load[first:] - factors @ (subspace.terms[:, first:, :first] @ self._given)
-        amplitudes = np.append(self._given, subspace.solve(factors, forces, first))
+        forces = self._load[first:] - factors @ (subspace.terms[:, first:, :first] @ self._prescribed)
+        amplitudes = np.append(self._prescribed, subspace.solve(factors, forces, first))
         sizes = np.sqrt(np.bincount(subspace.part, np.abs(amplitudes) ** 2, len(self._stiffness.parts)))
+        # The random sums of P⁻¹r, minus their rounding error. Their root mean square estimates the norm of P⁻¹r.
         sums = np.abs(self._tested_forces - self._tested @ amplitudes @ factors)
         sums = (sums - sizes[0] * self._rounding @ np.abs(factors)).clip(0).reshape(len(sizes), _SUMS)
         estimate = float(np.max(np.sqrt(np.mean(sums**2, axis=1)) / (sizes + 1e-100)))
@@ -205,7 +216,7 @@ class _Projected:
         return amplitudes, size, estimate
 
     def correct(self, factors: Array, amplitudes: Array) -> bool:
-        """Add the correction of a solution. Returns whether there was anything new in it."""
+        """Add the correction P⁻¹r of a solution to the subspace. Return whether the subspace has grown."""
         count, motion = len(self.subspace), self.subspace.expand(amplitudes)
         self.subspace.extend([self._inverse(self._forces - self._stiffness.times(factors, motion))])
         return len(self.subspace) > count

@@ -1,4 +1,7 @@
-"""Displacement and velocity in time: single steps, and the response to a sudden change of the loads."""
+"""Displacement and velocity in time: single steps, and the response to a sudden change of the loads.
+
+A sudden change is applied in a few very short steps. These are called sudden steps, and their length an instant.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,14 +20,15 @@ from femvisco.fem.temperature import Interval
 
 
 class Motion:
-    """The state of a structure. A step is first attempted, and then committed or simply left.
+    """The state of a moving structure. A step is first attempted, and changes the state only if it is then committed.
 
     Attributes:
-        t: The time reached.
-        last_length: Of the last step; None if the next one cannot build on it.
-        last_instant: The length of the steps of the last jump.
-        history: Of displacement and velocity at this rank's unknowns, ghosts included: (2, unknowns).
-        followers: Called with each step that has been committed, sudden steps included.
+        t: The present time.
+        cuts: How many attempts have been rejected, and repeated with a shorter step.
+        last_length: The length of the last step. It is None if the scheme must restart.
+        last_instant: The length of the sudden steps of the last jump.
+        history: The displacement and the velocity of this rank's unknowns, including the ghosts: (2, unknowns).
+        followers: Functions that are called with each committed step, including the sudden steps.
     """
 
     def __init__(self, balance: MomentumBalance) -> None:
@@ -36,7 +40,7 @@ class Motion:
         self.followers: list[Callable[[Step], None]] = []
 
     def attempt(self, step: Step, t: float) -> None:
-        """Solve a step that ends with the loads of time t."""
+        """Solve a step that ends with the loads of time t, without committing it."""
         self._solve(step, Interval(self.t, t), self.balance.dirichlet.at(t))
 
     def commit(self, step: Step, t: float, length: float) -> None:
@@ -46,14 +50,17 @@ class Motion:
         self.energy.add_step()
 
     def start(self, problem: Problem, instant: float, *, with_rates: bool) -> None:
-        """Reach the state just after t = 0. `with_rates` asks for a `jump` even where nothing jumps."""
+        """Compute the state just after t = 0.
+
+        `with_rates` forces a `jump` even if no load jumps, so that the rates at t = 0 are known.
+        """
         balance, dirichlet = self.balance, self.balance.dirichlet
         state = self.history.now
         state[:] = self._nodal(problem.initial_displacement), self._nodal(problem.initial_velocity)
         balance.forces.add_to(balance.applied, 0.0)
-        given, soon = dirichlet.at(0.0).copy(), dirichlet.at(instant).copy()
-        gap = given - dirichlet.of(state[0])
-        initial, force, mismatch, drift = map(self._largest, (state, balance.applied, gap, soon - given))
+        prescribed, soon = dirichlet.at(0.0).copy(), dirichlet.at(instant).copy()
+        gap = prescribed - dirichlet.of(state[0])
+        initial, force, mismatch, drift = map(self._largest, (state, balance.applied, gap, soon - prescribed))
         try:
             if not math.isfinite(initial + force + mismatch + drift):
                 raise ConvergenceError("a load or an initial value is not a finite number")
@@ -61,31 +68,28 @@ class Motion:
         except ConvergenceError as error:
             raise self._sudden_failure(error) from None
         balance.reactions[:] = dirichlet.of(internal - balance.applied)
-        self.energy.open(internal)
-        warmed = balance.heating and balance.heating.starts_strained
-        if (
-            with_rates
-            or warmed
-            or mismatch > 1e-12 * initial + 1e-6 * drift
-            or (not balance.inertial and (force or initial))
-        ):
+        self.energy.start(internal)
+        thermal_jump = balance.heating and balance.heating.starts_strained
+        displacement_jump = mismatch > 1e-12 * initial + 1e-6 * drift
+        needs_equilibrium = not balance.inertial and (force or initial)
+        if with_rates or thermal_jump or displacement_jump or needs_equilibrium:
             self.jump(0.0, instant, moving=not problem.time.static)
         else:
-            self.energy.set_off(internal)
+            self.energy.start_without_jump(internal)
 
     def jump(self, t: float, instant: float, *, moving: bool = True) -> None:
-        """Take up the loads of time t suddenly. The supports then have their speed, if they are `moving`.
+        """Apply the loads of time t suddenly. If `moving` is true, the supports end with their prescribed velocity.
 
-        The first instant carries the impulse of dashpots, and the second finds the stress after it. With inertia
-        that one has the impulse that stops the nodes, so a third follows.
+        The first sudden step takes the impulse of the dashpots, and the second finds the stress after it. With inertia,
+        the second step contains the impulse that stops the nodes again, so a third step follows.
         """
         dirichlet, step = self.balance.dirichlet, Step(instant)
-        given, later = dirichlet.at(t).copy(), t + instant
-        move = (dirichlet.at(later) - given) * (moving * instant / (later - t))
+        prescribed, later = dirichlet.at(t).copy(), t + instant
+        move = (dirichlet.at(later) - prescribed) * (moving * instant / (later - t))
         self.energy.before_jump()
         try:
-            for to_come in range(1 + self.balance.inertial, -1, -1):
-                self._solve(step, Interval(t, t, to_come * moving), given - to_come * move)
+            for remaining in range(1 + self.balance.inertial, -1, -1):
+                self._solve(step, Interval(t, t, remaining * moving), prescribed - remaining * move)
                 self._commit(step)
         except ConvergenceError as error:
             raise self._sudden_failure(error) from None
@@ -93,29 +97,32 @@ class Motion:
         self.energy.add_jump()
 
     def shift_change(self, t: float) -> float:
-        """The largest change of ln a, the logarithm of a shift function, between now and t."""
+        """Return the largest change of ln a between now and t, where a is a shift factor."""
         return self.balance.heating.shift_change(self.t, t) if self.balance.heating else 0.0
 
     def failure(self, error: ConvergenceError, t: float, length: float) -> ComputationError:
-        """The error of a step that cannot be shortened any more."""
+        """Return the error to raise when a step has failed and cannot be shortened any more."""
         law = "" if self.balance.material.linear else ", and the law with femvisco check"
         return ComputationError(
             f"the run failed at t = {t:.8g}, in a step of {length:.3g}: {error}. Check the loads and supports{law}."
         )
 
-    def _solve(self, step: Step, interval: Interval, given: Array) -> None:
-        """`given` are the prescribed displacements."""
+    def _solve(self, step: Step, interval: Interval, prescribed: Array) -> None:
+        """Solve a step with the `prescribed` displacements, and write its result to the trial of `history`."""
         balance, owned = self.balance, self.balance.owned
         displacement, velocity = self.history.base(step, out=self.history.trial)
         balance.heat(step, interval)
-        given = given - balance.dirichlet.of(displacement)
-        guess = 0.0 if step.restarts else self.history.now[1, :owned]  # that of a sudden step is no guide to the next
-        balance.solve(step, interval.end, given, velocity[:owned], guess)
+        prescribed = prescribed - balance.dirichlet.of(displacement)
+        # The velocity of a sudden step is no good guess for the step after it.
+        guess = 0.0 if step.restarts else self.history.now[1, :owned]
+        balance.solve(step, interval.end, prescribed, velocity[:owned], guess)
         displacement += balance.increment
         np.divide(balance.increment, step.dt, out=velocity)
 
     def _sudden_failure(self, error: ConvergenceError) -> ComputationError:
-        return ComputationError(f"the run failed at t = {self.t:.8g}: {error}. Check the loads, or ramp them.")
+        return ComputationError(
+            f"the run failed at t = {self.t:.8g}: {error}. Check the loads, or apply them gradually."
+        )
 
     def _commit(self, step: Step) -> None:
         self.balance.commit(step)
@@ -133,16 +140,17 @@ class Motion:
             ) from None
 
     def _prestrain(self, instant: Step) -> Array:
-        """Give the laws the initial strain and then its rate, in two instants. Returns the internal force."""
+        """Give the laws the initial strain and then its rate, in two sudden steps. Return the internal force."""
         balance, material = self.balance, self.balance.material
         displacement, velocity = self.history.now[:, : balance.owned]
         for increment in (displacement - instant.dt * velocity, instant.dt * velocity):
-            material.points.take(instant, balance.strain_of(increment))
+            material.points.advance(instant, balance.strain_of(increment))
             self._notify(instant)
         material.drop()
         return balance.assembler.internal_force().copy()
 
     def _nodal(self, vector: Vector) -> Array:
+        """Evaluate a vector of loads at all nodes, at t = 0."""
         space = self.balance.space
         values = np.zeros_like(self.history.now[0]).reshape(-1, space.dofmap.bs)
         for axis, load in vector.items():
@@ -150,5 +158,6 @@ class Motion:
         return values.ravel()
 
     def _largest(self, values: Array) -> float:
+        """Return the largest absolute value on all ranks. NaN counts as infinite."""
         largest = float(np.abs(values).max(initial=0.0))
         return self.balance.comm.allreduce(math.inf if math.isnan(largest) else largest, MPI.MAX)

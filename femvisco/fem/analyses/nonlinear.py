@@ -1,4 +1,4 @@
-"""A step of the momentum balance with nonlinear laws, as Newton's method needs it."""
+"""One time step of the momentum balance with nonlinear laws, solved by Newton's method."""
 
 from typing import TYPE_CHECKING
 
@@ -11,28 +11,33 @@ from femvisco.fem.newton import Residual, solve_field
 if TYPE_CHECKING:
     from femvisco.fem.analyses.momentum import MomentumBalance
 
-_TOLERANCE = 1e-10  # on the unbalanced force, relative to the forces that balance
+_TOLERANCE = 1e-10  # the largest unbalanced force, relative to the forces in the structure
 
 
 class NonlinearStep:
-    """The unknown is δ; with a pressure, it goes on with η at the points and then p (`femvisco.fem.pressure`)."""
+    """The residual and the Newton correction of one step.
 
-    def __init__(self, balance: "MomentumBalance", dt: float, given: Array, base_velocity: Array) -> None:
-        self._balance, self._dt, self._given, self._base_velocity = balance, dt, given, base_velocity
+    The vector of unknowns holds the increment δ. In the mixed formulation, δ is followed by the volume change η at the
+    points, and then by the pressure p (`femvisco.fem.pressure`).
+    """
+
+    def __init__(self, balance: "MomentumBalance", dt: float, prescribed: Array, base_velocity: Array) -> None:
+        self._balance, self._dt, self._prescribed, self._base_velocity = balance, dt, prescribed, base_velocity
         self._pressure, self._material = balance.pressure, balance.material
         further = (self._material.points.count, self._pressure.owned) if self._pressure else (0, 0)
         self._ends = np.cumsum([balance.owned, *further])
-        self._parts: list[Array] = []  # of the last iterate
+        self._parts: list[Array] = []  # δ, η and p of the last iterate
         self._shortfall = np.zeros(0)
 
     def solve(self, velocity: Array | float) -> Array:
-        """Start from a guess of the velocity, and return the pressure."""
+        """Solve the step, starting from a guess of the velocity. Return the pressure."""
         start, total = np.zeros(self._ends[2]), self._balance.total
         start[: self._ends[0]] = self._dt * velocity
         solve_field(start, self._residual, self._correction, dot=lambda a, b: total(a @ b), whole_first_step=True)
         return self._parts[2]
 
     def _residual(self, unknown: Array) -> Residual:
+        """Evaluate the laws at an iterate, and return its unbalanced forces. Also update the reactions."""
         balance, pressure, stress = self._balance, self._pressure, self._material.stress_field.values
         first, (u, p) = not self._parts, self._ends[:2]
         increment, dilatation, _ = self._parts = [unknown[:u], unknown[u:p], unknown[p:]]
@@ -46,7 +51,7 @@ class NonlinearStep:
                 failure = str(error)
             forces = balance.applied - balance.assembler.internal_force()
             if balance.inertial:
-                balance.accelerate(increment, self._base_velocity, self._dt)
+                balance.update_inertia(increment, self._base_velocity, self._dt)
                 forces -= balance.inertia
             balance.reactions[:] = -balance.dirichlet.of(forces)
             balance.dirichlet.add(forces, balance.reactions)
@@ -57,18 +62,18 @@ class NonlinearStep:
                 forces = np.concatenate(
                     [forces, pressure.quadrature.volumes * self._shortfall, np.zeros(pressure.owned)]
                 )
-            squares = np.array([np.nan if failure else unbalanced, *self._yardsticks(increment)])
+            squares = np.array([np.nan if failure else unbalanced, *self._force_scales(increment)])
         norm, balanced, rounding = np.sqrt(balance.total(squares))
         if not np.isfinite(norm + balanced + rounding):
             reasons = filter(None, balance.comm.allgather(failure))
             raise ConvergenceError(next(reasons, "a stress or a load is not a finite number"))
         if first and balance.stabilization:
             balance.stabilization.add_flow(self._material.tangent_field.values, self._dt)
-        # The first iterate has neither the prescribed displacements nor an exact stress, so it cannot pass.
+        # The first iterate must not be accepted: it lacks the prescribed displacements, and its stress is rough.
         return Residual(forces, norm, -1.0 if first else _TOLERANCE * balanced + rounding)
 
-    def _yardsticks(self, increment: Array) -> tuple[float, float]:
-        """The squares of the forces that balance, and of those that rounding may leave."""
+    def _force_scales(self, increment: Array) -> tuple[float, float]:
+        """Return this rank's sums of squares of the forces in the structure, and of their rounding errors."""
         balance, areas, stress = self._balance, self._balance.areas, self._material.stress_field.values
         balanced = areas @ (areas * np.einsum("pi,pi->p", stress, stress))
         balanced += balance.applied @ balance.applied + balance.inertia @ balance.inertia
@@ -76,6 +81,7 @@ class NonlinearStep:
         return balanced, rounding + np.sum((1e-15 * balance.jacobian.system.diagonal * increment) ** 2)
 
     def _correction(self, current: Residual) -> tuple[Array, float]:
+        """Assemble the Jacobian of the last iterate, and solve for the Newton correction."""
         balance, (increment, dilatation, p) = self._balance, self._parts
         system, basis, forces = balance.jacobian.system, balance.dirichlet.basis, current.forces[: balance.owned]
         balance.newton_iterations += 1
@@ -85,6 +91,7 @@ class NonlinearStep:
         violation = self._pressure.integrate(dilatation) if self._pressure else 0.0
         if balance.stabilization:
             violation += balance.stabilization.moved_volume(p)
-        # The first solve also carries the supports' motion inward, so no cell takes all of it.
-        change = balance.jacobian.solve(self._given - balance.dirichlet.of(increment), self._shortfall, violation)
+        # The first correction applies the prescribed displacements. The linear solve spreads them over the mesh, so
+        # that the cells next to the supports do not take all the strain.
+        change = balance.jacobian.solve(self._prescribed - balance.dirichlet.of(increment), self._shortfall, violation)
         return np.concatenate([balance.increment[: balance.owned], change.dilatation, change.pressure]), 0.0

@@ -1,4 +1,4 @@
-"""What all analyses share: a mesh with its materials, supports and loads, on the elements that they need."""
+"""The base class of all analyses: a mesh with its materials, supports and loads, and the choice of elements."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -20,16 +20,16 @@ from femvisco.laws.heated import heated_within
 
 
 class Structure(ABC):
-    """A problem on a mesh. All ranks call its methods together.
+    """A problem that is discretized on a mesh. All ranks call its methods together.
 
     Attributes:
-        regions: Those given, with laws that follow the problem's temperature if it has one.
-        mixed: Whether the pressure is an unknown of its own.
+        regions: The given regions. If the problem has a temperature, their laws are wrapped so that they follow it.
+        mixed: Whether the pressure is a separate unknown.
     """
 
     def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
         if problem.plane == "axisymmetric" and (radii := domain.bounds()[:, 0])[0] < -1e-9 * np.ptp(radii):
-            raise InputError(f"mesh: x is the radius, and reaches {radii[0]:g}. Mesh only the half with x ≥ 0.")
+            raise InputError(f"mesh: x is the radius, but it reaches {radii[0]:g}. Mesh only the half with x ≥ 0.")
         self.domain, self.problem = domain, problem
         self.heating = Heating(domain, regions, problem) if problem.temperature else None
         self.regions = self.heating.regions if self.heating else regions
@@ -40,7 +40,7 @@ class Structure(ABC):
     @property
     @abstractmethod
     def time_scales(self) -> tuple[float, float]:
-        """The shortest and the longest time in which the laws are strained."""
+        """The shortest and the longest time scale on which the laws are strained."""
 
     @property
     def loads(self) -> list[AppliedLoad]:
@@ -52,6 +52,7 @@ class Structure(ABC):
         self.balance.release()
 
     def _choose_formulation(self) -> bool:
+        """Return whether to use mixed elements. Warn if the case forces displacement elements that will lock."""
         problem, heating = self.problem, self.heating
         if not kinematics_of(self.domain.dimension, problem.plane).constrains_volume:
             return False
@@ -63,7 +64,7 @@ class Structure(ABC):
         if needed and problem.formulation == "displacement":
             warn(
                 "a material is nearly incompressible or flows plastically, and this run has displacement elements. "
-                "They come out too stiff, and their pressure oscillates. Leave out formulation in [mesh], or if this "
-                "run is resumed, start it anew."
+                "These elements are too stiff for it, and their pressure oscillates. Remove formulation from [mesh]. "
+                "If this run was resumed, start it again from the beginning."
             )
         return needed and problem.formulation is None

@@ -1,4 +1,4 @@
-"""The transient analysis: a structure of any laws, stepped through time."""
+"""The transient analysis, which steps a structure with any laws through time."""
 
 import math
 from collections.abc import Sequence
@@ -19,14 +19,14 @@ from femvisco.fem.checks import require_stiffness
 from femvisco.fem.domain import Domain
 from femvisco.fem.problem import Problem, Region
 from femvisco.fem.quadrature import unrolled
-from femvisco.fem.rigid import require_held
+from femvisco.fem.rigid import require_supported
 from femvisco.fem.schedule import LoadSchedule
+from femvisco.laws.estimates import Instant, instant_of
 from femvisco.laws.heated import without_heat
-from femvisco.laws.moduli import Instant, instant_of
 
 
 class Simulation(Structure):
-    """A structure, its state and its clock."""
+    """A structure with its present state and time."""
 
     def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
         super().__init__(domain, regions, problem)
@@ -35,7 +35,7 @@ class Simulation(Structure):
 
     @property
     def first_step(self) -> float:
-        """The time within which a load that is there at t = 0 counts as applied."""
+        """The time within which a load that is present at t = 0 is taken to be applied."""
         time = self.problem.time
         return time.first or 1e-6 * time.end or (self._instant.length if self._instant else 0.0)
 
@@ -45,7 +45,7 @@ class Simulation(Structure):
 
     @property
     def t(self) -> float:
-        """The time reached."""
+        """The present time."""
         return self.motion.t
 
     @property
@@ -54,11 +54,11 @@ class Simulation(Structure):
 
     @property
     def displacement(self) -> Array:
-        """At this rank's nodes and ghosts, (nodes, dimension); valid until the next step."""
+        """The displacement of this rank's nodes and ghosts, (nodes, dimension). The next step overwrites it."""
         return self.motion.history.now[0].reshape(-1, self.domain.dimension)
 
     def start(self) -> None:
-        """Reach the state just after t = 0: the initial conditions, and the response to sudden loads."""
+        """Compute the state just after t = 0, from the initial conditions and the sudden loads."""
         if not self.problem.time.static:
             self.motion.start(self.problem, self._steps.instant, with_rates=self._steps.needs_rates)
             self._steps.restart()
@@ -74,13 +74,16 @@ class Simulation(Structure):
             warn(f"{name}: a case without [time] takes this load at t = 0 only. To follow it, add [time] with an end.")
 
     def advance(self, target: float | None = None) -> None:
-        """Go to the next row, or to the time of another simulation's."""
+        """Step to the next row of results, or to the time `target` that another simulation has reached."""
         self._steps.advance(target)
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The clock, and arrays with a row for each cell, which any partition of the mesh can take up."""
-        motion, balance, (clock, further) = self.motion, self.balance, self._steps.save()
-        arrays = self.points.save() | further | (balance.clock.save() if balance.clock else {})
+        """Return the scalars and the arrays of a checkpoint.
+
+        Each array has one row for each cell, so a run with any partition of the mesh can restore it.
+        """
+        motion, balance, (scalars, further) = self.motion, self.balance, self._steps.save()
+        arrays = self.points.save() | further | (balance.reduced_time.save() if balance.reduced_time else {})
         for suffix, level in motion.history.levels("").items():
             arrays |= {f"displacement{suffix}": level[0], f"velocity{suffix}": level[1]}
         arrays |= dict(
@@ -88,7 +91,7 @@ class Simulation(Structure):
         )
         if balance.stabilization:
             arrays |= {f"pressure_{name}": x for name, x in balance.stabilization.points.save().items()}
-        clock |= {
+        scalars |= {
             "t": motion.t,
             "last_step": motion.last_length,
             "last_instant": motion.last_instant,
@@ -97,18 +100,22 @@ class Simulation(Structure):
             "energy": {"work": balance.comm.allreduce(motion.energy.work).tolist(), "initial": motion.energy.initial},
         }
         rows = {name: x[self._rows_of(name)] for name, x in arrays.items()}
-        return clock, {name: x.reshape(len(x), math.prod(x.shape[1:])) for name, x in rows.items()}
+        return scalars, {name: x.reshape(len(x), math.prod(x.shape[1:])) for name, x in rows.items()}
 
-    def restore(self, clock: dict[str, Any], rows: dict[str, Array]) -> None:
-        """Take up what `save` returned, with the rows in this rank's order of cells."""
+    def restore(self, scalars: dict[str, Any], rows: dict[str, Array]) -> None:
+        """Restore what `save` returned. The `rows` must be in this rank's order of cells."""
         motion, balance, arrays = self.motion, self.balance, {}
         for name, x in rows.items():
             places = self._rows_of(name)
             values = np.zeros((places.max(initial=-1) + 1, x.shape[1] // places.shape[1]))
             values[places] = x.reshape(*places.shape, values.shape[1])
             arrays[name] = values[:, 0] if places is self._cell_dofs else values
-        motion.t, motion.last_length, motion.last_instant = clock["t"], clock["last_step"], clock.get("last_instant")
-        counts = clock["counts"]
+        motion.t, motion.last_length, motion.last_instant = (
+            scalars["t"],
+            scalars["last_step"],
+            scalars.get("last_instant"),
+        )
+        counts = scalars["counts"]
         motion.cuts, balance.newton_iterations = counts["cuts"], counts["newton_iterations"]
         balance.jacobian.system.factorizations = counts["factorizations"]
         suffixes = [name.removeprefix("velocity") for name in arrays if name.startswith("velocity")]
@@ -116,15 +123,15 @@ class Simulation(Structure):
             "", {x: np.array([arrays[f"displacement{x}"], arrays[f"velocity{x}"]]) for x in suffixes}
         )
         self.points.restore(arrays)
-        if balance.clock:
-            balance.clock.restore(arrays)
+        if balance.reduced_time:
+            balance.reduced_time.restore(arrays)
         if balance.stabilization:
             own = {name.removeprefix("pressure_"): x for name, x in arrays.items() if name.startswith("pressure_")}
             balance.stabilization.points.restore(own)
-        if "energy" in clock:
+        if "energy" in scalars:
             forces = np.array([arrays["nodal_external"], arrays["nodal_inertial"]])[:, : balance.owned]
-            motion.energy.resume(forces, **clock["energy"])
-        self._steps.restore(clock, arrays)
+            motion.energy.resume(forces, **scalars["energy"])
+        self._steps.restore(scalars, arrays)
 
     @cached_property
     def schedule(self) -> LoadSchedule:
@@ -132,6 +139,7 @@ class Simulation(Structure):
 
     @cached_property
     def _instant(self) -> Instant | None:
+        """The step that stands for a sudden load. It is None with fixed steps, which choose their own."""
         if self.problem.time.fixed:
             return None
         pace = max(1.0, self.heating.fastest) if self.heating else 1.0
@@ -141,11 +149,11 @@ class Simulation(Structure):
     def _steps(self) -> FixedSteps | AdaptiveSteps:
         time, schedule = self.problem.time, self.schedule
         if self._instant:
-            if doubt := schedule.too_many_stops():
-                warn(doubt)
+            if message := schedule.many_events_warning():
+                warn(message)
             return AdaptiveSteps(self.motion, time, schedule, self._instant)
-        for doubt in schedule.missed_by(time):
-            warn(doubt)
+        for message in schedule.missed_load_warnings(time):
+            warn(message)
         return FixedSteps(self.motion, time, schedule)
 
     @property
@@ -157,7 +165,7 @@ class Simulation(Structure):
         return unrolled(self.space.dofmap.list, self.space.dofmap.bs)
 
     def _rows_of(self, name: str) -> Array:
-        """The rows of a stored array that each cell holds: of unknowns, of its corners, or of points."""
+        """Return which rows of the array `name` belong to each cell: its unknowns, its corners or its points."""
         if name.startswith(("displacement", "velocity", "nodal_")):
             return self._cell_dofs
         if name.startswith("pressure_") and self.balance.pressure:
@@ -166,11 +174,11 @@ class Simulation(Structure):
         return np.arange(self.points.count).reshape(-1, self.quadrature.per_cell)
 
     def _check_model(self) -> None:
+        """Refuse a model without inertia whose stiffness matrix would be singular."""
         balance, kinematics = self.balance, self.balance.kinematics
-        if not balance.inertial:
-            require_held(self.space, kinematics, balance.dirichlet)
-            for region in self.regions if kinematics.components == 6 and balance.material.linear else ():
-                if region.orientation is None:
-                    require_stiffness(
-                        region.law.tangent_at_rest(self.first_step), [*kinematics.driven, *kinematics.free]
-                    )
+        if balance.inertial:
+            return
+        require_supported(self.space, kinematics, balance.dirichlet)
+        if kinematics.components == 6 and balance.material.linear:
+            for law in (region.law for region in self.regions if region.orientation is None):
+                require_stiffness(law.tangent_at_rest(self.first_step), [*kinematics.driven, *kinematics.free])

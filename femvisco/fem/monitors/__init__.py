@@ -1,1 +1,1 @@
-"""What is read off an analysis while it runs. Nothing here changes its state."""
+"""The outputs that are recorded while an analysis runs. Nothing here changes the state of the analysis."""

@@ -1,4 +1,4 @@
-"""Watching whether strains and rotations stay as small as the theory takes them to be."""
+"""Checking whether the strains and the rotations stay small, as the theory assumes."""
 
 from mpi4py import MPI  # noqa: F401  (loads the MPI library that DOLFINx and PETSc link to)
 
@@ -9,26 +9,29 @@ from dolfinx import fem
 from femvisco.errors import show_point
 from femvisco.fem.analyses.transient import Simulation
 
-_SMALL = 0.2  # in radians or as a strain; the terms that the theory leaves out are then a tenth of those it keeps
-_SHARE = 0.01  # of the volume, so that the singular point of a corner does not count
+# The limit on a strain, and on a rotation in radians. At this limit, the terms that the theory neglects are a tenth of
+# the terms that it keeps.
+_SMALL = 0.2
+# The limit may be exceeded in this fraction of the volume, so a singularity at a corner gives no warning.
+_VOLUME_FRACTION = 0.01
 
 
 class DeformationWatch:
-    """Keeps this rank's largest displacement. A bar is not watched: its strain may be a nominal one."""
+    """Keeps the largest displacement field of this rank. A bar is not checked, since its strain may be nominal."""
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, self._size, self._time = simulation, 0.0, 0.0
         self._largest = fem.Function(simulation.space) if simulation.domain.dimension > 1 else None
 
     def observe(self) -> None:
-        """Look at the present state."""
+        """Keep the present displacement if it is clearly the largest so far."""
         if self._largest is not None:
             displacement = self.simulation.displacement.ravel()
             if (size := float(displacement @ displacement)) > 1.05 * self._size:
                 self._largest.x.array[:], self._size, self._time = displacement, size, self.simulation.t
 
-    def excess(self) -> str:
-        """A message, if that displacement is too large. All ranks call this together."""
+    def warning(self) -> str:
+        """Return a warning if the strains or rotations of that field are too large. All ranks call this together."""
         if self._largest is None:
             return ""
         quadrature, comm = self.simulation.quadrature, self.simulation.domain.comm
@@ -40,7 +43,7 @@ class DeformationWatch:
         large, volume = comm.allreduce(
             np.array([(sizes > _SMALL).any(axis=1), np.ones(len(sizes))]) @ quadrature.volumes
         )
-        if large <= _SHARE * volume:
+        if large <= _VOLUME_FRACTION * volume:
             return ""
         point, kind = np.unravel_index(sizes.argmax(), sizes.shape) if len(sizes) else (0, 0)
         x = quadrature.coordinates
@@ -48,6 +51,6 @@ class DeformationWatch:
         size, kind, time, where = max(comm.allgather(mine))
         return (
             f"the {('rotation, in radians,', 'strain')[kind]} reaches {size:.2g} at x = {show_point(where)}, "
-            f"t = {time:.4g}. femvisco takes strains and rotations to be small, so the result is not reliable. "
+            f"t = {time:.4g}. femvisco assumes small strains and rotations, so the result is not reliable. "
             "Check the loads and the units."
         )

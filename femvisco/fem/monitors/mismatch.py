@@ -1,4 +1,4 @@
-"""How far coarse runs are from the resolved one, integrated across the two meshes."""
+"""The error of coarse runs against the resolved run, integrated over the two meshes."""
 
 from collections.abc import Mapping, Sequence
 
@@ -16,14 +16,15 @@ WINDOW_PERIODS = 4  # the line is sampled more densely over this many periods at
 
 
 class Mismatch:
-    """Samples displacements at integration points, which stay with the ranks that own the resolved cells.
+    """Samples the displacements of both meshes at common integration points.
 
-    On a bar the points are those of the intervals between the nodes of both meshes, so the integral is
-    exact. In 2D and 3D they are a rule on the resolved cells that is exact for their polynomials. Points
-    along a line in x follow them, with no weight, for figures.
+    Each point stays on the rank that owns its resolved cell. On a bar, they are the Gauss points of the intervals
+    between the nodes of both meshes, so the integral is exact. In 2D and 3D, they are a quadrature rule on the resolved
+    cells that is exact for the polynomials of these cells. After them come points on a line along x, which have no
+    weight and are used for figures.
 
     Attributes:
-        places: The same points on the coarse mesh.
+        places: The same points, located in the coarse mesh.
     """
 
     def __init__(self, fine: Structure, coarse: Structure, box: Box, period: float) -> None:
@@ -46,21 +47,21 @@ class Mismatch:
         self._from_coarse = self.places.sites.nodal(coarse.space)
 
     def resolved(self, displacement: Array) -> Array:
-        """A nodal displacement of the resolved run, at the points."""
+        """Interpolate a nodal displacement of the resolved run to the points."""
         return self._from_fine @ displacement
 
     def coarse(self, displacement: Array) -> Array:
-        """That of any run on the coarse mesh."""
+        """Interpolate a nodal displacement on the coarse mesh to the points."""
         return self.places.deliver(self._from_coarse @ displacement)
 
     def norms(self, fields: Sequence[Array]) -> Array:
-        """The L² norm of each field over the material."""
+        """Return the L² norm of each field over the material."""
         weighted = len(self._weights)
         squares = np.array([np.einsum("p,pi,pi->", self._weights, u[:weighted], u[:weighted]) for u in fields])
         return np.sqrt(self._comm.allreduce(squares) if self._comm.size > 1 else squares)
 
     def along_line(self, fields: Mapping[str, Array]) -> tuple[Array, dict[str, Array]]:
-        """x and each field on the line, on all ranks; NaN where it crosses a pore."""
+        """Return x and each field along the line, on all ranks. The fields are NaN where the line crosses a pore."""
         values = np.full((len(fields), *self._line.shape), np.nan)
         mine = np.array([field[len(self._weights) :] for field in fields.values()])
         for found, theirs in self._comm.allgather((self._on_line, mine)):
@@ -69,35 +70,42 @@ class Mismatch:
 
 
 class ErrorMeasures:
-    """The errors of some runs over time, from the norms of the resolved displacement and of their differences from it.
+    """Accumulates the errors of some coarse runs over time.
 
     Attributes:
-        largest_norm: Of the resolved displacement so far.
+        largest_norm: The largest norm of the resolved displacement so far.
     """
 
     def __init__(self, runs: int, floor: float, timeline: Timeline) -> None:
-        """`floor` is the constant under the paper's e(t)."""
+        """The paper's error is e(t) = ‖u_coarse − u_resolved‖ / (‖u_resolved‖ + `floor`)."""
         self._floor, self._timeline, self.largest_norm = floor, timeline, 0.0
         self._weight, (self._sum, self._max) = 0.0, np.zeros((2, runs))
-        self._squares = np.zeros(1 + runs)  # over space and time: of the solution, then of each error
+        # The squared norms over space and time: first of the resolved displacement, then of each error.
+        self._squares = np.zeros(1 + runs)
 
     def add(self, norms: Array, step: float) -> tuple[Array, Array]:
-        """Take the row at the end of a `step`. Returns e(t), and the errors over the largest norm so far."""
+        """Add the row at the end of a step of length `step`.
+
+        `norms` holds the norm of the resolved displacement, followed by the norm of each run's difference from it.
+
+        Returns:
+            e(t) of each run, and each run's error divided by the largest resolved norm so far.
+        """
         errors, self.largest_norm = norms[1:] / (norms[0] + self._floor), max(self.largest_norm, norms[0])
         duration = 1.0 if self._timeline.static else step
-        weight = 1.0 if self._timeline.fixed else duration  # adaptive steps crowd where something happens
+        weight = 1.0 if self._timeline.fixed else duration  # adaptive steps are unevenly spaced
         self._weight, self._sum = self._weight + weight, self._sum + weight * errors
         self._max, self._squares = np.maximum(self._max, errors), self._squares + duration * norms**2
         return errors, norms[1:] / (self.largest_norm or np.inf)
 
     def summary(self) -> list[dict[str, float]]:
-        """For each run, the mean and the largest e(t), and the relative L2 error over space and time."""
+        """Return for each run the mean and the largest e(t), and the relative L² error over space and time."""
         measures = self._sum / (self._weight or 1.0), self._max, np.sqrt(self._squares[1:] / (self._squares[0] or 1.0))
         return [dict(zip(("mean", "max", "relative_l2"), run, strict=True)) for run in zip(*measures, strict=True)]
 
 
 def _common_refinement(fine: Structure, box: Box) -> tuple[Array, Array, Array]:
-    """Cut this rank's cells at the coarse nodes. Returns each Gauss point's cell, place and weight."""
+    """Cut this rank's cells at the coarse nodes. Return the cell, the position and the weight of each Gauss point."""
     geometry, spacing = fine.domain.mesh.geometry, box.size[0] / box.cells[0]
     start, end = np.sort(geometry.x[geometry.dofmaps[0], 0] - box.corner[0], axis=1).T
     first = np.floor(start / spacing + 1e-9).astype(int)
@@ -111,7 +119,7 @@ def _common_refinement(fine: Structure, box: Box) -> tuple[Array, Array, Array]:
 
 
 def _line(box: Box, period: float) -> Array:
-    """Points along x, through the middle of the cells nearest to the middle of the box."""
+    """Return points on a line along x. It passes through the middle of the periods nearest to the centre of the box."""
     length, reach = box.size[0], WINDOW_PERIODS * period / 2
     window = np.linspace(max(0.0, length / 2 - reach), min(length, length / 2 + reach), _LINE_POINTS)
     x = np.unique(np.concatenate([np.linspace(0, length, _LINE_POINTS), window]))

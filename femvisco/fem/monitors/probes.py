@@ -1,4 +1,4 @@
-"""Displacement and stress at named points, and the reactions of the supports, a row a step."""
+"""The displacement and the stress at named points, and the reactions of the supports, with one row for each step."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,16 +10,16 @@ from femvisco.fem.analyses.structure import Structure
 from femvisco.fem.sampling import locate
 from femvisco.laws import mandel
 
-_ROWS = 256  # rows gathered between reductions over the ranks
+_ROWS = 256  # the number of rows that are buffered before they are summed over the ranks
 
 
 class Probes:
-    """Gathers this rank's part of each row. A probe on the border of several cells reads their mean.
+    """Collects this rank's part of each row. A probe on the border between several cells gives their mean.
 
     Attributes:
         columns: The names of the columns, ``t`` first.
-        nodes: Those of this rank that any probe reads.
-        points: The same for the quadrature points.
+        nodes: This rank's nodes that any probe needs.
+        points: This rank's quadrature points that any probe needs.
     """
 
     def __init__(self, structure: Structure, places: Mapping[str, Sequence[float]]) -> None:
@@ -42,17 +42,17 @@ class Probes:
         axes = ["x", "y", "z"][: domain.dimension] if domain.dimension > 1 else [""]
         components = structure.points.kinematics.components
         quantities = [*(f"u{axis}" for axis in axes), *mandel.column_names("stress", components)]
-        supports = structure.balance.dirichlet
+        dirichlet = structure.balance.dirichlet
         self.columns = ["t", *(f"{name}.{quantity}" for name in places for quantity in quantities)]
-        self.columns += [f"{name}.reaction_{axis}".rstrip("_") for name in supports.names for axis in axes]
+        self.columns += [f"{name}.reaction_{axis}".rstrip("_") for name in dirichlet.names for axis in axes]
         self._times = np.empty(_ROWS)
         self._displacements = np.empty((_ROWS, len(self.nodes), domain.dimension))
         self._stresses = np.empty((_ROWS, len(self.points), components))
-        self._reactions = np.empty((_ROWS, len(supports.names) * domain.dimension))
+        self._reactions = np.empty((_ROWS, len(dirichlet.names) * domain.dimension))
         self._filled = 0
 
     def record(self, t: float, displacement: Array) -> bool:
-        """Note the present state. Returns whether `collect` must be called now."""
+        """Record the present state. Return whether the buffer is full, so that `collect` must be called now."""
         row, balance = self._filled, self._structure.balance
         self._times[row] = t
         if len(self.nodes):
@@ -63,13 +63,13 @@ class Probes:
         return self._filled == _ROWS
 
     def collect(self) -> Array:
-        """The rows noted since the last call, (rows, columns). All ranks call this together."""
+        """Return the rows recorded since the last call, (rows, columns). All ranks call this together."""
         rows, self._filled = self._filled, 0
         values = self.values(self._displacements[:rows], self._stresses[:rows], self._reactions[:rows])
         return np.column_stack([self._times[:rows], values])
 
     def values(self, displacements: Array, stresses: Array, reactions: Array) -> Array:
-        """Rows without ``t``, from rows of values at `nodes` and `points`. All ranks call this together."""
+        """Compute rows without ``t`` from the values at `nodes` and `points`. All ranks call this together."""
         stress = mandel.to_plain(self._from_points @ stresses)
         probed = np.concatenate([self._from_nodes @ displacements, stress], axis=2)
         mine = np.hstack([probed.reshape(len(probed), probed.shape[1] * probed.shape[2]), reactions])

@@ -1,4 +1,4 @@
-"""The strain histories of a run's points, kept so that the most telling ones can be replayed through a cell."""
+"""Recording the strain histories of a run, so that a few representative ones can be replayed through a unit cell."""
 
 from typing import NamedTuple
 
@@ -10,17 +10,17 @@ from femvisco.laws import mandel
 from femvisco.laws.heated import shift_in
 from femvisco.laws.paths import LoadPath
 
-_BYTES = 2**29  # on each rank
-_CHOSEN = 8
+_BYTES = 2**29  # the memory for the histories on each rank
+_CHOSEN = 8  # the largest number of points that are replayed
 
 
 class PointHistory(NamedTuple):
-    """One point of a run.
+    """The history of one quadrature point in a run.
 
     Attributes:
-        region: The number of its region.
-        x: Its place.
-        strain: (rows, components).
+        region: The index of its region.
+        x: Its coordinates.
+        strain: Its strain without the thermal part, (rows, components).
         peaks: Its largest von Mises stress, its highest strain rate, and its largest strain in each component.
     """
 
@@ -31,10 +31,12 @@ class PointHistory(NamedTuple):
 
 
 class StrainLog:
-    """The strain of all points of some regions. When memory runs short, the least telling row goes.
+    """Records the strain at all points of some regions, with a row for each time.
+
+    When the memory limit is reached, it drops the row that is closest to the line between its two neighbours.
 
     Attributes:
-        times: Of the rows.
+        times: The time of each row.
     """
 
     def __init__(self, simulation: Simulation, regions: list[int]) -> None:
@@ -44,7 +46,7 @@ class StrainLog:
         self._most = max(16, _BYTES // (4 * size * max(simulation.domain.comm.allgather(len(self._points)))))
         self.times: list[float] = []
         self._rows: list[Array] = []
-        self._bends: list[float] = []  # how far each row is from the line through its neighbours
+        self._offsets: list[float] = []  # how far each row is from the line through its neighbours
         self._peaks = np.zeros((len(self._points), 2 + size))
 
     def observe(self) -> None:
@@ -56,33 +58,34 @@ class StrainLog:
         np.maximum(self._peaks, present, out=self._peaks)
         self.times.append(self.simulation.t)
         self._rows.append(strain.astype(np.float32))
-        self._bends.append(np.inf)
-        self._measure(len(self._rows) - 2)
+        self._offsets.append(np.inf)
+        self._measure_offset(len(self._rows) - 2)
         if len(self._rows) > self._most:
-            row = int(np.max(self.simulation.domain.comm.allgather(self._bends), axis=0).argmin())
-            del self.times[row], self._rows[row], self._bends[row]
-            self._measure(row - 1)
-            self._measure(row)
+            row = int(np.max(self.simulation.domain.comm.allgather(self._offsets), axis=0).argmin())
+            del self.times[row], self._rows[row], self._offsets[row]
+            self._measure_offset(row - 1)
+            self._measure_offset(row)
 
-    def telling(self) -> list[PointHistory]:
-        """The most stressed and the most unusual points of all ranks, which call this together."""
+    def representative(self) -> list[PointHistory]:
+        """Return the histories of the most stressed and the most unusual points. All ranks call this together."""
         x = self.simulation.quadrature.coordinates[self._points]
         mine = [
             PointHistory(int(self._regions[k]), x[k], np.array([row[k] for row in self._rows], float), self._peaks[k])
-            for k in _most_telling(self._peaks)
+            for k in _most_representative(self._peaks)
         ]
         offered = [history for part in self.simulation.domain.comm.allgather(mine) for history in part]
-        return [offered[k] for k in _most_telling(np.array([history.peaks for history in offered]))]
+        return [offered[k] for k in _most_representative(np.array([history.peaks for history in offered]))]
 
     def path(self, history: PointHistory, axes: Array | None, most_rows: int) -> LoadPath:
-        """A history in the material's own `axes`, and in few enough steps."""
+        """Convert a history to a load path in the material's own `axes`, with at most `most_rows` rows."""
         free, strain, t = list(self.simulation.points.kinematics.free), history.strain, self.times
         if axes is not None:
             turn = mandel.rotation(axes)
             strain, free = strain @ turn, free if np.allclose(np.delete(turn[free], free, axis=1), 0) else []
         strain[:, free] = 0.0
-        rows = _outline(np.array(t), strain, most_rows)
-        instant = 1e-6 * t[1] if len(t) > 1 else self.simulation.first_step  # applies what is there at t = 0
+        rows = _thinned_rows(np.array(t), strain, most_rows)
+        # The strain at t = 0 is applied in one very short step.
+        instant = 1e-6 * t[1] if len(t) > 1 else self.simulation.first_step
         steps, first = np.diff(np.take(t, rows), prepend=-instant), 0 if strain[0].any() else 1
         heating, shift = self.simulation.heating, shift_in(self.simulation.regions[history.region].law)
         if heating and shift:  # both laws are replayed at their reference temperature
@@ -90,20 +93,20 @@ class StrainLog:
             steps = np.add.reduceat(np.concatenate(reduced), np.append(0, rows[:-1] + 1))
         return LoadPath("the replay", steps[first:], strain[rows[first:]], tuple(free))
 
-    def _measure(self, row: int) -> None:
+    def _measure_offset(self, row: int) -> None:
         if 0 < row < len(self._rows) - 1:
             (start, time, end), (before, here, after) = self.times[row - 1 : row + 2], self._rows[row - 1 : row + 2]
             line = before + (time - start) / (end - start) * (after - before)
-            self._bends[row] = float(np.abs(here - line).max(initial=0.0))
+            self._offsets[row] = float(np.abs(here - line).max(initial=0.0))
 
 
-def _most_telling(peaks: Array) -> list[int]:
-    """The points with the highest stress, rate and strain; then, in turn, the one least like those so far."""
+def _most_representative(peaks: Array) -> list[int]:
+    """Choose the points with the highest stress, rate and strain. Then repeatedly add the one least like them."""
     if not peaks.any():
         return []
     sizes = np.column_stack([peaks[:, :2], peaks[:, 2:].max(axis=1)])
     chosen = list(dict.fromkeys(sizes.argmax(axis=0).tolist()))
-    strained = sizes[:, 2] >= 0.05 * sizes[:, 2].max()  # the others carry too little to matter
+    strained = sizes[:, 2] >= 0.05 * sizes[:, 2].max()  # the other points are strained too little to matter
     features = peaks / (np.append(sizes.max(axis=0)[:2], np.full(peaks.shape[1] - 2, sizes[:, 2].max())) + 1e-300)
     while len(chosen) < _CHOSEN:
         distance = strained * np.min([np.linalg.norm(features - features[k], axis=1) for k in chosen], axis=0)
@@ -113,8 +116,8 @@ def _most_telling(peaks: Array) -> list[int]:
     return chosen
 
 
-def _outline(t: Array, values: Array, count: int) -> Array:
-    """About `count` rows: half of them evenly spread, and the others where straight lines miss `values` most."""
+def _thinned_rows(t: Array, values: Array, count: int) -> Array:
+    """Choose up to `count` rows: half evenly spaced, and the rest where linear interpolation of `values` is worst."""
     rows = np.unique(np.linspace(0, len(t) - 1, count // 2).round().astype(int))
     while len(rows) < min(count, len(t)):
         lines = np.column_stack([np.interp(t, t[rows], column[rows]) for column in values.T])

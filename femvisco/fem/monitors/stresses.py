@@ -1,7 +1,8 @@
-"""Stress and strain at the nodes, and the peak of the stress over a run.
+"""Stress and strain at the nodes, and the peak stress of a run.
 
-Each cell extrapolates from its quadrature points to its nodes, and the cells of one region are averaged there
-(Hinton and Campbell, Int. J. Numer. Methods Eng. 8 (1974) 461-480). Stress jumps between regions, so they are not.
+Each cell extrapolates from its quadrature points to its nodes, and the values of the cells of one region are averaged
+at each node (Hinton and Campbell, Int. J. Numer. Methods Eng. 8 (1974) 461-480). The stress jumps between regions, so
+different regions are not averaged with each other.
 """
 
 import math
@@ -17,20 +18,20 @@ from femvisco.arrays import Array
 from femvisco.fem.analyses.structure import Structure
 from femvisco.fem.analyses.transient import Simulation
 from femvisco.fem.points import Points
-from femvisco.fem.regions import RegionNodes
+from femvisco.fem.region_nodes import RegionNodes
 from femvisco.fem.sampling import extrapolation
 from femvisco.kernels import kernel
 from femvisco.laws import mandel
 
-_TIE = 1e-7  # peaks that differ by less than this share are equal, and the first counts
+_TIE = 1e-7  # peaks whose relative difference is below this count as equal, and the first one is kept
 
 
 class NodalFields:
-    """Takes values at the quadrature points to the nodes of each region.
+    """Extrapolates values from the quadrature points to the nodes of each region.
 
     Attributes:
-        nodes: With a copy of a node for each region that touches it.
-        x: Their places, (copies, 3).
+        nodes: The nodes, with one copy for each region that touches a node.
+        x: The coordinates of the copies, (copies, 3).
     """
 
     def __init__(self, structure: Structure) -> None:
@@ -41,15 +42,16 @@ class NodalFields:
         self._neighbours = self.nodes.add_up(np.ones((*self.nodes.cells.shape, 1)))
 
     def __call__(self, values: Array) -> Array:
-        """(copies, k) from (points, k). All ranks call this together."""
+        """Convert values at the points, (points, k), to nodal values, (copies, k). All ranks call this together."""
         by_cell = values.reshape(len(self._quadrature.cells), self._quadrature.per_cell, values.shape[1])
         return self.nodes.add_up(self._to_nodes @ by_cell) / self._neighbours
 
 
 class PeakStress:
-    """The largest von Mises stress at the nodes of each region, or a bar's largest absolute stress.
+    """Finds the largest von Mises stress at the nodes of each region. For a bar, it is the largest absolute stress.
 
-    Averaging at every row would be dear. So the row is chosen by the corners of the single cells, and its stress kept.
+    Averaging at the nodes in every step would be expensive. So the step with the peak is chosen from the values at the
+    corners of each cell, without averaging. The stress of that step is kept, and is averaged only when it is needed.
     """
 
     def __init__(self, simulation: Simulation) -> None:
@@ -66,7 +68,7 @@ class PeakStress:
         return NodalFields(self._simulation)
 
     def observe(self) -> None:
-        """Look at the present state. All ranks call this together."""
+        """Keep the present stress of each region that has reached a new peak. All ranks call this together."""
         simulation = self._simulation
         stress, regions, comm = simulation.points.stress, simulation.balance.region_of_cell, simulation.balance.comm
         _largest_squares(stress, self._to_corners, regions, self._squares)
@@ -75,11 +77,11 @@ class PeakStress:
         _keep_higher(stress, regions, self._squares, simulation.t, self._highest, self._times, self._fresh, self._kept)
 
     def present(self) -> float:
-        """About the peak of the last row."""
+        """Return the peak stress of the last step, without averaging at the nodes."""
         return float(np.sqrt(self._squares.max()))
 
     def noise(self) -> float:
-        """The stress that rounding may leave at the present displacement, as in a rigid motion."""
+        """Return the stress that rounding may cause at the present displacement, for example in a rigid motion."""
         simulation = self._simulation
         largest = simulation.balance.comm.allreduce(np.abs(simulation.displacement).max(initial=0.0), MPI.MAX)
         return (
@@ -89,7 +91,7 @@ class PeakStress:
         )
 
     def summary(self) -> dict[str, Any]:
-        """The peak with its place, time and region, and the same for each region. All ranks call this together."""
+        """Return the peak with its position, time and region, and each region's peak. All ranks call this together."""
         names = [region.name for region in self._simulation.regions]
         records = {name: record for name, record in zip(names, self._collect(), strict=True) if record}
         if not records:
@@ -104,6 +106,7 @@ class PeakStress:
         self._records, self._highest[:] = saved["records"], saved["highest"]
 
     def _collect(self) -> list[dict[str, Any]]:
+        """Update the record of each region whose kept stress is new, and return all records."""
         if not self._fresh.any():
             return self._records
         comm, region = self._simulation.balance.comm, self.nodal.nodes.region
@@ -122,20 +125,20 @@ class PeakStress:
 
 
 def largest_at_points(points: Points) -> list[Array]:
-    """The largest von Mises stress at this rank's quadrature points of each region."""
+    """Return the largest von Mises stress at this rank's quadrature points of each region."""
     equivalent = mandel.equivalent_stress(points.stress)
     return [equivalent[members].max(initial=0.0) for _, members in points.regions]
 
 
 def _first_of_each(places: Array) -> Array:
-    """Of rows of a region and a place, the lowest place of each region."""
+    """Return the row with the lowest coordinates for each region. A row holds a region and then coordinates."""
     places = places[np.lexsort(places.T[::-1])]
     return places[np.unique(places[:, 0], return_index=True)[1]]
 
 
 @kernel
 def _largest_squares(stress: Array, to_corners: Array, regions: Array, squares: Array) -> None:
-    """The square of the largest equivalent stress at the corners of the cells of each region."""
+    """Write to `squares` the square of the largest von Mises stress at the cell corners of each region."""
     corners, per_cell = to_corners.shape
     squares[:] = 0.0
     for cell in range(len(regions)):
@@ -161,7 +164,7 @@ def _largest_squares(stress: Array, to_corners: Array, regions: Array, squares: 
 def _keep_higher(
     stress: Array, regions: Array, squares: Array, t: float, highest: Array, times: Array, fresh: Array, kept: Array
 ) -> None:
-    """Keep the stress of the regions whose `squares` are the `highest` so far."""
+    """Copy the stress to `kept` for each region whose entry of `squares` exceeds the `highest` so far."""
     higher = squares > highest * (1 + 2 * _TIE)
     if not higher.any():
         return

@@ -1,1 +1,1 @@
-"""What the harmonic and the modal analysis share: the dynamic stiffness at any s, and its projection."""
+"""The dynamic stiffness at any s, and its projection on a subspace, for the harmonic and the modal analysis."""

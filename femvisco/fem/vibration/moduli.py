@@ -1,7 +1,8 @@
-"""The complex moduli of a structure's regions, as its weak forms need them.
+"""The complex moduli of a structure's regions, in the form that the weak forms need.
 
-They depend on s in few independent ways. Empirical interpolation finds those (Barrault, Maday, Nguyen and Patera,
-C. R. Math. 339 (2004) 667-672), so that the stiffness is a sum of a few fixed matrices, each times a function of s.
+All entries of all moduli are combinations of a few functions of s. Empirical interpolation finds these functions
+(Barrault, Maday, Nguyen and Patera, C. R. Math. 339 (2004) 667-672). The stiffness is then a sum of a few fixed
+matrices, each multiplied by one of the functions.
 """
 
 from collections.abc import Sequence
@@ -17,11 +18,11 @@ from femvisco.fem.points import Regions
 from femvisco.laws.frequency import complex_modulus
 from femvisco.laws.rotated import Rotated
 
-_TOLERANCE = 1e-10  # of the interpolation, relative to each modulus at each s
+_TOLERANCE = 1e-10  # the error of the interpolation, relative to each modulus at each s
 
 
 class Coefficients(NamedTuple):
-    """Of the weak forms in one region. All but the first belong to the pressure (`femvisco.fem.pressure`)."""
+    """The coefficients of the weak forms in one region. All but `tangent` belong to `femvisco.fem.pressure`."""
 
     tangent: Array
     coupling: Array
@@ -31,9 +32,10 @@ class Coefficients(NamedTuple):
 
 
 class ComplexModuli:
-    """The laws at the points of a structure, for the motion exp(st). A law whose axes vary is taken in its own.
+    """The complex moduli of the regions of a structure, for a motion that varies as exp(st).
 
-    A region's `Coefficients` are kept as one flat row.
+    The `Coefficients` of a region are stored as one flat array, which is called a row. If the material axes vary in
+    space, the row is in the material axes.
     """
 
     def __init__(self, regions: Regions, kinematics: Kinematics, *, mixed: bool, stabilized: bool) -> None:
@@ -46,12 +48,13 @@ class ComplexModuli:
         tilted = any(isinstance(law, Rotated) and law.turn.ndim == 3 and law.tilted for law, _ in regions)
         if tilted and isinstance(kinematics, PlaneStrain) and (mixed or kinematics.free):
             raise InputError(
-                "rotation: axes that both vary in space and leave the plane cannot vibrate in plane stress, or in "
-                "a nearly incompressible material. Turn them about z alone, or mesh the part in 3D."
+                "rotation: the material axes vary in space and leave the plane. A vibration cannot be solved with such "
+                "axes in plane stress, or in a nearly incompressible material. Rotate them only about z, or mesh the "
+                "part in 3D."
             )
 
     def row(self, region: int, s: complex) -> Array:
-        """The coefficients of one region."""
+        """Return the coefficients of one region at s, as a row."""
         modulus, from_strain, from_pressure = self._response(region, s)
         used = self._spread.any(axis=0) | (self._turns[region] is not None)
         tangent, coupling = (modulus @ from_strain) * np.outer(used, used), (modulus @ from_pressure) * used
@@ -63,27 +66,31 @@ class ComplexModuli:
         return np.concatenate([tangent.ravel(), coupling, transposed, [compliance, self._stabilized / shear]])
 
     def rows(self, s: complex) -> Array:
+        """Return the rows of all regions at s, (regions, entries)."""
         return np.array([self.row(region, s) for region in range(len(self.regions))])
 
     def sizes(self, rows: Array) -> Array:
-        """For each entry of some `rows`, the largest in the coefficient that it belongs to."""
+        """Return, for each entry of `rows`, the largest absolute entry of the coefficient that it belongs to."""
         blocks = np.split(np.abs(rows), self._ends, axis=-1)
         return np.concatenate([np.broadcast_to(x.max(axis=-1, keepdims=True), x.shape) for x in blocks], axis=-1)
 
     def split(self, row: Array) -> Coefficients:
-        """The coefficients in a row."""
+        """Split a row into its coefficients."""
         tangent, coupling, *others = np.split(row, self._ends)
         return Coefficients(tangent.reshape(len(coupling), -1), coupling, *others)
 
     def coefficients(self, region: int, row: Array) -> Coefficients:
-        """A real row, in global axes and driven components; for each point, if the region's axes vary."""
+        """Convert a real row to global axes and driven components. If the axes vary, each point gets its own."""
         tangent, coupling, transposed, bulk, shear = self.split(row)
         turn = self._turns[region]
         seen = self._spread if turn is None else self._spread @ turn
         return Coefficients(seen @ tangent @ seen.swapaxes(-1, -2), seen @ coupling, seen @ transposed, bulk, shear)
 
     def strain_and_stress(self, s: complex, points: Array, strain: Array, pressure: Array) -> tuple[Array, Array]:
-        """In all components at some `points`, which ascend, from their driven `strain` and their `pressure`."""
+        """Return all components of strain and stress at some `points`, from their driven `strain` and `pressure`.
+
+        The numbers of the points must be in ascending order.
+        """
         result = np.zeros((2, len(points), self._kinematics.components), complex)
         for region, ((_, members), turn) in enumerate(zip(self.regions, self._turns, strict=True)):
             _, here, within = np.intersect1d(points, members, assume_unique=True, return_indices=True)
@@ -97,7 +104,11 @@ class ComplexModuli:
         return result[0], result[1]
 
     def _response(self, region: int, s: complex) -> tuple[Array, Array, Array]:
-        """The modulus; and the maps from the displacement's strain, and from the pressure, to the law's strain."""
+        """Return the modulus of a region at s, and two linear maps that give the strain of its law.
+
+        The first map acts on the strain of the displacement, and the second on the pressure. In plane stress, the first
+        adds the strains out of the plane. In the mixed formulation, the two add the volume change η.
+        """
         modulus, free = complex_modulus(self.regions[region][0], s), list(self._kinematics.free)
         from_strain, from_pressure = np.eye(len(modulus), dtype=complex), np.zeros(len(modulus))
         if free:
@@ -109,17 +120,20 @@ class ComplexModuli:
 
 
 class Interpolation:
-    """The rows of all regions as Σ `factors`(s) × `terms`. The first factor is 1, and the others are entries of rows.
+    """The rows of all regions, written as the sum of `factors(s)` times `terms`.
+
+    The first factor is 1. Each other factor is one chosen entry of the row of one region.
 
     Attributes:
-        terms: Real, (terms, regions, entries).
+        terms: The real terms, (terms, regions, entries).
     """
 
     def __init__(self, moduli: ComplexModuli, samples: Sequence[complex] | Array) -> None:
         self._moduli, rows = moduli, np.array([moduli.rows(s) for s in samples])
         scale = np.tile(moduli.sizes(rows).reshape(len(rows), -1), (2, 1)) + 1e-300
         rest = np.vstack([rows.real, rows.imag]).reshape(scale.shape)
-        # Gaussian elimination with complete pivoting, after the part that does not depend on s.
+        # The first term is the real part of the first sample, and is subtracted from all real parts. Gaussian
+        # elimination with complete pivoting then finds the others. Each pivot chooses the entry that is a factor.
         eliminated, chosen = [rest[0].copy()], []
         rest[: len(rows)] -= eliminated[0]
         while (errors := np.abs(rest) / scale).max() > _TOLERANCE:
@@ -127,10 +141,12 @@ class Interpolation:
             eliminated.append(rest[sample].copy())
             chosen.append(int(entry))
             rest -= np.outer(rest[:, entry] / rest[sample, entry], eliminated[-1])
+        # Recombine the terms, so that each is 1 at its own chosen entry and 0 at the other chosen entries.
         triangle = np.column_stack([np.eye(len(eliminated))[0], np.array(eliminated)[:, chosen]])
         self.terms = scipy.linalg.solve_triangular(triangle, eliminated).reshape(-1, *rows.shape[1:])
         self._chosen = [divmod(entry, rows.shape[2]) for entry in chosen]
 
     def factors(self, s: complex) -> Array:
+        """Return the complex factor of each term at s."""
         rows = {region: self._moduli.row(region, s) for region in {region for region, _ in self._chosen}}
         return np.array([1.0, *(rows[region][entry] for region, entry in self._chosen)], complex)

@@ -1,9 +1,10 @@
-"""The dynamic stiffness Z(s) = K(s) + s² M of a linear structure, in real PETSc matrices.
+"""The dynamic stiffness Z(s) = K(s) + s² M of a linear structure, stored in real PETSc matrices.
 
-A vector holds this rank's nodal displacements, and then its pressures if there are any. Displacements are along x, y
-and z, and include those on the supports.
+A vector holds this rank's nodal displacements, followed by its pressures if there are any. The displacements are along
+x, y and z, and include the prescribed ones.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,23 +21,30 @@ from femvisco.fem.solvers import Options, create_solver, solve
 from femvisco.fem.vibration.moduli import ComplexModuli, Interpolation
 
 type Inverse = Callable[[Array], Array]
-"""From forces to the motion that they cause, with the supports held."""
+"""A function that returns the motion that some forces cause, with the prescribed displacements at zero."""
 
 _FACTOR: Options = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 
 
+def apply_real(operator: Callable[[Array], Array], vector: Array) -> Array:
+    """Apply a real linear operator, which must return a new array, to a real or complex vector."""
+    if not np.iscomplexobj(vector):
+        return operator(vector)
+    return operator(vector.real.copy()) + 1j * operator(vector.imag.copy())  # BLAS is faster on contiguous copies
+
+
 class DynamicStiffness:
-    """Z(s) as a sum of terms, each a fixed matrix times a factor. The last term is the mass.
+    """Z(s) as a sum of terms, each a fixed matrix times a factor that depends on s. The last term is the mass.
 
     Attributes:
-        parts: Of a vector: the displacements, and any pressures.
-        size: Of a vector.
-        count: Of the terms.
-        symmetric: Whether they all are.
+        parts: The slices of a vector that hold the displacements and, if there are any, the pressures.
+        size: The length of a vector on this rank.
+        count: The number of terms.
+        symmetric: Whether all terms are symmetric.
     """
 
     def __init__(self, balance: MomentumBalance, moduli: ComplexModuli, samples: Sequence[complex] | Array) -> None:
-        """`samples` are values of s that span those to come."""
+        """`samples` are values of s that cover the range in which Z will be used."""
         self.balance, self.moduli, self.comm = balance, moduli, balance.comm
         self._interpolation, pressure = Interpolation(moduli, samples), balance.pressure
         self.size = balance.owned + (pressure.owned if pressure else 0)
@@ -47,14 +55,15 @@ class DynamicStiffness:
         self._factor: Any = None
 
     def factors(self, s: complex) -> Array:
+        """Return the factor of each term at s."""
         return np.append(self._interpolation.factors(s), s * s)
 
-    def slopes(self, s: complex) -> Array:
-        """The derivatives of the `factors`, by central differences."""
+    def factor_derivatives(self, s: complex) -> Array:
+        """Return the derivatives of the `factors` with respect to s, by central differences."""
         return (self.factors(s * (1 + 1e-5)) - self.factors(s * (1 - 1e-5))) / (2e-5 * s)
 
     def products(self, vector: Array, *, transposed: bool = False) -> Array:
-        """Each term times a real vector, (terms, size)."""
+        """Return the product of each term with a real vector, (terms, size)."""
         (given, result), products, owned = self._vectors, np.zeros((self.count, self.size)), self.balance.owned
         given.array[:] = vector
         for matrix, product in zip(self._matrices, products, strict=False):
@@ -64,7 +73,7 @@ class DynamicStiffness:
         return products
 
     def diagonals(self) -> Array:
-        """Of each term, on the displacements: (terms, displacements)."""
+        """Return the diagonal of each term's displacement block, (terms, displacements)."""
         assert self.balance.mass is not None
         diagonals = [matrix.getDiagonal() for matrix in (*self._matrices, self.balance.mass)]
         values = np.array([diagonal.array_r[: self.balance.owned] for diagonal in diagonals])
@@ -73,25 +82,24 @@ class DynamicStiffness:
         return values
 
     def times(self, factors: Array, vector: Array) -> Array:
-        """The sum of the terms with these `factors`, times a complex vector."""
+        """Multiply a complex vector by the sum of the terms times their `factors`."""
         real, imaginary = self.products(vector.real), self.products(vector.imag)
         return factors.real @ real - factors.imag @ imaginary + 1j * (factors.imag @ real + factors.real @ imaginary)
 
     def real_inverse(self, s: float) -> Inverse:
-        """Of Z at a positive s, which is the matrix of a time step of 1 / s. It is valid until the next is made."""
+        """Return the inverse of Z at a positive s. It is valid until the next call.
+
+        At such an s, Z is the matrix of a time step of length 1 / s, so the solver of the time steps is used.
+        """
         self.balance.factorize(1 / s)
-
-        def inverse(forces: Array) -> Array:
-            return self.balance.jacobian.invert(forces.real) + (
-                1j * self.balance.jacobian.invert(forces.imag) if np.iscomplexobj(forces) else 0.0
-            )
-
-        return inverse
+        return functools.partial(apply_real, self.balance.jacobian.invert)
 
     def complex_inverse(self, s: complex) -> Inverse:
-        """Of Z at any s, assembled from the laws and factorized. It is valid until the next is made.
+        """Assemble and factorize Z at any s, and return its inverse. It is valid until the next call.
 
-        PETSc is real here, so (K + iL)(x + iy) = f + ig is solved as [[K, −L], [−L, −K]] [x, y] = [f, −g].
+        PETSc is built for real numbers, so (K + iL)(x + iy) = f + ig is solved in the symmetric real form [[K, −L],
+        [−L, −K]] [x, y] = [f, −g]. K and L are scaled and projected on the motions that the supports allow. The
+        prescribed directions get an identity block.
         """
         self._release_factor()
         rows, comm = self.moduli.rows(s), self.comm
@@ -130,7 +138,7 @@ class DynamicStiffness:
             self._factor = None
 
     def _scaled_projector(self, rows: Array) -> tuple[Array, Any]:
-        """Units in which Z is of order 1, and the sparse projector on the motions that the supports allow."""
+        """Return the scale of each unknown that makes Z of order 1, and the projector on the allowed motions."""
         sizes, mesh = self.moduli.sizes(rows)[:, 0], self.balance.space.mesh
         modulus, dimension = np.exp(np.log(sizes).mean()), mesh.topology.dim
         volume, cells = self.comm.allreduce(
@@ -143,14 +151,14 @@ class DynamicStiffness:
         return scale, scipy.sparse.eye_array(self.size, format="csr") - fixed @ fixed.T
 
     def _in_columns(self, local: Any) -> Any:
-        """This rank's diagonal block, with the column numbers of all ranks."""
+        """Give this rank's diagonal block of a matrix its global column numbers."""
         local, first = scipy.sparse.csr_array(local), self.comm.exscan(self.size) or 0
         return scipy.sparse.csr_array(
             (local.data, local.indices + first, local.indptr), shape=(self.size, self.comm.allreduce(self.size))
         )
 
     def _assemble(self, rows: Array, mass: float = 0.0) -> Any:
-        """A new matrix, from a real row of coefficients for each region."""
+        """Assemble a new matrix from a real row of coefficients for each region, plus `mass` times M."""
         balance, pressure, tangent = self.balance, self.balance.pressure, self.balance.material.tangent_field
         coupling, transposed = np.zeros((2, *tangent.values.shape[:2]))
         bulk, shear = np.zeros(len(coupling)), np.zeros(tangent.cells)

@@ -1,4 +1,4 @@
-"""A linear structure that moves as exp(st)."""
+"""A linear structure whose motion varies as exp(st)."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -14,15 +14,21 @@ from femvisco.fem.analyses.structure import Structure
 from femvisco.fem.domain import Domain
 from femvisco.fem.problem import Problem, Region
 from femvisco.fem.vibration.moduli import ComplexModuli
-from femvisco.fem.vibration.stiffness import DynamicStiffness
-from femvisco.laws.heated import Conditions, shift_in, under
+from femvisco.fem.vibration.stiffness import DynamicStiffness, apply_real
+from femvisco.laws.heated import Conditions, shift_in, with_conditions
 from femvisco.laws.nested import unwrapped
 
-_SAMPLES = 6  # of the moduli in each decade of frequency
+_SAMPLES = 6  # the number of samples of the moduli in each decade of frequency
 
 
 class Shape(NamedTuple):
-    """Complex amplitudes on this rank: at the nodes and ghosts, (nodes, dimension), and at the points."""
+    """Complex amplitudes on this rank.
+
+    Attributes:
+        displacement: The displacement at the nodes and ghosts, (nodes, dimension).
+        strain: The strain at the quadrature points, (points, components).
+        stress: The stress at the same points.
+    """
 
     displacement: Array
     strain: Array
@@ -30,15 +36,15 @@ class Shape(NamedTuple):
 
 
 class VibratingStructure(Structure):
-    """What `femvisco.fem.analyses.harmonic` and `femvisco.fem.analyses.modal` start from."""
+    """The base class of the harmonic and the modal analysis."""
 
     def __init__(self, domain: Domain, regions: Sequence[Region], problem: Problem) -> None:
         for region in regions:
             with located(region.name):
                 if not region.law.linear:
                     raise InputError(
-                        "this law is not linear, so it has no steady response and no modes of its own. Give a linear "
-                        "law, such as its viscoelastic part, or follow the vibration in [time]."
+                        "this law is not linear, so it has no steady response and no modes. Give a linear law, such "
+                        "as its viscoelastic part, or simulate the vibration with [time]."
                     )
         if not any(region.density for region in regions):
             raise InputError("density is missing or 0, and a vibration needs mass. Give a density above 0.")
@@ -47,7 +53,7 @@ class VibratingStructure(Structure):
     @property
     @abstractmethod
     def angular_frequencies(self) -> tuple[float, float]:
-        """The lowest and the highest that may matter."""
+        """The lowest and the highest angular frequency that the analysis may need."""
 
     @property
     def time_scales(self) -> tuple[float, float]:
@@ -55,20 +61,20 @@ class VibratingStructure(Structure):
 
     @cached_property
     def conditions(self) -> Conditions:
-        """Of the temperature, which is the same everywhere and at all times."""
+        """The effect of the temperature on the laws. In a vibration, the temperature is uniform and constant."""
         heating = self.heating
         return Conditions(0.0, heating.paces.at(heating.load(0.0, np.zeros(3)))) if heating else Conditions()
 
     @cached_property
     def stiffness(self) -> DynamicStiffness:
         balance, (low, high) = self.balance, self.angular_frequencies
-        regions = [(under(law, self.conditions), points) for law, points in self.points.regions]
+        regions = [(with_conditions(law, self.conditions), points) for law, points in self.points.regions]
         moduli = ComplexModuli(regions, balance.kinematics, mixed=self.mixed, stabilized=bool(balance.stabilization))
         samples = 1j * np.geomspace(low / 30, 30 * high, int(_SAMPLES * (3 + np.log10(high / low))))
         return DynamicStiffness(balance, moduli, samples)
 
     def sample(self, vector: Array) -> tuple[Array, Array, Array]:
-        """A vector's displacement at the nodes and ghosts, and its driven strain and its pressure at the points."""
+        """Return a vector's displacement at the nodes and ghosts, and its driven strain and pressure at the points."""
         if np.iscomplexobj(vector):
             real, imaginary = self.sample(vector.real), self.sample(vector.imag)
             return real[0] + 1j * imaginary[0], real[1] + 1j * imaginary[1], real[2] + 1j * imaginary[2]
@@ -78,20 +84,21 @@ class VibratingStructure(Structure):
         return balance.increment.reshape(-1, self.domain.dimension).copy(), strain, pressure
 
     def displacement(self, vector: Array) -> Array:
-        """The first of `sample`, for a complex vector."""
-        real, imaginary = (self.balance.with_ghosts(part[: self.balance.owned]) for part in (vector.real, vector.imag))
-        return (real + 1j * imaginary).reshape(-1, self.domain.dimension)
+        """Return a vector's displacement at the nodes and ghosts, (nodes, dimension)."""
+        return apply_real(self.balance.with_ghosts, vector[: self.balance.owned]).reshape(-1, self.domain.dimension)
 
     def shape(self, vector: Array, s: complex) -> Shape:
+        """Return the displacement, strain and stress of a vector that moves as exp(st)."""
         displacement, strain, pressure = self.sample(vector)
         return Shape(
             displacement, *self.stiffness.moduli.strain_and_stress(s, np.arange(len(strain)), strain, pressure)
         )
 
     def rounding_error(self, vector: Array, s: complex) -> float:
-        """About the share of a motion's energy that comes from the rounding of the stiffness matrix.
+        """Estimate the fraction of a motion's energy that comes from rounding errors in the stiffness matrix.
 
-        A translation should meet no force. What it does meet acts on each node as a spring to the ground.
+        A rigid translation should cause no force. The forces that it does cause are rounding errors, and they act like
+        springs from each node to the ground. Their energy is compared with the kinetic and the strain energy.
         """
         stiffness, owned, dimension = self.stiffness, self.balance.owned, self.domain.dimension
         factors, motion, spurious = stiffness.factors(s), vector[:owned], 0.0
@@ -105,7 +112,7 @@ class VibratingStructure(Structure):
         return abs(spurious) / (max(abs(kinetic), abs(strain - spurious)) or 1.0)
 
     def warn_if_untrained(self, frequencies: Array) -> None:
-        """A learned law knows only the times that its data showed."""
+        """Warn if a learned law is used outside the frequencies that its training data cover."""
         for region in self.regions:
             trained, shift = unwrapped(region.law).training_range, shift_in(region.law)
             if trained and trained.times and len(frequencies):
@@ -115,11 +122,11 @@ class VibratingStructure(Structure):
                     warn(
                         f"{region.name}: the law was trained for frequencies from about {lowest:.2g} to {highest:.2g}, "
                         f"and is used from {frequencies.min():.3g} to {frequencies.max():.3g}. Train it on histories "
-                        "that cover those."
+                        "that cover these frequencies."
                     )
 
     def release(self) -> None:
-        """Free the matrices. Shapes can still be drawn from the results."""
+        """Free the matrices. `shape` can still be called afterwards."""
         if "stiffness" in vars(self):
             self.stiffness.release()
         super().release()

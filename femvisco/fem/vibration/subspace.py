@@ -1,23 +1,23 @@
-"""The dynamic stiffness on a few real vectors. Projection on those keeps it symmetric and passive."""
+"""The dynamic stiffness projected on a few real vectors. A real basis keeps it symmetric and passive."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.fem.vibration.stiffness import DynamicStiffness
+from femvisco.fem.vibration.stiffness import DynamicStiffness, apply_real
 
-_NEW = 1e-11  # the share of a vector below which what it adds is rounding
+_NEGLIGIBLE = 1e-11  # a new direction is dropped as rounding if it is below this fraction of its vector
 
 
 class Subspace:
-    """An orthonormal basis, whose vectors each hold either displacements or pressures.
+    """An orthonormal basis. Each of its vectors holds either displacements or pressures.
 
     All ranks call its methods together, and get the same small arrays.
 
     Attributes:
-        part: Of each vector, 0 for displacements and 1 for pressures.
-        terms: Those of the dynamic stiffness, projected: (terms, vectors, vectors).
+        part: For each vector, 0 if it holds displacements and 1 if it holds pressures.
+        terms: The projected terms of the dynamic stiffness, (terms, vectors, vectors).
     """
 
     def __init__(self, stiffness: DynamicStiffness) -> None:
@@ -30,11 +30,11 @@ class Subspace:
 
     @property
     def vectors(self) -> Array:
-        """This rank's entries, (vectors, size)."""
+        """This rank's entries of the basis vectors, (vectors, size)."""
         return self._store[: len(self)]
 
     def extend(self, vectors: Iterable[Array]) -> None:
-        """Add what is new in the real and the imaginary part of each vector."""
+        """Add the real and the imaginary part of each vector to the basis, by Gram-Schmidt orthogonalization."""
         for vector in vectors:
             for number, part in enumerate(self.stiffness.parts):
                 own = np.zeros_like(vector)
@@ -42,20 +42,19 @@ class Subspace:
                 size = self.norm(own)
                 for real in (own.real, own.imag) if np.iscomplexobj(own) else (own,):
                     new = self.remainder(self.remainder(real))  # twice, since once leaves too much rounding
-                    if (length := self.norm(new)) > _NEW * size:
+                    if (length := self.norm(new)) > _NEGLIGIBLE * size:
                         self._append(new / length, number)
 
     def remainder(self, vector: Array) -> Array:
-        """The part of a vector that is orthogonal to the basis."""
+        """Return the part of a vector that is orthogonal to the basis."""
         return vector - self.expand(self.project(vector))
 
     def project(self, vector: Array) -> Array:
-        if np.iscomplexobj(vector):
-            return self.project(vector.real.copy()) + 1j * self.project(vector.imag.copy())
-        return self._total(self.vectors @ vector)
+        """Return the scalar product of a vector with each basis vector."""
+        return apply_real(lambda real: self._total(self.vectors @ real), vector)
 
     def expand(self, amplitudes: Array) -> Array:
-        """The vector that has these amplitudes of the first few of the basis."""
+        """Return the sum of the first basis vectors, each multiplied by its amplitude."""
         vectors = self.vectors[: len(amplitudes)]
         if np.iscomplexobj(amplitudes):
             real, imaginary = np.array([amplitudes.real, amplitudes.imag]) @ vectors
@@ -66,17 +65,17 @@ class Subspace:
         return float(np.sqrt(self._total(np.vdot(vector, vector).real)))
 
     def solve(self, factors: Array, forces: Array, first: int = 0) -> Array:
-        """The amplitudes of the vectors from the `first` on, under projected `forces`."""
+        """Solve the projected problem for the amplitudes of the vectors from index `first` on, under `forces`."""
         scale = self.scale(factors)
         matrix, scale = self.scaled(factors, scale)[first:, first:], scale[first:]
         return scale * np.linalg.solve(matrix, scale * forces)
 
     def scale(self, factors: Array) -> Array:
-        """Units for the amplitudes in which the matrix of these `factors` has a diagonal of about 1."""
+        """Return the scale of each amplitude that gives the matrix with these `factors` a diagonal of about 1."""
         return (np.abs(factors) @ np.abs(np.einsum("tii->ti", self.terms)) + 1e-300) ** -0.5
 
     def scaled(self, factors: Array, scale: Array) -> Array:
-        """The sum of the terms with these `factors`, in those units."""
+        """Return the sum of the terms times their `factors`, with its rows and columns multiplied by `scale`."""
         real, imaginary = np.tensordot([factors.real, factors.imag], self.terms, axes=1)
         return scale[:, None] * (real + 1j * imaginary) * scale
 

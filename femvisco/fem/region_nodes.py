@@ -1,4 +1,4 @@
-"""Fields that are continuous inside each region, and may jump between regions, as pressure and stress do."""
+"""Nodes for fields that are continuous inside each region and may jump between regions, such as pressure and stress."""
 
 from typing import Any
 
@@ -11,10 +11,10 @@ from femvisco.arrays import Array
 
 
 class RegionNodes:
-    """The nodes of a space, with a copy of each for every region that touches it.
+    """The nodes of a space, with one copy of a node for each region that touches it.
 
     Attributes:
-        index_map: Of the copies. One that several ranks have belongs to the first of them.
+        index_map: The index map of the copies. If several ranks have a copy, the lowest rank owns it.
         cells: The copies in each cell, (cells, nodes of a cell).
         node: The node of the space that each copy stands for.
         region: The region of each copy.
@@ -28,14 +28,15 @@ class RegionNodes:
         )
         node, region = np.divmod(pairs, regions)
 
-        # Only the copies of nodes between ranks are compared, by a key that is the same on all ranks.
+        # The ranks exchange only the copies of their shared nodes, under a key that is the same on all ranks.
         shared = np.flatnonzero(_ranks_at_nodes(nodes)[node] > 1)
         keys = nodes.local_to_global(node[shared].astype(np.int32)) * regions + region[shared]
         offered = comm.allgather(keys)
         distinct, first = np.unique(np.concatenate(offered), return_index=True)
-        holder = first[np.searchsorted(distinct, keys)]  # of each of our keys, among those offered
+        holder = first[np.searchsorted(distinct, keys)]  # where each of this rank's keys first appears among all ranks'
         owner = np.repeat(np.arange(comm.size, dtype=np.int32), list(map(len, offered)))[holder]
         foreign = owner != comm.rank
+        # DOLFINx numbers a rank's own entries first, and its ghosts after them.
         order = np.append(np.delete(np.arange(len(pairs)), shared[foreign]), shared[foreign])
         number, owned = np.argsort(order), len(pairs) - int(foreign.sum())
         offered_numbers = np.concatenate(comm.allgather((comm.exscan(owned) or 0) + number[shared]))
@@ -45,7 +46,7 @@ class RegionNodes:
         self.node, self.region = node[order], region[order]
 
     def add_up(self, values: Array) -> Array:
-        """The sum at each copy, over all ranks, of `values` at the nodes of each cell: (cells, nodes, k)."""
+        """Sum `values` at the nodes of each cell, (cells, nodes, k), over all cells and ranks. Return (copies, k)."""
         total = dolfinx.la.vector(self.index_map, values.shape[2])
         table = total.array.reshape(-1, values.shape[2])
         for k in range(values.shape[2]):
@@ -56,6 +57,7 @@ class RegionNodes:
 
 
 def _ranks_at_nodes(index_map: Any) -> Array:
+    """Return how many ranks have each node."""
     count = dolfinx.la.vector(index_map)
     count.array[:] = 1.0
     count.scatter_reverse(dolfinx.la.InsertMode.add)

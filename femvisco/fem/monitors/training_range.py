@@ -1,4 +1,4 @@
-"""Watching whether the learned laws of a simulation stay within the range that they were trained on."""
+"""Checking whether the learned laws of a simulation stay within the range that they were trained on."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from femvisco.laws.rotated import Rotated
 
 
 class LawInputs:
-    """Strain, strain rate and time as the law of one region gets them: in its axes, and at its temperature.
+    """The strain, strain rate and time that the law of one region sees: in its own axes, and in its reduced time.
 
     Attributes:
         peaks: The largest strain and strain rate so far.
@@ -26,7 +26,7 @@ class LawInputs:
         self.peaks = np.zeros(2)
 
     def observe(self) -> tuple[Array, Array]:
-        """The strain and its rate now."""
+        """Update `peaks`, and return the present strain and strain rate."""
         simulation, store, points = self._simulation, self._simulation.points, self._points
         if simulation.heating:
             strain, times = self._turn((store.strain() - store.thermal_strain())[points]), self.times(simulation.t)
@@ -38,31 +38,34 @@ class LawInputs:
         largest = np.abs(strain).max(initial=0.0)
         if simulation.t:
             fastest = np.abs(rate).max(initial=0.0)
-        else:  # a strain that is there at t = 0 counts as applied within the first step
+        else:  # a strain that is present at t = 0 counts as applied within the first step
             fastest = largest / simulation.first_step / self._first_pace()
         np.maximum(self.peaks, (largest, fastest), out=self.peaks)
         return strain, rate
 
     def times(self, t: float) -> Array:
-        """The reduced time of each point, at the present time t."""
-        clock = self._simulation.balance.clock
-        times = clock.elapsed(self._shift, t) if clock and self._shift else np.full(self._simulation.points.count, t)
-        return times[self._points]
+        """Return the reduced time of each point. t is the present true time."""
+        reduced_time = self._simulation.balance.reduced_time
+        if reduced_time and self._shift:
+            return reduced_time.elapsed(self._shift, t)[self._points]
+        return np.full(self._simulation.points.count, t)[self._points]
 
     def duration(self) -> float:
-        """The longest reduced time. All ranks call this together."""
+        """Return the longest reduced time of any point. All ranks call this together."""
         return max(self._simulation.domain.comm.allgather(self.times(self._simulation.t).max(initial=0.0)))
 
     def _first_pace(self) -> float:
-        clock = self._simulation.balance.clock
-        return float(np.min(clock.at_rest().paces[self._shift], initial=1e30)) if clock and self._shift else 1.0
+        reduced_time = self._simulation.balance.reduced_time
+        if reduced_time and self._shift:
+            return float(np.min(reduced_time.at_rest().paces[self._shift], initial=1e30))
+        return 1.0
 
 
 class RangeWatch:
-    """Keeps the worst excursion of each kind on this rank.
+    """Records how far the learned laws on this rank leave their training ranges.
 
     Attributes:
-        records: The excursions.
+        records: The worst excess of each kind.
         peaks: The largest strain and strain rate of each watched law, (laws, 2).
     """
 
@@ -77,19 +80,19 @@ class RangeWatch:
         self.peaks = np.zeros((len(self._watched), 2))
 
     def observe(self) -> None:
-        """Look at the present state."""
+        """Check the present state."""
         for (recorder, inputs, points), peaks in zip(self._watched, self.peaks, strict=True):
             recorder.observe(self.simulation.t, *inputs.observe(), self.simulation.quadrature.coordinates[points])
             np.maximum(peaks, inputs.peaks, out=peaks)
 
     def peaks_of_all(self) -> Array:
-        """`peaks` over all ranks, which call this together."""
+        """Return the maximum of `peaks` over all ranks. All ranks call this together."""
         return np.max(self.simulation.domain.comm.allgather(self.peaks), axis=0)
 
     def collect(self, *, finished: bool = False) -> Records:
-        """The records of all ranks, merged. All ranks call this together.
+        """Return the merged records of all ranks. All ranks call this together.
 
-        The time scales are judged only once the run has `finished`, since every history starts with small strains.
+        The time scales are checked only when the run has `finished`, since every history starts with small strains.
         """
         if finished and self._watched and self.simulation.t:
             for (recorder, inputs, _), (strain, rate) in zip(self._watched, self.peaks_of_all(), strict=True):
@@ -98,7 +101,7 @@ class RangeWatch:
 
 
 def strain_peaks(simulation: Simulation, law: Law) -> tuple[float, float, float]:
-    """Run a simulation to its end. Returns the largest strain, strain rate and time that `law` meets in it."""
+    """Run a simulation to its end. Return the largest strain, strain rate and reduced time that `law` sees."""
     inputs = [LawInputs(simulation, *pair) for pair in simulation.points.regions if unwrapped(pair[0]) is law]
     simulation.start()
     while True:
