@@ -31,7 +31,7 @@ def layered_law(
 
     Returns:
         The law; its expansion, if the layers have thermal `strains`; and if `check`, its error against Backus's
-            average.
+        average.
     """
     across = across_layers(layers[0].components, normal)
     law = _laminate_law(fractions, layers, across, 0.05 * tolerance if tolerance else _NEGLIGIBLE_ERROR)

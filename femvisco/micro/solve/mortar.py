@@ -36,7 +36,7 @@ def periodic_constraints(seam: Seam, phase: Array, degree: int) -> tuple[Array, 
 
     Returns:
         The positions of the nodes, (nodes, dimension), and a square sparse matrix with a row for each node. An
-            independent node has a 1 on the diagonal. The columns of all other nodes are empty.
+        independent node has a 1 on the diagonal. The columns of all other nodes are empty.
     """
     surface, unmatched = seam.surface, seam.unmatched
     width = lagrange(surface.shape, degree).dim

@@ -141,7 +141,7 @@ class PeriodicCell:
 
         Returns:
             The forces, (size, loads); and the mean work of each load on each other, summed over all ranks, (loads,
-                loads).
+            loads).
         """
         strains = load_strains(len(moduli), np.asarray(patterns))
         phase = np.repeat(self.phase, self.quadrature.per_cell)
@@ -225,7 +225,7 @@ class PeriodicCell:
 
         Returns:
             The sparse map from the independent nodes of all ranks to this rank's nodes; and whether each of this rank's
-                nodes is independent.
+            nodes is independent.
         """
         comm, (outer, ties) = self.comm, self._ties(x)
         mine = (comm.exscan(len(outer)) or 0) + np.arange(len(outer))
@@ -245,7 +245,7 @@ class PeriodicCell:
 
         Returns:
             This rank's nodes on the outline; and the sparse map from the independent outline nodes of all ranks to the
-                outline nodes of all ranks.
+            outline nodes of all ranks.
         """
         comm, cell, corners = self.comm, self.cell, self.cell.corners
         if cell.plain_box:

@@ -38,9 +38,9 @@ def _nearest_axes(rods: Rods, voxels: int) -> tuple[Array, Array, Array]:
 
     Returns:
         The squared distance to that axis, which is infinite far from all rods; the place of each voxel; and three
-            strides. A place is the number that the voxel would have, with these strides, if its rod were not wrapped
-            into the cell. So two neighbouring voxels belong to the same copy of the same rod exactly if their places
-            differ by the strides of the step between them.
+        strides. A place is the number that the voxel would have, with these strides, if its rod were not wrapped
+        into the cell. So two neighbouring voxels belong to the same copy of the same rod exactly if their places
+        differ by the strides of the step between them.
     """
     scale = voxels / rods.side
     beads, piece = rods.beads()
