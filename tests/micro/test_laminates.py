@@ -62,6 +62,19 @@ def test_a_jump_or_a_thin_band_in_a_graded_cell_is_found():
     assert fv.homogenize(cell).complex_modulus(0) == pytest.approx(1 / 1.495, rel=1e-6)
 
 
+def test_a_graded_cell_that_flows_only_away_from_its_middle_is_not_taken_for_linear():
+    spring, flowing = fv.Elastic(3000.0), fv.Viscoplastic(3000.0, 20.0, 4.0, 1e-3)
+    cell = fv.Graded(lambda y: flowing if y > 0.75 else spring)
+    assert not cell.linear
+    with pytest.raises(fv.InputError, match="not linear"):
+        fv.homogenize(cell)
+    strain, laws = np.array([[0.02]]), [cell_law(cell), cell_law(fv.Laminate([(0.75, spring), (0.25, flowing)]))]
+    graded, layered = (law.update(strain, strain / 10, np.zeros((1, law.state_size)), 10.0).stress for law in laws)
+    assert graded == pytest.approx(layered, rel=1e-8)
+    with pytest.raises(fv.InputError, match=r"thin band near y = 0\.41"):
+        fv.homogenize(fv.Graded(lambda y: flowing if 0.41 < y < 0.415 else spring))
+
+
 def test_a_thousand_layers_with_high_contrast_and_repeated_times():
     random = np.random.default_rng(0)
     moduli, times = 10 ** random.uniform(0, 6, 1000), random.choice(np.logspace(-3, 3, 300), 1000)

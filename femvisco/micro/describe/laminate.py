@@ -11,7 +11,7 @@ from femvisco import limits
 from femvisco.display import counted
 from femvisco.errors import InputError, located
 from femvisco.laws.interface import Law, require_positive
-from femvisco.micro.describe.structures import Material, Microstructure, learned_law_remedies
+from femvisco.micro.describe.structures import Material, Microstructure, laws_in, learned_law_remedies
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,6 +121,10 @@ class Graded(Microstructure):
         """Return the cell unchanged, because its one constituent is only a sample of its laws."""
         return self
 
+    @property
+    def linear(self) -> bool:
+        return all(law.linear for law in sampled_laws(self))
+
     def at(self, y: float) -> Law:
         """Give the law at one position.
 
@@ -166,3 +170,8 @@ class Graded(Microstructure):
 
     def _parts(self) -> Iterable[Material]:
         return self.pieces(16).constituents.values()
+
+
+def sampled_laws(cell: Graded) -> list[Law]:
+    """The laws of a graded cell at its middle and at 16 other positions. They need not all be of one kind."""
+    return [cell.at(0.5), *laws_in(cell)]

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.errors import ComputationError
+from femvisco.errors import ComputationError, InputError
 from femvisco.laws.linear import LinearLaw
 from femvisco.laws.relaxation import Relaxation
-from femvisco.micro.describe.laminate import Graded, Laminate
+from femvisco.micro.describe.laminate import Graded, Laminate, sampled_laws
 from femvisco.micro.reduce.truncation import frequencies
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -23,7 +23,7 @@ def gauss_layers(cell: Graded, tolerance: float) -> Laminate:
     A nonlinear cell has no compliance to measure the error with, and always gets 32 layers.
     """
     edges = np.linspace(0, 1, _FIRST_PANELS + 1)
-    if isinstance(cell.at(0.5), LinearLaw):
+    if all(isinstance(law, LinearLaw) for law in sampled_laws(cell)):
         edges = _refined_edges(cell, edges, tolerance)
     y, weights = _gauss(edges[:-1, None], edges[1:, None])
     return Laminate([(weight, cell.at(at)) for weight, at in zip(weights.ravel(), y.ravel(), strict=True)])
@@ -39,7 +39,11 @@ def _refined_edges(cell: Graded, edges: Array, tolerance: float) -> Array:
 
     def relaxation(y: float) -> Relaxation:
         law = cell.at(y)
-        assert isinstance(law, LinearLaw)
+        if not isinstance(law, LinearLaw):
+            raise InputError(
+                f"the graded cell is linear except in a thin band near y = {y:.4g}. Describe it as a laminate, with "
+                "that band as a layer."
+            )
         return law.relaxation
 
     survey_points = (np.arange(_SURVEY) + 0.5) / _SURVEY

@@ -7,10 +7,10 @@ from femvisco.errors import InputError, located
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import LinearLaw, PoleResidue
 from femvisco.laws.rotated import rotate
-from femvisco.laws.thermal import carrying, thermal_of
+from femvisco.laws.thermal import replace_thermal, thermal_of
 from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.fibres import Fibres
-from femvisco.micro.describe.laminate import Graded, Laminate
+from femvisco.micro.describe.laminate import Graded, Laminate, sampled_laws
 from femvisco.micro.describe.structures import Material, Microstructure, UnitCell, has_cell
 from femvisco.micro.describe.temperature import at_fixed_temperature, shared_shift
 from femvisco.micro.describe.turning import Turned
@@ -94,11 +94,13 @@ def _homogenized(material: Material, tolerance: float | None, check: bool) -> Ho
         law, expansion, error = meshed_law(cell, phases, tolerance or DEFAULT_TOLERANCE, check=check, strains=strains)
     if not thermal.no_shift:
         thermal = replace(thermal, expansion=expansion if strains else thermal_of(laws[0]).expansion)
-    return Homogenized(carrying(PoleResidue.from_relaxation(law), thermal), error, cell)
+    return Homogenized(replace_thermal(PoleResidue.from_relaxation(law), thermal), error, cell)
 
 
 def has_exact_law(material: Material) -> bool:
     """Whether the material is made of the built-in linear laws alone."""
+    if isinstance(material, Graded):
+        return all(map(has_exact_law, sampled_laws(material)))
     if isinstance(material, Microstructure):
         return all(map(has_exact_law, material.constituents.values()))
     return isinstance(material, LinearLaw)
