@@ -81,9 +81,9 @@ class Dataset:
     def components(self) -> int:
         return self.strain.shape[2]
 
-    def select(self, histories: slice | Array) -> "Dataset":
+    def select(self, trajectories: slice | Array) -> "Dataset":
         """Return a dataset with only some of the histories, chosen by a slice, an array of indices or a mask."""
-        parts = (values[histories] for values in (self.strain, self.strain_rate, self.stress))
+        parts = (values[trajectories] for values in (self.strain, self.strain_rate, self.stress))
         return Dataset(self.t, *parts, linear=self.linear)
 
 
