@@ -21,7 +21,7 @@ WHOLE = ""  # the name of the only region of a case that has one material
 
 class _Region(Table):
     material: Any
-    density: float | None = Field(None, ge=0)
+    density: float | None = Field(default=None, ge=0)
     rotation: Any = None
 
 

@@ -11,8 +11,8 @@ from femvisco.console import echo, warn
 from femvisco.errors import InputError
 from femvisco.fem.analyses import energy
 from femvisco.fem.monitors.deformation import DeformationWatch
-from femvisco.fem.monitors.training_range import RangeWatch
 from femvisco.fem.monitors.stresses import PeakStress
+from femvisco.fem.monitors.training_range import RangeWatch
 from femvisco.files.cases import Case
 from femvisco.files.checkpoints import read_rows, write_checkpoint
 from femvisco.files.folders import ENERGY, PROBES
@@ -155,7 +155,9 @@ class TransientRecording(Recording):
         if doubt := law_warning(summary):
             warn(prefix + doubt)
         if status == "complete":
-            damping = energy.dissipation_warning(summary["energy"], energies.columns, self.simulation.problem.time.scheme)
+            damping = energy.dissipation_warning(
+                summary["energy"], energies.columns, self.simulation.problem.time.scheme
+            )
             for doubt in filter(None, (self._deformation.warning(), damping)):
                 warn(prefix + doubt)
         self._write_summary(summary)
