@@ -1,4 +1,4 @@
-# For machines without a DOLFINx wheel, such as macOS and ARM. This file has not been tried.
+# For machines without a DOLFINx wheel, such as macOS and ARM. This file has been tried on Linux x86-64 only.
 #   conda env create -f environment.yml && conda activate femvisco && pip install --no-deps .
 name: femvisco
 channels:
@@ -11,7 +11,6 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - mpich
-  - imagecodecs>=2026.3.6
   - jinja2>=3.1
   - lazy-loader>=0.4
   - matplotlib-base>=3.9
@@ -22,7 +21,6 @@ dependencies:
   - pillow>=10.1
   - pint>=0.24.4
   - pydantic>=2.8
-  - pyfive>=0.5.1
   - python-gmsh>=4.13
   - pytorch-cpu>=2.6,<2.15
   - pyvista>=0.47
@@ -33,3 +31,6 @@ dependencies:
   - tomli-w>=1.0
   - typer>=0.16
   - xlrd>=2.0.1
+  - pip:  # conda-forge's builds of imagecodecs and DOLFINx can need different versions of c-blosc2
+      - imagecodecs>=2026.3.6
+      - pyfive>=0.5.1
