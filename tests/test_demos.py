@@ -84,6 +84,20 @@ def test_a_learned_law_matches_the_exact_one_in_a_strip_of_fibres(tmp_path):
     assert_that_the_learned_law_matches_the_exact_one(tmp_path)
 
 
+@pytest.mark.slow
+def test_a_law_from_noisy_tables_predicts_a_test_that_it_has_not_seen(tmp_path):
+    found = gallery().run("own_tests", tmp_path)
+    assert found["table"] == found["unseen"] and found["error"] < 0.03  # the noise alone is about 0.01
+
+
+@pytest.mark.slow
+def test_a_learned_law_gives_the_reaction_of_the_resolved_viscoplastic_bar(tmp_path):
+    runs = gallery().run("viscoplastic_bar", tmp_path)["comparison"].runs
+    resolved = runs["resolved"].probes["right.reaction"]
+    for name in ("homogenized", "learned"):
+        assert runs[name].probes["right.reaction"] == pytest.approx(resolved, abs=0.02 * np.abs(resolved).max())
+
+
 def test_the_papers_bar_has_the_error_that_transfer_matrices_give(tmp_path):
     errors = example("paper_bar", tmp_path)["errors"]
     exact = exact_error([(1.0, 0.1), (3.0, 0.2)], 0.04, errors["t"][50::50])
