@@ -63,4 +63,4 @@ def shortened(items: Iterable[str], most: int = 8) -> list[str]:
 
 def counted(count: int, noun: str) -> str:
     """A number with its noun, such as ``1 pole`` or ``1,200 steps``."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' if count != 1 else ''}"

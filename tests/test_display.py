@@ -122,7 +122,7 @@ def test_a_users_law_plots_too():
     ("cell", "title"),
     [
         (fv.layup(RESIN, [0, 90]), "The layers, stacked along z"),
-        (turned(fv.Fibres("square", 0.3, RESIN, GLASS), np.eye(3)[[1, 2, 0]]), "The cell, before it is turned"),
+        (turned(fv.Fibres("square", 0.3, RESIN, GLASS), np.eye(3)[[1, 2, 0]]), "The cell, before rotation"),
         (fv.Particles(RESIN, GLASS, 0.2, count=2, voxels=24), 'The cell, with the top of "matrix" cut away'),
         (fv.Graded(lambda y: fv.Isotropic(fv.Elastic(1.0), fv.Maxwell(1.0, 1 + y))), "shear.viscosity"),
     ],

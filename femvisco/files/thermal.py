@@ -1,7 +1,6 @@
 """Reading the thermal keys of a law's card: its expansion and its shift."""
 
 import dataclasses
-import functools
 from typing import Any
 
 from pydantic import Field, create_model
@@ -29,7 +28,17 @@ class _Memory(Table):
     strains: list[float] | list[list[float]] = Field(description="a list with an expansion for each time")
 
 
+def _shift_table(kind: type[Shift]) -> type[Table]:
+    """Make the schema of a shift's table: ``model``, and a number or a list of numbers for each field of the class."""
+    keys: dict[str, Any] = {
+        field.name: (float, ...) if field.type is float else (list[float], Field(description=_NUMBERS))
+        for field in dataclasses.fields(kind)
+    }
+    return create_model(kind.__name__, __base__=Table, model=(str, ...), **keys)
+
+
 THERMAL_KEYS = tuple(_Thermal.model_fields)
+_SHIFTS = {model: _shift_table(kind) for model, kind in MODELS.items()}
 
 
 def read_thermal(material: Material, table: dict[str, Any]) -> Law:
@@ -52,14 +61,4 @@ def _shift(entry: object) -> dict[str, Any]:
     table = lower(entry, "model")
     if (model := str(table["model"])) not in MODELS:
         raise InputError(f"model = {show(entry['model'])} is not known. {suggest(model, MODELS, 'Models')}")
-    return dict(_shift_table(MODELS[model]).check(table))
-
-
-@functools.cache
-def _shift_table(kind: type[Shift]) -> type[Table]:
-    """Make the schema of a shift's table: ``model``, and a number or a list of numbers for each field of the class."""
-    keys: dict[str, Any] = {
-        field.name: (float, ...) if field.type is float else (list[float], Field(description=_NUMBERS))
-        for field in dataclasses.fields(kind)
-    }
-    return create_model(kind.__name__, __base__=Table, model=(str, ...), **keys)
+    return dict(_SHIFTS[model].check(table))

@@ -107,7 +107,7 @@ class Law(Plottable, ABC):
     @property
     @abstractmethod
     def components(self) -> int:
-        """The number of strain components: 1 for a bar, 6 for a solid."""
+        """The number of strain components, which is 1 for a bar and 6 for a solid."""
 
     @property
     @abstractmethod

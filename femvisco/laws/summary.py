@@ -74,7 +74,7 @@ def _moduli(law: Relaxation) -> Iterator[str]:
         times = dict.fromkeys(f"{1 / rate:.3g}" for rate in (law.rates.max(), law.rates.min()))
         yield f"relaxation times: {' to '.join(times)}"
     if law.viscosity.any():
-        yield f"viscosity: {'up to ' * (law.components > 1)}{law.viscosity.max():.4g}"
+        yield f"viscosity: {'up to ' if law.components > 1 else ''}{law.viscosity.max():.4g}"
 
 
 def _is_isotropic(stiffness: Array) -> bool:
@@ -85,7 +85,7 @@ def _is_isotropic(stiffness: Array) -> bool:
 def _thermal(thermal: Thermal) -> Iterator[str]:
     if expansion := thermal.expansion:
         first, last = (_rounded(mandel.to_plain(x)) for x in (expansion.instantaneous, expansion(0.0)))
-        yield f"expansion: {first}" + f" at first, {last} in the long term" * (first != last)
+        yield f"expansion: {first}" + (f" at first, {last} in the long term" if first != last else "")
     if isinstance(shift := thermal.shift, ShiftTable):
         low, high = shift.span
         reach = f"a table from {low:g} to {high:g} °C" if low < high else "none; the law holds at one temperature"

@@ -108,8 +108,8 @@ class CellPicture:
     @classmethod
     def _flat(cls, polygons: Array, phases: Array, fractions: Mapping[str, float]) -> Self:
         arrows = {axis: np.array([0 * step, 0.15 * step]) - 0.08 for axis, step in zip("xy", np.eye(2), strict=True)}
-        porous = sum(fractions.values()) < 0.9999
-        return cls("The cell" + ", with white pores" * porous, _entries(fractions), polygons, phases, arrows=arrows)
+        title = "The cell, with white pores" if sum(fractions.values()) < 0.9999 else "The cell"
+        return cls(title, _entries(fractions), polygons, phases, arrows=arrows)
 
     @classmethod
     def _projected(
@@ -127,9 +127,9 @@ class CellPicture:
         }
         corners = np.array(list(itertools.product((0, 1), repeat=3)))
         edges = np.array([(a, b) for a, b in itertools.combinations(corners, 2) if np.abs(a - b).sum() == 1])
-        title = "The cell" + f', with the top of "{literal(list(fractions)[_main_phase(fractions)])}" cut away' * int(
-            cut
-        )
+        title = "The cell"
+        if cut:
+            title += f', with the top of "{literal(list(fractions)[_main_phase(fractions)])}" cut away'
         frame = (edges * size) @ _VIEW[:2].T
         return cls(title, _entries(fractions), seen[order, :, :2], phases[order], brightness[order], arrows, frame)
 

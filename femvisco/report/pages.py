@@ -113,7 +113,7 @@ def vibration_page(result: Result) -> str:
             text += " These are the largest columns of harmonic.csv. A negative phase means that the response lags."
             figure = png(lambda figure: amplitudes_and_phases(figure, result))
         kind, first = "Harmonic response", Section("Amplitude and phase", text, figure)
-    title = f"{kind} of {_case_name(summary)}{', resolved' * summary['inputs']['resolved']}"
+    title = f"{kind} of {_case_name(summary)}{', resolved' if summary['inputs']['resolved'] else ''}"
     return _page(title, _warnings(summary, {"the run": result}), [first, _shapes("Shapes", result), _cost(summary)])
 
 

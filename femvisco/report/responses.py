@@ -18,7 +18,7 @@ def draw_responses(
         figure.suptitle(f"At {temperature:g} °C")
     figure.set_size_inches(10, 4)
     left, right = figure.subplots(1, 2, sharey=True)
-    along = " along x" * (relaxation.strain.shape[-1] > 1)
+    along = " along x" if relaxation.strain.shape[-1] > 1 else ""
     for rate, test in tensions.items():
         left.plot(test.strain[0, :, 0], test.stress[0, :, 0], label=f"{rate:.3g}")
     left.set(title=f"Tension{along}", xlabel="strain", ylabel="stress")

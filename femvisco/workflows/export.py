@@ -99,7 +99,7 @@ def export(
         text = "\n".join([*prony.comments(mark, comments), *constants(kelvin=kelvin) * needed, *cards, ""])
         labels = names if form == "abaqus" else [str(number + k) for k in range(len(laws))]
         command = "*INCLUDE" if form == "abaqus" else "/INPUT in /PREP7"
-        use = f"the material{'s' * (len(laws) > 1)} {', '.join(labels)}, for {command}"
+        use = f"the material{'s' if len(laws) > 1 else ''} {', '.join(labels)}, for {command}"
     if output is not None:
         write_file(Path(output), text)
         echo(f"Wrote {output}: {use}.")
@@ -135,7 +135,8 @@ def _with_notes(entry: Entry, source: Path | None) -> Entry:
     notes = [f"This law is from {_plain_text(source.name)}."] if source else []
     if reason := entry.thermal.no_shift or entry.thermal.no_expansion:
         limit = "holds only while the temperature does not change"
-        limit += ", and has each phase at its reference temperature" * bool(entry.thermal.no_shift)
+        if entry.thermal.no_shift:
+            limit += ", and has each phase at its reference temperature"
         warn(f"the law {entry.name} {limit}. {reason}")
         plain = re.sub(r"[^A-Za-z0-9 .,:()_-]", " ", reason)
         notes.append(f"It {limit}. {plain}")
@@ -143,7 +144,7 @@ def _with_notes(entry: Entry, source: Path | None) -> Entry:
 
 
 def _describe_umat(entries: list[Entry], counts: list[int]) -> str:
-    trusses = [" for trusses" * (entry.law.components == 1) for entry in entries]
+    trusses = [" for trusses" if entry.law.components == 1 else "" for entry in entries]
     if len(entries) == 1:
         return f"a UMAT{trusses[0]} that needs *DEPVAR {counts[0]}"
     parts = (f"{entry.name}{bar} (*DEPVAR {count})" for entry, bar, count in zip(entries, trusses, counts, strict=True))

@@ -102,7 +102,7 @@ def _labels(curve: Curve, symbol: str, unit: str) -> tuple[str, str]:
         quantity, unit = curve.parts[0], "" if curve.loading or not unit else f"1/{unit}"
     else:
         quantity = "stress" if curve.loading else MODULI[symbol]
-    return "angular frequency (rad/s)" if curve.kind == "dynamic" else "time", quantity + f" ({unit})" * bool(unit)
+    return "angular frequency (rad/s)" if curve.kind == "dynamic" else "time", quantity + (f" ({unit})" if unit else "")
 
 
 def _name(shift: Shift) -> str:

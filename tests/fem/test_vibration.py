@@ -290,7 +290,7 @@ def test_rounding_is_reported_where_it_spoils_a_result():
     foil = plate(fv.Elastic(2e11, 0.3)) | {"mesh": {"size": [1.0, 1e-4], "cells": [200, 1], "degree": 2}, "output": {}}
     with pytest.warns(fv.FemviscoWarning, match="too slender"):
         fv.run(foil | {"modes": {"count": 1}})
-    with pytest.warns(fv.FemviscoWarning, match="moves rigidly"):
+    with pytest.warns(fv.FemviscoWarning, match="moves as a rigid body"):
         fv.run(rod(harmonic={"frequencies": [1e-2, 1e3]}, boundary=[{"where": "right", "traction": 1e3}]))
 
 

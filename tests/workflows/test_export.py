@@ -83,7 +83,7 @@ def test_a_fluids_ratios_never_sum_past_one():
         (fv.with_thermal(POLYMER, shift=TABLE), "abaqus", "table.*--to umat.*--temperature"),
         (fv.with_thermal(POLYMER, expansion=[0, 0, 0, 0, 0, 1e-5]), "ansys", "shear components.*--to umat"),
         (fv.read_material({"material": POLYMER, **MEMORY}), "abaqus", "memory.*--to umat.*--temperature"),
-        (fv.Laminate([(0.5, WARM), (0.5, POLYMER)]), "umat", "a different law at each temperature.*--temperature"),
+        (fv.Laminate([(0.5, WARM), (0.5, POLYMER)]), "umat", "each temperature has a law of its own.*--temperature"),
         ([POLYMER, LAMINATE], "abaqus", "law 2: .*anisotropic"),
         ([MATERIALS / "sls.toml"] * 2, "umat", "SLS and SLS cannot be told apart.*--name"),
         (POLYMER, "abacus", 'Did you mean "abaqus"'),

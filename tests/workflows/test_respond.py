@@ -85,7 +85,7 @@ def test_six_columns_as_one_array():
         (fv.Elastic(1.0), {"strain_xx": [0, 1]}, "this material is a bar"),
         (SOLID, {"strain": [0, 1], "stress_yy": [0, 1]}, "Name a component in all or none"),
         (SOLID, {"strian": [0, 1]}, "no column is named strain or stress"),
-        (SOLID, {"strain": [0, 1, 2]}, "one length"),
+        (SOLID, {"strain": [0, 1, 2]}, "the same length"),
         (SOLID, {"strain": [0, 1j]}, "real numbers"),
         (SOLID, {"strain": [0, np.inf]}, "row 1"),
     ],

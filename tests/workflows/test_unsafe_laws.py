@@ -103,7 +103,7 @@ def test_check_fails_a_law_that_is_right_only_at_the_reference_rate():
 
 
 def test_the_papers_histories_do_not_suit_a_polymer_that_flows():
-    with pytest.warns(fv.FemviscoWarning, match="strains reach up to 8.*--decades --amplitude 0.04"):
+    with pytest.warns(fv.FemviscoWarning, match="strains reach 8.*--decades --amplitude 0.04"):
         fv.dataset(fv.Viscoplastic(3000.0, 60.0, 8.0, 1e-3), count=1, step=0.1)
 
 

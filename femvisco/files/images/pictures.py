@@ -59,7 +59,7 @@ def _tiff(content: io.BufferedReader, expected: Collection[str]) -> tuple[Array,
         limits.require_memory(2 * sum(series.nbytes for series in stacks), "this image", "Crop it.")
         page, axes = stacks[0].keyframe, stacks[0].axes
         pixels = stacks[0].asarray() if len(stacks) == 1 else np.array([series.asarray() for series in stacks])
-        orientation, axes = int(page.tags.valueof(_ORIENTATION, 1)), "Z" * (len(stacks) > 1) + axes
+        orientation, axes = int(page.tags.valueof(_ORIENTATION, 1)), ("Z" if len(stacks) > 1 else "") + axes
         x, y = (1 / (dots or 1.0) for dots in page.resolution[:: -1 if orientation > 4 else 1])
         depth = (file.imagej_metadata or {}).get("spacing")
         calibration = np.array([x, y, depth if isinstance(depth, int | float) and depth > 0 else x])

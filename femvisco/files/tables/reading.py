@@ -138,7 +138,8 @@ def _padded_rows(table: Table, sheet: Sheet, layout: Layout) -> tuple[list[str],
             remedy += " If the numbers have decimal commas, separate the columns with semicolons."
         elif faulty.all() and not np.ptp(counts):
             remedy = f"Give line {header.line} one name for each of the {counts[i]} columns, such as x if it is unused."
-            remedy += " A name must have no spaces." * (sheet.separator == " ")
+            if sheet.separator == " ":
+                remedy += " A name must have no spaces."
         elif sheet.separator == " ":
             remedy += " If a cell is empty, separate the columns with commas."
         cells = counted(counts[i], "cell")

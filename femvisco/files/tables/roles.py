@@ -48,7 +48,7 @@ def assigned(columns: list[Column], vocabulary: Vocabulary, selection: Selection
         chosen = matches(name, [column.label for column in columns], [column.number for column in columns])
         if not chosen:
             listed = ", ".join(shortened((f"{column.number} {show(column.label)}" for column in columns), 60))
-            other = f" If it is in another file, write --column FILE:{role}={name}." * bool(selection.prefix)
+            other = f" If it is in another file, write --column FILE:{role}={name}." if selection.prefix else ""
             return columns, f"it has no column {show(name)}. Give one of these names or numbers: {listed}.{other}"
         for i, column in enumerate(columns):
             is_same_quantity = _part(column.key) == _part(key)

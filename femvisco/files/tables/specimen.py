@@ -49,7 +49,7 @@ def _size(table: Table, option: str) -> tuple[float, str]:
 
     A size without a unit is in millimetres, or in inches if the table has inches or pounds.
     """
-    given, power = getattr(table.selection, option), "^2" * (option == "area")
+    given, power = getattr(table.selection, option), ("^2" if option == "area" else "")
     example = table.selection.option(option, _EXAMPLES[option])
     match = _SIZE.fullmatch(str(given))
     if not match or not 1e-30 < float(match[1]) < 1e30 or (match[2] and not units.factor(match[2], f"mm{power}")):

@@ -42,7 +42,9 @@ def with_temperatures(measurements: Sequence[Measurement], given: Sequence[float
     changed = {}
     for (m, rows), own in zip(labels.items(), np.split(np.array(given, float), np.cumsum(counts)), strict=False):
         if m.temperatures is not None and np.abs(m.temperatures - own[0]).max() > STEADY:
-            stated = f"{m.temperatures.min():.4g}" + f" to {m.temperatures.max():.4g}" * (not is_steady(m.temperatures))
+            stated = f"{m.temperatures.min():.4g}"
+            if not is_steady(m.temperatures):
+                stated += f" to {m.temperatures.max():.4g}"
             warn(f"{m.name} states {stated} °C, but the {own[0]:g} °C from --temperatures is used instead.")
         changed[m] = replace(m, temperatures=own[rows])
     return [changed.get(m, m) for m in measurements]

@@ -105,7 +105,7 @@ class Fibres(UnitCell):
         return self.count or _COUNT
 
     def _heading(self) -> str:
-        drawn = f" ({self._count} fibres, seed {self.seed or 0})" * self.random
+        drawn = f" ({self._count} fibres, seed {self.seed or 0})" if self.random else ""
         return f"Fibres: {100 * self.fraction:.4g} % of fibres along z, in {self.packing} packing{drawn}"
 
     def centres(self) -> Array:

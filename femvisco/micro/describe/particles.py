@@ -128,7 +128,9 @@ class Particles(UnitCell):
         return f"{text} Each is {self._resolution()}."
 
     def _heading(self) -> str:
-        shape = f" of aspect ratio {self.aspect_ratio:g}" * (not self._spheres) + " as pores" * (self.particle is None)
+        shape = "" if self._spheres else f" of aspect ratio {self.aspect_ratio:g}"
+        if self.particle is None:
+            shape += " as pores"
         drawn = f"{self._count} random {self._kind}{shape} (seed {self.seed})"
         return f"Particles: {drawn} fill {100 * self.fraction:.4g} % of {self._voxels}³ voxels"
 
