@@ -47,7 +47,8 @@ def write_mathml(translator: HTML5Translator, node: nodes.Element) -> None:
     mathml = convert(node.astext(), display=display)
     if "\\" in mathml:  # latex2mathml copies a command that it does not know
         logging.getLogger(__name__).warning("unknown LaTeX command in %s", node.astext(), location=node)
-    translator.body.append(mathml)
+    # Without this, the dot of a rate is drawn at the size of an index, and is easily missed.
+    translator.body.append(mathml.replace("<mover>", '<mover accent="true">'))
     raise nodes.SkipNode
 
 
