@@ -101,7 +101,7 @@ class Formula:
 
     def _evaluate(self, term: _Term, **values: Any) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(term({name: np.float64(values[name]) for name in self.uses}))
+            return np.asarray(term({name: np.asarray(values[name], float)[()] for name in self.uses}))
 
     def _combine(self, node: ast.expr, key: Any, function: Callable[..., Any], *arguments: _Term) -> _Term:
         """Apply a function or an operator to compiled arguments, and add it to `branches` if it belongs there."""

@@ -57,7 +57,7 @@ class Microstructure(Plottable, ABC):
 
 
 type Material = Law | Microstructure
-type Formulation = Literal["displacement", "mixed"] | None
+Formulation = Literal["displacement", "mixed"] | None  # no `type` statement: pydantic 2.8 cannot read one
 
 
 def one_line(material: Material) -> str:
