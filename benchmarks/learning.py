@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from femvisco.micro.solve.loading import follow_cell
 
 import femvisco as fv
 from femvisco.console import format_table
 from femvisco.laws import mandel
 from femvisco.laws.point.paths import LoadPath, follow
 from femvisco.learn.validation import path_error
-from femvisco.micro.solve.loading import follow_cell
 from femvisco.workflows.solves import reference_law
 
 from measure import ROOT

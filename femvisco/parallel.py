@@ -96,13 +96,16 @@ def on_all[T](work: Callable[[], T]) -> T:
 
 
 def shared_map[S, T](
-    work: Callable[[S, Callable[[float], None]], T], items: Sequence[S], report: Callable[[float], None]
-) -> list[T]:
+    work: Callable[[S, Callable[[float], None]], T], items: Sequence[S], report: Callable[[float], None],
+    *, threaded: bool = False,
+) -> list[T]:  # fmt: skip
     """Divide `items` among the ranks, apply `work` to each, and give every rank all results in order.
 
     `work` gets an item and a function, which it calls with the fraction of that item that is done. `report` is called
-    with the fraction of this rank's items that is done.
+    with the fraction of this rank's items that is done. If `threaded`, each rank divides its items among its threads.
     """
+    from femvisco.threads import in_threads, usable_threads
+
     rank, size = (world().rank, world().size) if is_parallel() else (0, 1)
     mine = items[rank::size]
 
@@ -110,7 +113,8 @@ def shared_map[S, T](
         report((finished + share) / len(mine))
 
     with alone():
-        results = [work(item, functools.partial(advance, i)) for i, item in enumerate(mine)]
+        jobs = [functools.partial(work, item, functools.partial(advance, i)) for i, item in enumerate(mine)]
+        results = in_threads(jobs, usable_threads() if threaded else 1)
     by_rank = world().allgather(results) if size > 1 else [results]
     return [by_rank[i % size][i // size] for i in range(len(items))]
 

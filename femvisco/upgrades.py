@@ -45,10 +45,13 @@ def identity(stored: Mapping[str, Any], present: Mapping[str, Any]) -> dict[str,
 
 
 def manifest(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Upgrade the manifest of a run's checkpoint. None stands for what was not recorded. Elements were never mixed."""
+    """Upgrade the manifest of a run's checkpoint. None stands for what was not recorded.
+
+    Elements were never mixed, and an image that was solved at each point had a mesh.
+    """
     unknown = dict.fromkeys(["mesh_checksum", "energy_bytes", "most_stressed_frame", "frame_step"])
     clock = {"formulation": "displacement", "last_instant": None, "energy": None, **stored.get("clock", {})}
-    return {**unknown, "peaks": 0.0, "mixed_cells": False, **stored, "clock": clock}
+    return {**unknown, "peaks": 0.0, "mixed_cells": False, "voxel_cells": False, **stored, "clock": clock}
 
 
 def linear_points(saved: Mapping[str, Array], regions: Iterable[tuple[Any, Array]]) -> Mapping[str, Array]:

@@ -26,7 +26,10 @@ def respond(
             show_default="fixed if it names only components of strain, else free",
         ),
     ] = None,
-    tolerance: Annotated[float, Option(help="The relative error allowed in each step between rows.")] = 1e-6,
+    tolerance: Annotated[
+        float | None,
+        Option(help="The relative error allowed in each step between rows: 1e-6, or 1e-3 for a large nonlinear cell."),
+    ] = None,
     scheme: Annotated[
         str,
         Option(metavar="sdirk|backward-euler", help="With backward-euler, each row is one plain step of the law."),

@@ -178,6 +178,16 @@ class Law(Plottable, ABC):
         """Whether the `dt` of `update_near` may be an array with a length for each point."""
         return self.traced_equations is not None
 
+    @property
+    def thread_safe(self) -> bool:
+        """Whether several threads may take steps at once."""
+        return self.traced_equations is not None
+
+    @property
+    def mixed_solver(self) -> "MixedLaw | None":
+        """A law with the same step that can also solve for the strains under given stresses, if there is one."""
+        return None
+
     @abstractmethod
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
         """Solve ξ = state + dt G(ξ, strain) and evaluate the stress. No argument is changed.
@@ -279,6 +289,30 @@ class IteratingLaw(Law):
         self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
     ) -> Update:
         """Take the same step as `update`, and start the iteration from `guess`."""
+
+
+class MixedLaw(IteratingLaw):
+    """A law whose own iteration can also find the strains under given stresses. That saves an iteration around it."""
+
+    @property
+    def mixed_solver(self) -> "MixedLaw | None":
+        return self if steps_as(self, MixedLaw) else None
+
+    def update_near(
+        self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
+    ) -> Update:
+        return self.update_mixed(guess, strain, strain_rate, state, dt, [], np.zeros(0), tangent)[1]
+
+    @abstractmethod
+    def update_mixed(
+        self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, free: Sequence[int],
+        stress: Array, tangent: bool,
+    ) -> tuple[Array, Update]:  # fmt: skip
+        """Take a step in which the components `free` have this `stress`. For them, `strain` is only a first guess.
+
+        Returns:
+            The strain, and the update. Its tangent is that of a step in which all strains are given.
+        """
 
 
 def steps_as[L: Law](law: object, kind: type[L]) -> TypeGuard[L]:

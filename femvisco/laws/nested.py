@@ -53,6 +53,10 @@ class Nested(Law):
         return any(law.flows_at_constant_volume for law in self.parts)
 
     @property
+    def thread_safe(self) -> bool:
+        return all(law.thread_safe for law in self.parts)
+
+    @property
     def precision(self) -> float:
         return max(law.precision for law in self.parts)
 

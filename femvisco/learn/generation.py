@@ -29,19 +29,18 @@ def solve_histories(
     decades: bool,
     seed: int,
     rate: float = 1.0,
+    is_meshed: bool = False,
 ) -> Dataset:
     """Compute the stress of a law or a cell under random histories, which are divided among the ranks.
 
-    `femvisco.dataset` explains the options.
+    `femvisco.dataset` explains the options. A 2D or 3D cell, which `is_meshed`, gets a wider tolerance.
     """
-    # This recognizes a `MeshedLaw` without importing it, which would load DOLFINx even for a bar.
-    is_meshed = hasattr(law, "factorize")
     t = (
         decade_times(step, end, ROWS_PER_DECADE)
         if decades
         else np.linspace(0, end, 1 + int(np.ceil(end / step - 1e-9)))
     )
-    tolerance = 1e-7 if law.linear else None if is_meshed else 1e-5
+    tolerance = 1e-7 if law.linear else 1e-3 if is_meshed else 1e-5
     batches = np.array_split(np.arange(count), np.ceil(count / (_MESHED_BATCH if is_meshed else _BATCH)))
 
     def solve(numbers: Array, advance: Callable[[float], None]) -> tuple[Array, Array, Array]:

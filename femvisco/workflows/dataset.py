@@ -89,7 +89,7 @@ def dataset(
         _warn_of_scales(scales, amplitude or rate * end, end if decades else 0.0, card)
 
     options = {"count": count, "end": end, "step": step, "rate": rate, "seed": seed, "amplitude": amplitude}
-    data = solve_histories(law, **options, decades=decades)  # type: ignore[arg-type]
+    data = solve_histories(law, **options, decades=decades, is_meshed=has_cell(material))  # type: ignore[arg-type]
     words = [word for name, value in options.items() if value is not None for word in (f"--{name}", str(value))]
     files = [card, "-o", "DATA.npz" if output is None else Path(output).name]
     data = replace(data, origin=shlex.join(["femvisco", "dataset", *files, *words, *["--decades"] * decades]))

@@ -21,17 +21,19 @@ from femvisco.laws.interface import Law
 from femvisco.laws.learned.failures import warn_of_failures
 from femvisco.laws.learned.ranges import RangeRecorder, describe_extrapolation
 from femvisco.laws.linear.relaxation import relaxation_of
-from femvisco.laws.nested import unwrapped
+from femvisco.laws.nested import all_within, unwrapped
 from femvisco.laws.point.driver import Response, drive
 from femvisco.laws.point.exact import exact_response
 from femvisco.laws.thermal.heated import Paces, heated, heated_within, require_temperatures, shift_in
 from femvisco.micro.describe.structures import Material, has_cell, laws_in, poisson_remedy
 from femvisco.micro.describe.temperature import responds_to_temperature, shared_shift
 from femvisco.micro.reduce.homogenization import cell_law, exact_law, has_exact_law
+from femvisco.micro.solve.equilibrium import CellLaw
 from femvisco.parallel import collective, on_root
 
 _QUANTITIES = ("strain", "strain_rate", "stress")
 _SCHEMES = ("sdirk", "backward-euler")
+_LARGE_CELL = 20_000  # quadrature points
 
 
 @collective
@@ -41,7 +43,7 @@ def respond(
     output: PathLike | None = None,
     *,
     others: str | None = None,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     scheme: str = "sdirk",
     states: bool = False,
     columns: Mapping[str, str | int] | None = None,
@@ -61,8 +63,9 @@ def respond(
         output: The CSV file to write, if any.
         others: Whether the components of a solid that are not named have zero strain ("fixed") or zero
             stress ("free"). By default they are fixed if the history names only components of strain.
-        tolerance: The relative error allowed in each of the steps that femvisco takes between rows. A linear
-            law without a temperature needs no steps, and is integrated exactly.
+        tolerance: The relative error allowed in each of the steps that femvisco takes between rows. It is 1e-6
+            by default, and 1e-3 for a nonlinear cell of more than 20,000 quadrature points. A linear law without a
+            temperature needs no steps, and is integrated exactly.
         scheme: ``"sdirk"``, which takes those steps, or ``"backward-euler"``: one plain step of the law for each row.
         states: Whether to add the states that the law names, such as ``plastic_strain``.
         columns: Which column holds what, by its name or number, as in ``{"strain": "Strain 2"}``.
@@ -90,7 +93,7 @@ def respond(
         raise InputError(f'others = "{others}" is not allowed. Give fixed or free.')
     if scheme not in _SCHEMES:
         raise InputError(f'scheme = "{scheme}" is not known. {suggest(str(scheme), _SCHEMES, "Choices")}')
-    if not 1e-13 <= tolerance < 1:
+    if tolerance is not None and not 1e-13 <= tolerance < 1:
         raise InputError(f"tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-13 to below 1.")
     if output is not None:
         require_writable(Path(output), inputs=[material, history])
@@ -118,9 +121,10 @@ def respond(
                 response = exact_response(linear, given.t, values[0], None if rates is None else rates[0], stressed)
         if response is None:
             watched = given.temperature is not None and bool(unwrapped(law).training_range)
+            allowed = tolerance or _default_tolerance(law)
             with progress("Responding", len(given.t)) as update:
                 response = drive(
-                    law, given.t, values, rates, stressed=stressed, temperature=given.temperature, tolerance=tolerance,
+                    law, given.t, values, rates, stressed=stressed, temperature=given.temperature, tolerance=allowed,
                     plain=is_plain, keep_state=watched or states, on_row=update,
                 )  # fmt: skip
         _warn_if_untrained(law, response, given.temperature)
@@ -140,6 +144,14 @@ def respond(
         strain, stress = (np.abs(mandel.to_plain(part)).max() for part in (response.strain, response.stress))
         echo(f"Wrote {output}: {len(given.t)} rows, with strains up to {strain:.4g} and stresses up to {stress:.4g}.")
     return result
+
+
+def _default_tolerance(law: Law) -> float:
+    points = (len(part.weights) for part in all_within(law) if isinstance(part, CellLaw) and not part.linear)
+    if max(points, default=0) <= _LARGE_CELL:
+        return 1e-6
+    echo("This cell is large, so each step is solved to 0.1 %. To change that, give --tolerance.")
+    return 1e-3
 
 
 def _in_shear(history: History, components: int) -> History:

@@ -108,7 +108,7 @@ def run(
             )
         meshed = case
         if manifest:
-            meshed = with_elements(case, manifest["clock"]["formulation"], mixed_cells=manifest["mixed_cells"])
+            meshed = with_elements(case, manifest, resolved=resolved)
         model = replace(_model(meshed, resolved, folder / LAWS if folder and manifest else None), case=case)
         inputs = {"resolved": resolved, "law": law}
         recording = (

@@ -8,20 +8,25 @@ from pathlib import Path
 from femvisco.console import echo, progress
 from femvisco.files.storage import write_file
 from femvisco.laws.interface import Law
-from femvisco.laws.point.paths import LoadPath, Trace
+from femvisco.laws.point.paths import LoadPath, Trace, follow
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import Outcome, by_kind
 from femvisco.micro.describe.structures import Material, laws_in
 from femvisco.micro.reduce.homogenization import effective_law, has_exact_law
-from femvisco.micro.solve.loading import follow_cell
 from femvisco.parallel import rank_count, shared_map
 
+_ERROR = 3e-4  # what the iteration of a cell may leave
 _REPORT_SECONDS = 30.0  # the shortest time between two progress messages
 
 
 def reference_law(material: Material) -> Law:
     """The law that a learned law is compared with: the exact law of a linear material, or else the full cell."""
     return effective_law(material, 1e-8 if has_exact_law(material) else None)
+
+
+def follow_cell(law: Law, path: LoadPath) -> Trace:
+    """Run `follow` as accurately as a test needs. For a cell, the result includes the fluctuation."""
+    return follow(law, path, error=_ERROR, coordinates=getattr(law, "coordinates", 0))
 
 
 def scales_of(material: Material, reference: Law) -> Scales:

@@ -309,6 +309,5 @@ class LawPoints(Points):
     def _update(
         self, law: Law, guess: Guess, strain: Array, rate: Array, state: Array, dt: float, tangent: bool
     ) -> Trial:
-        if free := self.kinematics.free:
-            return mixed_update(law, strain, rate, state, dt, free, np.zeros(len(free)))
-        return strain, rate, law.update_near(guess, strain, rate, state, dt, tangent)
+        free = self.kinematics.free
+        return mixed_update(law, strain, rate, state, dt, free, np.zeros(len(free)), guess, tangent=tangent)

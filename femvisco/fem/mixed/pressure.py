@@ -62,6 +62,7 @@ class Pressure:
         identity: The unit tensor, in the driven components.
         unit: m, the strain of a unit volume change.
         owned: The number of values of p that this rank owns.
+        to_points: The sparse map from the values at its nodes and ghosts to the quadrature points.
     """
 
     def __init__(self, assembler: Assembler, quadrature: Quadrature, region_of_cell: Array, degree: int = 1) -> None:
@@ -74,7 +75,7 @@ class Pressure:
         self.nodes = RegionNodes(whole, region_of_cell)
         self.space = renumbered_space(whole, self.nodes.index_map, self.nodes.cells)
         self.owned, self._vector = self.nodes.index_map.size_local, dolfinx.la.vector(self.nodes.index_map)
-        self._to_points = Sites.of(quadrature).nodal(self.space)
+        self.to_points = Sites.of(quadrature).nodal(self.space)
 
         by_cell = assembler.tangent.by_cell
         self._coupling = quadrature.field(self.unit.shape, by_cell=by_cell)
@@ -138,11 +139,11 @@ class Pressure:
 
     def at_points(self, pressure: Array) -> Array:
         """Interpolate this rank's own values of p to the quadrature points."""
-        return self._to_points @ self.with_ghosts(pressure)
+        return self.to_points @ self.with_ghosts(pressure)
 
     def integrate(self, values: Array) -> Array:
         """Return ∫ q f for each q that this rank owns, where `values` holds f at the points."""
-        self._vector.array[:] = (self.quadrature.volumes * values) @ self._to_points
+        self._vector.array[:] = (self.quadrature.volumes * values) @ self.to_points
         self._vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return self._vector.array[: self.owned].copy()
 

@@ -11,7 +11,7 @@ import numpy as np
 from femvisco import upgrades
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError, InputError
-from femvisco.laws.interface import Guess, Law, TrainingRange, Update, steps_as
+from femvisco.laws.interface import Guess, Law, MixedLaw, TrainingRange, Update, steps_as
 from femvisco.laws.learned import compiled_law
 from femvisco.laws.learned.archives import Archive, archive_of, quiet_torchscript
 from femvisco.laws.linear.state_space import StateSpace, SystemLaw
@@ -182,6 +182,14 @@ class TorchScriptLaw(Law):
     @property
     def traced_equations(self) -> Equations | None:
         return self._plain.traced_equations if self._plain and steps_as(self, TorchScriptLaw) else None
+
+    @property
+    def thread_safe(self) -> bool:
+        return steps_as(self, TorchScriptLaw) and not self.needs_torch and (self.linear or self.step.thread_safe)
+
+    @property
+    def mixed_solver(self) -> MixedLaw | None:
+        return self.step.mixed_solver if steps_as(self, TorchScriptLaw) else None
 
     @property
     def needs_torch(self) -> bool:

@@ -60,6 +60,10 @@ class LinearLaw(ThermalLaw):
     def linear(self) -> bool:
         return steps_as(self, LinearLaw)
 
+    @property
+    def thread_safe(self) -> bool:
+        return self.linear
+
     def complex_modulus(self, s: ArrayLike) -> Array:
         """Compute stress over strain in the Laplace domain.
 

@@ -10,7 +10,8 @@ import numpy as np
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError, ConvergenceError, InputError
 from femvisco.laws.estimates import Instant, instant_of, largest_modulus, shortened_for_flow
-from femvisco.laws.interface import Law
+from femvisco.laws.interface import Guess, Law
+from femvisco.laws.nested import all_within
 from femvisco.laws.point.interpolation import through_rows
 from femvisco.laws.point.mixed_control import mixed_update
 from femvisco.laws.thermal.heated import Conditions, Paces, heated_within, without_heat
@@ -156,6 +157,8 @@ class _Heating:
 class _Stepper:
     """Advances from one row to the next, in substeps that are halved or doubled to meet the tolerance."""
 
+    share_of_error = 0.02  # how much of the tolerance an iteration may leave, without disturbing the estimate
+
     def __init__(self, law: Law, stressed: list[int], tolerance: float | None, heating: _Heating | None) -> None:
         self.law, self.heating = law, heating
         self.stressed = stressed
@@ -163,6 +166,10 @@ class _Stepper:
         self.tableau = _SECOND_ORDER if tolerance is None else _FOURTH_ORDER
         self.longest = np.inf
         self.peaks: Array | float = 0.0  # the largest strain and stress so far, (2, count)
+        # A cell iterates only as far as the tolerance needs, and starts from the last rate of its strain and state.
+        self.guesses = any(part.mixed_solver for part in all_within(law))
+        self.rough, self.trend = (self.share_of_error * (tolerance or 1e-6)) ** 0.5, np.zeros(())
+        self.rate = np.zeros(())  # that of the prescribed values, to which the trend belongs
 
     def jump(self, old: _Point, value: Array, rate: Array, interval: float) -> _Point:
         """Jump to `value`, and then find the stress and the rates just after the jump.
@@ -195,6 +202,7 @@ class _Stepper:
 
     def cross(self, point: _Point, polynomial: Array, length: float) -> _Point:
         """Advance by `length`. The prescribed values are a `polynomial` in the time since `point`."""
+        self._keep_trend_for(polynomial[-2])
         done, share = 0.0, 1.0  # powers of two, so that their sums are exact and step sizes recur
         while share * length > 1.5 * self.longest and share > _SHORTEST:
             share /= 2
@@ -211,7 +219,7 @@ class _Stepper:
             except ConvergenceError:
                 if share <= _SHORTEST:
                     raise
-                error = np.inf
+                error, self.trend = np.inf, np.zeros(())
             if error > 1 and share > _SHORTEST:
                 share /= 2
                 continue
@@ -221,6 +229,14 @@ class _Stepper:
             if error < 0.05 and done % (2 * share) == 0:
                 share *= 2
         return point
+
+    def _keep_trend_for(self, rate: Array) -> None:
+        """Scale the trend to a new `rate` of the prescribed values, or forget it where that has another direction."""
+        if self.guesses and self.trend.ndim:
+            along, before, now = (np.sum(a * b, axis=1) for a, b in ((rate, self.rate), (self.rate,) * 2, (rate,) * 2))
+            ratio = np.where(along > 0.9 * np.sqrt(before * now), along / (before + 1e-300), 0.0)
+            self.trend = self.trend * ratio[:, None]
+        self.rate = rate
 
     def _step(self, old: _Point, polynomial: Array, start: float, dt: float) -> tuple[_Point, float]:
         """Take one SDIRK step. Returns the new point, and its error as a multiple of the tolerance."""
@@ -232,15 +248,16 @@ class _Stepper:
             time = start + weights.sum() * dt
             law, (value, rate) = self._law_at(time), _horner(polynomial, time)
             base = origin + np.tensordot(weights[:stage], slopes[:stage], axes=1)
-            new = self._stage(law, value, rate, base[:, :size], base[:, size:], diagonal * dt)
+            new = self._stage(law, value, rate, base[:, :size], base[:, size:], diagonal * dt, self.trend)
             slopes[stage] = (np.concatenate([new.strain, new.state], axis=1) - base) / diagonal
+            self.trend = slopes[stage] / dt
             stages.append((new.strain, new.stress))
         if self.tolerance is None:
             return new, 0.0
         # The last stage is repeated with the error estimate of the embedded method added to its start. The difference
         # between the two results is the error in strain and stress.
         base = base + np.tensordot(_ERROR_WEIGHTS, slopes, axes=1)
-        other = self._stage(law, value, rate, base[:, :size], base[:, size:], diagonal * dt)
+        other = self._stage(law, value, rate, base[:, :size], base[:, size:], diagonal * dt, self.trend)
         scale = np.maximum(self.peaks, _sizes(new.strain, new.stress))
         scale = np.maximum(scale, 1e-3 * scale.max(axis=1, keepdims=True)) + np.finfo(float).tiny
         if self.heating and self.heating.expands:  # in a free expansion, the stress is only rounding error
@@ -256,13 +273,18 @@ class _Stepper:
     def _law_at(self, time: float) -> Law:
         return self.law.with_point_values(self.heating.at(time).values) if self.heating else self.law
 
-    def _stage(self, law: Law, value: Array, rate: Array, old_strain: Array, state: Array, dt: float) -> _Point:
-        if self.stressed:
-            strain, rate = value.copy(), rate.copy()
-            strain[:, self.stressed], rate[:, self.stressed] = old_strain[:, self.stressed], 0.0
-            strain, rate, update = mixed_update(law, strain, rate, state, dt, self.stressed, value[:, self.stressed])
-        else:
-            strain, update = value, law.update(value, rate, state, dt)
+    def _stage(
+        self, law: Law, value: Array, rate: Array, before: Array, state: Array, dt: float, trend: Array | None = None
+    ) -> _Point:
+        """Take a backward Euler step from the strain `before`. `trend` is a guess of the rates of strain and state."""
+        free, strain, rate, guess = self.stressed, value.copy(), rate.copy(), Guess(state)
+        rate[:, free] = 0.0
+        if self.guesses and trend is not None and trend.ndim:
+            rate[:, free], guess = trend[:, free], Guess(state + dt * trend[:, law.components :], self.rough)
+        elif self.guesses and trend is not None:
+            guess = Guess(state, self.rough)
+        strain[:, free] = before[:, free] + dt * rate[:, free]
+        strain, rate, update = mixed_update(law, strain, rate, state, dt, free, value[:, free], guess, tangent=False)
         if not np.isfinite(update.stress).all():
             raise ConvergenceError("the stress is not a finite number")
         return _Point(strain, rate, update.stress, update.state)
@@ -270,6 +292,8 @@ class _Stepper:
 
 class _PlainStepper(_Stepper):
     """Advances from one row to the next in one backward Euler step, as a law in discrete time needs."""
+
+    share_of_error = 1.0
 
     def jump(self, old: _Point, value: Array, rate: Array, interval: float) -> _Point:
         """Work like the parent's method, but take no step if the history starts at rest."""
@@ -279,7 +303,11 @@ class _PlainStepper(_Stepper):
 
     def cross(self, point: _Point, polynomial: Array, length: float) -> _Point:
         value, law = _horner(polynomial, length)[0], self._law_at(length)
-        return self._stage(law, value, (value - point.strain) / length, point.strain, point.state, length)
+        self._keep_trend_for((value - polynomial[-1]) / length)
+        new = self._stage(law, value, (value - point.strain) / length, point.strain, point.state, length, self.trend)
+        if self.guesses:
+            self.trend = np.hstack([new.strain - point.strain, new.state - point.state]) / length
+        return new
 
 
 def _sizes(strain: Array, stress: Array) -> Array:

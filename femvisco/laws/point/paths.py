@@ -3,7 +3,7 @@
 The law and the cell take the same steps. So both have the same time-stepping error, which cancels in their difference.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError, ConvergenceError
-from femvisco.laws.interface import Law
+from femvisco.laws.interface import Guess, Law
 from femvisco.laws.point.mixed_control import mixed_update
 
 _HALVINGS = 12
@@ -47,52 +47,51 @@ class Trace(NamedTuple):
     fluctuation: Array
 
 
-type Stepper = Callable[[Array, tuple[int, ...], Array, Array, float], tuple[Array, Array, Array]]
-"""A function that steps one point. It takes the prescribed values, the components under stress control, the old strain,
-the old state and the length of the step. It returns the new strain, stress and state."""
-
-
-def follow(law: Law, path: LoadPath, *, stepper: Stepper | None = None, coordinates: int = 0) -> Trace:
+def follow(law: Law, path: LoadPath, *, error: float = 1e-8, coordinates: int = 0) -> Trace:
     """Apply `path` to `law`. A step that fails is halved.
 
     Args:
         law: Any law, or a cell.
         path: The prescribed strains and stresses.
-        stepper: A quicker way to step this law than through `Law.update`.
+        error: The relative error that a law may leave in its iteration.
         coordinates: How many of the first internal variables to keep as the fluctuation.
     """
-    step = stepper or _stepper_of(law)
+    point, rows = _Point(law, list(path.stressed), math.sqrt(error)), []
 
-    def cross(start: Array, end: Array, strain: Array, state: Array, dt: float, depth: int) -> tuple[Array, ...]:
+    def cross(end: Array, dt: float, depth: int) -> None:
         try:
             with np.errstate(all="ignore"):
-                return step(end, path.stressed, strain, state, dt)
-        except ConvergenceError as error:
+                point.step(end, dt)
+        except ConvergenceError as failure:
             if depth == _HALVINGS:
-                raise ComputationError(f'"{path.name}" failed: {error}, even in very short steps.') from None
-        strain, _, state = cross(start, (start + end) / 2, strain, state, dt / 2, depth + 1)
-        return cross((start + end) / 2, end, strain, state, dt / 2, depth + 1)
+                raise ComputationError(f'"{path.name}" failed: {failure}, even in very short steps.') from None
+            for part in ((point.values + end) / 2, end):
+                cross(part, dt / 2, depth + 1)
 
-    start, strain, state, rows = np.zeros(law.components), np.zeros(law.components), np.zeros(law.state_size), []
     for dt, end in zip(path.steps, path.values, strict=True):
-        strain, stress, state = cross(start, end, strain, state, float(dt), 0)
-        rows.append((strain, stress, state[:coordinates].copy()))
-        start = end
+        cross(end, float(dt), 0)
+        rows.append((point.strain, point.stress, point.state[:coordinates].copy()))
     return Trace(*map(np.array, zip(*rows, strict=True)))
 
 
-def _stepper_of(law: Law) -> Stepper:
-    def step(
-        values: Array, stressed: tuple[int, ...], old: Array, state: Array, dt: float
-    ) -> tuple[Array, Array, Array]:
-        free, strain = list(stressed), values[None].copy()
-        strain[0, free] = old[free]
-        if free:
-            strain, _, update = mixed_update(law, strain, (strain - old) / dt, state[None], dt, free, values[free])
-        else:
-            update = law.update(strain, (strain - old) / dt, state[None], dt)
+class _Point:
+    """One point of a law on its way along a path. While the path keeps its direction, the last step is the guess."""
+
+    def __init__(self, law: Law, free: list[int], tolerance: float) -> None:
+        self._law, self._free, self._tolerance = law, free, tolerance
+        self.values, self.strain, self.stress, self._move = np.zeros((4, law.components))
+        self.state, self._is_free = np.zeros(law.state_size), np.isin(np.arange(law.components), free)
+        self._before = self.strain, self.state
+
+    def step(self, values: Array, dt: float) -> None:
+        free, move = self._free, values - self.values
+        now, before = np.linalg.norm(move), np.linalg.norm(self._move)
+        ratio = now / before if move @ self._move > 0.95 * now * before else 0.0
+        strain, guess = (x + ratio * (x - y) for x, y in zip((self.strain, self.state), self._before, strict=True))
+        strain = np.where(self._is_free, strain, values)[None]
+        step = strain, (strain - self.strain) / dt, self.state[None], dt, free, values[free]
+        strain, _, update = mixed_update(self._law, *step, Guess(guess[None], self._tolerance), tangent=False)
         if not np.isfinite(update.stress).all():
             raise ConvergenceError("the stress is not a finite number")
-        return strain[0], update.stress[0], update.state[0]
-
-    return step
+        self.values, self._move, self._before = values, move, (self.strain, self.state)
+        self.strain, self.stress, self.state = strain[0], update.stress[0], update.state[0]

@@ -1,14 +1,17 @@
 """The compiled step of some `Equations`, called with arrays."""
 
 import ctypes
+import functools
+import hashlib
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
+from femvisco import native
 from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError, InputError
 from femvisco.laws.interface import Update
-from femvisco.laws.symbolic.compiler import library_of
 from femvisco.laws.symbolic.equations import Equations
 
 
@@ -57,6 +60,26 @@ class CompiledStep:
         energy, room = np.empty(count), np.empty(self._room)
         self._library.energies(count, *(x.ctypes.data for x in (self._constants, strain, state, energy, room)))
         return energy
+
+
+def library_of(equations: Equations) -> ctypes.CDLL:
+    """Load the compiled step of equations, which serves all of the same `Equations.form`."""
+
+    def source() -> str:
+        from femvisco.laws.symbolic.c_code import c_source
+
+        return c_source(equations)
+
+    functions = {"update": "llppl" + 8 * "p", "update_blocks": "lpd" + 7 * "p", "energies": "l" + 5 * "p"}
+    return native.library(f"{equations.form} {_generator()}", source, **functions)
+
+
+@functools.cache
+def _generator() -> str:
+    """A hash of the files that generate the code."""
+    folder = Path(__file__).parent
+    texts = [path.read_bytes() for path in sorted([*folder.glob("*.py"), *folder.glob("templates/*.c.jinja")])]
+    return hashlib.sha256(b"".join(texts)).hexdigest()
 
 
 def _rows(name: str, values: Array | float, shape: tuple[int, ...]) -> Array:

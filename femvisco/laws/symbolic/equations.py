@@ -102,6 +102,11 @@ class Equations:
         }
 
     @cached_property
+    def reads_rate(self) -> bool:
+        """Whether the step depends on the strain rate."""
+        return any(node[:2] == ("input", "strain_rate") for node in self.nodes)
+
+    @cached_property
     def form(self) -> str:
         """A hash of all but the constants. Laws of one form share their compiled step."""
         parts = self.sizes, list(self.unknowns.values()), self.nodes, self.outputs

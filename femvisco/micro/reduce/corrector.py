@@ -26,8 +26,8 @@ from femvisco.micro.describe.temperature import at_fixed_temperature, shared_shi
 from femvisco.micro.describe.tiling import Tiling
 from femvisco.micro.reduce.homogenization import linear_phases, phase_laws
 from femvisco.micro.reduce.projected import ProjectedLaw
+from femvisco.micro.solve.equilibrium import CellLaw
 from femvisco.micro.solve.layered import LayeredLaw
-from femvisco.micro.solve.meshed import MeshedLaw
 
 _TOLERANCE = 1e-7  # for the modulus of a projected cell; the error of its local fields is about the square root
 _CHUNK = 2**20  # entries of the largest work array
@@ -46,7 +46,7 @@ class Corrector:
         everything = Bar() if coarse.points.kinematics.components == 1 else Solid()
         cell = coarse.regions[0].law
         self._own = None
-        if not isinstance(cell, LayeredLaw | MeshedLaw):  # otherwise the run solves the cells itself
+        if not isinstance(cell, LayeredLaw | CellLaw):  # otherwise the run solves the cells itself
             cell = _linear_cell(tiling, fine)
             self._own = LawPoints([(cell, np.arange(coarse.points.count))], everything)
         self._size = cell.coordinates
@@ -105,7 +105,7 @@ class _Field:
         coarse: Structure,
         tiling: Tiling,
         points: Transfer,
-        cell: LayeredLaw | MeshedLaw | ProjectedLaw,
+        cell: LayeredLaw | CellLaw | ProjectedLaw,
         kind: int,
     ) -> None:
         self._points, self._fit = points, points.sites.pointwise(coarse.quadrature)

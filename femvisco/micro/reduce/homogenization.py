@@ -125,12 +125,12 @@ def cell_law(material: Material) -> Law:
         return LayeredLaw(material.fractions, phase_laws(material), material.direction)
 
     from femvisco.micro.reduce.refinement import converged_cell
-    from femvisco.micro.solve.meshed import MeshedLaw
+    from femvisco.micro.solve.choice import nonlinear_cell
 
     if isinstance(material, Fibres) and has_exact_law(material):
         material = converged_cell(material, [law.relaxation for law in linear_phases(material)])
     assert isinstance(material, UnitCell)
-    return MeshedLaw(material, phase_laws(material))
+    return nonlinear_cell(material, phase_laws(material))
 
 
 def phase_law(phase: Material, tolerance: float = _NESTED_TOLERANCE) -> Law:

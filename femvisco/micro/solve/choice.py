@@ -9,9 +9,11 @@ import numpy as np
 from femvisco import limits
 from femvisco.arrays import Array
 from femvisco.laws.estimates import locks
+from femvisco.laws.interface import Law
 from femvisco.laws.linear.relaxation import Relaxation
 from femvisco.micro.describe.structures import UnitCell, uses_mixed_formulation
 from femvisco.micro.describe.voxels import Voxels
+from femvisco.micro.solve.equilibrium import CellLaw
 from femvisco.micro.solve.interface import LinearCell
 
 FEWEST_VOXELS = 1000
@@ -19,6 +21,7 @@ FEWEST_VOXELS = 1000
 
 # A 2D image with a higher contrast and fewer pixels than these is faster to factorize than to solve by iteration.
 _FACTOR_CONTRAST, _FACTOR_PIXELS = 500.0, 10**6
+_FEWEST_NONLINEAR = {2: 20_000, 3: 200}  # the same limit with nonlinear phases, in 2D and in 3D
 _FEWEST_VECTORS = 24, 60  # the fewest vectors in memory for an elastic image, and for a viscoelastic one
 _BYTES_PER_NODE = 8_000  # a lower bound for an assembled image: the stiffness matrix and its periodic copy
 # A safe estimate of the relative rounding error of an energy in single precision, divided by the contrast and by the
@@ -47,6 +50,20 @@ def linear_cell(
     if image:
         require_room_for_matrix(image, _machines(comm))
     return AssembledCell(PeriodicCell(cell.meshed(), comm, locking=locking))
+
+
+def nonlinear_cell(cell: UnitCell, laws: Sequence[Law]) -> CellLaw:
+    """Set up the problem of a cell whose phases have any `laws`."""
+    image, is_linear = cell.image(), all(law.linear for law in laws)
+    fewest = {2: _FACTOR_PIXELS, 3: FEWEST_VOXELS} if is_linear else _FEWEST_NONLINEAR
+    if image and image.degree == 1 and image.numbers.size > fewest[image.numbers.ndim]:
+        from femvisco.micro.solve.voxels.nonlinear import VoxelLaw
+
+        return VoxelLaw(image, laws)
+
+    from femvisco.micro.solve.meshed import MeshedLaw
+
+    return MeshedLaw(cell, laws)
 
 
 def suits_fourier(image: Voxels, contrast: float = np.inf) -> bool:

@@ -63,10 +63,10 @@ class TangentSolver:
         self._mixed = MixedSolver(cell, by_cell=False, symmetric=symmetric) if cell.mixed else None
         self._solver = create_solver(cell.comm, _options(cell, symmetric=symmetric))
 
-    def __call__(self, tangents: Array, tolerance: float = 0.0) -> Callable[[Array], Array]:
+    def __call__(self, tangents: Array) -> Callable[[Array], Array]:
         """Assemble the stiffness for `tangents`, (points, 6, 6). Return a function that solves for columns of forces.
 
-        That function is valid until the next call. It always solves to full accuracy, and ignores `tolerance`.
+        That function is valid until the next call.
         """
         if not np.isfinite(tangents.sum()):
             raise ConvergenceError("a phase's tangent is not a finite number")

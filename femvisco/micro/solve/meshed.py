@@ -1,4 +1,4 @@
-"""The cell problem of a 2D or 3D cell as a law, for phases with any laws (FE²)."""
+"""The cell problem on a mesh, solved with a factorization of its stiffness."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,34 +8,37 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 import ufl
 
 from femvisco.arrays import Array
-from femvisco.errors import ConvergenceError
 from femvisco.fem.algebra.jit import compile_expression
 from femvisco.fem.mesh.quadrature import unrolled
+from femvisco.laws import mandel
 from femvisco.laws.estimates import locks
-from femvisco.laws.interface import Law, Update
-from femvisco.laws.newton import Iterate, solve_points, stress_noise
-from femvisco.laws.thermal.heated import heated_within
+from femvisco.laws.interface import Guess, Law
+from femvisco.laws.newton import invert
 from femvisco.micro.describe.structures import UnitCell
-from femvisco.micro.solve.choice import require_room_for_matrix, suits_fourier
-from femvisco.micro.solve.composite import CompositeLaw
+from femvisco.micro.solve.block_lu import BlockSolver
+from femvisco.micro.solve.choice import require_room_for_matrix
 from femvisco.micro.solve.direct import TangentSolver
+from femvisco.micro.solve.equilibrium import CellLaw, StepEquations
 from femvisco.micro.solve.periodic import PeriodicCell
 from femvisco.micro.solve.shapes import shape_operators
-from femvisco.micro.solve.voxels.tangent import VoxelTangentSolver
+
+_MOST_BLOCKS = {2: 60_000, 3: 1500}  # nodes, in 2D and in 3D. PETSc's solvers are faster for more
+_QUICK = 0.02  # while a correction has at most this share of the last one's work, the stiffness is not renewed
+
+type Solver = Callable[[Array], Array]
+"""A function from columns of forces to the fluctuations that they cause."""
 
 
-class MeshedLaw(CompositeLaw):
-    """A law that solves a whole meshed cell at each point. Each rank solves the cells of its own points.
-
-    The state holds the independent unknowns of the fluctuation, followed by the states of each phase's points.
+class MeshedLaw(CellLaw):
+    """A cell with any mesh. Its unknowns are those of `PeriodicCell`.
 
     Attributes:
         gradient: The sparse map from those unknowns to the strains at all quadrature points of the cell.
-        weights: The fraction of the cell's volume that each quadrature point stands for.
-        points: The quadrature points of each phase.
+        factorize: Makes a `Solver` from the tangents at all points.
     """
 
     def __init__(self, cell: UnitCell, laws: Sequence[Law]) -> None:
@@ -44,123 +47,123 @@ class MeshedLaw(CompositeLaw):
         self.cell, self.laws = PeriodicCell(cell.meshed(), MPI.COMM_SELF, locking=any(map(locks, laws))), list(laws)
         self.coordinates, self.weights, self.points = self.cell.size, self.cell.weights, self.cell.points
         self.gradient = strain_matrix(self.cell)
-        self._divergence = (scipy.sparse.diags_array(np.repeat(self.cell.weights, 6)) @ self.gradient).T.tocsr()
-        self._force_scale = np.sqrt(self._divergence.power(2).sum())  # the nodal force of a unit stress error
-        self.factorize: TangentSolver | VoxelTangentSolver
-        if image and image.numbers.ndim == 3 and self.has_symmetric_tangent and suits_fourier(image):
-            self.factorize = VoxelTangentSolver(self.cell, image)
+        self._divergence = (scipy.sparse.diags_array(np.repeat(self.weights, 6)) @ self.gradient).T.tocsr()
+        self._pressures = self.cell.mixed_forms(True)[1].to_points if self.cell.mixed else None
+        if self._pressures is not None:
+            mass = self._pressures.T @ self._pressures.multiply(self.weights[:, None])
+            self._mass = scipy.sparse.linalg.splu(scipy.sparse.csc_array(mass))
+        self.factorize: BlockSolver | TangentSolver
+        if self.cell.nodal_size <= 3 * _MOST_BLOCKS[self.cell.cell.mesh.dimension] and not self.linear:
+            self.factorize = BlockSolver(self.cell, self.gradient, self._pressures)
         else:
             self.factorize = TangentSolver(self.cell, symmetric=self.has_symmetric_tangent)
         self._set_up_laws()
 
     def _set_up_laws(self) -> None:
-        sizes = [law.state_size * len(points) for law, points in zip(self.laws, self.cell.points, strict=True)]
-        self._offsets = self.coordinates + np.cumsum([0, *sizes])
-        self._linear_factor = functools.lru_cache(maxsize=6)(self._factor_at_rest)
+        super()._set_up_laws()
+        self._linear_steps = functools.lru_cache(maxsize=6)(lambda dt: [])
 
     @property
-    def repeats(self) -> Sequence[int]:
-        return [len(points) for points in self.points]
+    def thread_safe(self) -> bool:
+        return isinstance(self.factorize, BlockSolver) and super().thread_safe
 
-    @property
-    def state_size(self) -> int:
-        return int(self._offsets[-1])
-
-    def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
-        old = state[:, : self.coordinates]
-        linear = self.linear and not heated_within(self.laws)  # then the stiffness depends on dt alone
-        start = self.local_strain(strain, old)
-
-        def evaluate(rate: Array, damping: float = 0.0) -> Iterate[tuple[Array, Update]]:
-            local_rate = self._strains(rate)
-            local = start + dt * local_rate
-            phases = self.step_phases(local, strain_rate[:, None] + local_rate, state, dt, not linear)
-            residual = self.cell.unbalanced(self.nodal_forces(phases.stress).T).T
-            misfit, result = np.linalg.norm(residual, axis=1), (old + dt * rate, phases)
-            if phases.tangent is None:
-                return Iterate(misfit, misfit, -self._linear_factor(dt)[0](residual.T).T / dt, result)
-            rounding = stress_noise(self.precision, phases.stress, phases.tangent, local, start)
-            noise = 10 * self._force_scale * rounding
-            correction = np.zeros_like(rate)
-            for point in np.flatnonzero(misfit > noise):
-                local_tangent, stress = phases.tangent[point], np.abs(phases.stress[point]).max()
-                if damping:
-                    share = damping * min(1.0, misfit[point] / (self._force_scale * stress))
-                    local_tangent = local_tangent + share * np.abs(local_tangent).max(
-                        axis=(1, 2), keepdims=True
-                    ) * np.eye(6)
-                correction[point] = -self.factorize(local_tangent)(residual[point, :, None])[:, 0] / dt
-            return Iterate(misfit, noise, correction, result, -residual)
-
-        solve = functools.partial(solve_points, guess=np.zeros_like(old), linear=linear, what="the cell's equilibrium")
-        try:
-            fluctuation, phases = solve(evaluate)
-        except ConvergenceError:
-            # Where a phase flows freely, the stiffness is singular. So a stiffness that vanishes with the residual is
-            # added to it, as in the method of Levenberg and Marquardt.
-            fluctuation, phases = solve(functools.partial(evaluate, damping=0.1), iterations=400)
-        stress, state = self.cell.weights @ phases.stress, np.hstack([fluctuation, phases.state])
-        if not tangent:
-            return Update(stress, state)
-        if phases.tangent is None:
-            return Update(stress, state, np.broadcast_to(self._linear_factor(dt)[1], (len(stress), 6, 6)))
-        return Update(
-            stress, state, np.array([self._effective(local, self.factorize(local)) for local in phases.tangent])
-        )
-
-    def stored_energy(self, strain: Array, state: Array) -> Array | None:
-        local, total = self.local_strain(strain, state[:, : self.coordinates]), np.zeros(len(strain))
-        for law, points, start, end in zip(self.laws, self.points, self._offsets, self._offsets[1:], strict=False):
-            strains = local[:, points].reshape(-1, 6)
-            density = law.stored_energy(strains, state[:, start:end].reshape(len(strains), law.state_size))
-            if density is None:
-                return None
-            total += density.reshape(len(strain), len(points)) @ self.weights[points]
-        return total
+    def equations(self, old: Array, start: Array, dt: float) -> StepEquations:
+        return _MeshEquations(self, old, start, dt)
 
     def shapes(self, y: Array) -> tuple[Any, Any]:
-        """The same as `LayeredLaw.shapes`, but as linear operators from the unknowns to (points × components)."""
         return shape_operators(self.cell, self.gradient, y)
 
     def local_strain(self, strain: Array, fluctuation: Array) -> Array:
-        """The strain at the cell's points, (cells, points, 6), for each row of mean strain and fluctuation."""
-        return strain[:, None] + self._strains(fluctuation)
+        return strain[:, None] + (self.gradient @ fluctuation.T).T.reshape(len(strain), -1, 6)
 
     def nodal_forces(self, stress: Array) -> Array:
-        """The force on each unknown, (cells, coordinates), of a stress at the cell's points, (cells, points, 6)."""
         return (self._divergence @ stress.reshape(len(stress), self._divergence.shape[1]).T).T
 
-    def _strains(self, fluctuations: Array) -> Array:
-        return (self.gradient @ fluctuations.T).T.reshape(len(fluctuations), -1, 6)
+    def without_pressure(self, forces: Array) -> Array:
+        """Remove the part of some nodal `forces` that a pressure field balances, in place."""
+        if self._pressures is not None:
+            own = forces[self.cell.nodal_size :]
+            own -= self.weights * (self._pressures @ self._mass.solve(own @ self._pressures))
+        return forces
 
-    def step_phases(self, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool) -> Update:
-        """Step all cells' points; strains, stresses and tangents have the cell's point as their second axis."""
-        cells, states = len(strain), []
-        stress, tangents = np.empty_like(strain), np.empty((*strain.shape, 6)) if tangent else None
-        for law, points, start, end in zip(self.laws, self.cell.points, self._offsets, self._offsets[1:], strict=False):
-            local, rate = (values[:, points].reshape(-1, 6) for values in (strain, strain_rate))
-            update = law.update(
-                local, rate, state[:, start:end].reshape(len(local), law.state_size), dt, tangent=tangent
-            )
-            stress[:, points] = update.stress.reshape(cells, -1, 6)
-            states.append(update.state.reshape(cells, end - start))
-            if tangents is not None and update.tangent is not None:
-                tangents[:, points] = update.tangent.reshape(cells, -1, 6, 6)
-        return Update(stress, np.hstack(states), tangents)
+    def stiffness(self, tangents: Array, dt: float) -> "_Stiffness":
+        """Factorize the stiffness. That of a linear cell is kept for the next step of the same length."""
+        if not self.linear:
+            return _Stiffness(self, tangents, self.factorize(tangents))
+        if not (kept := self._linear_steps(dt)):
+            kept.append(_Stiffness(self, tangents, TangentSolver(self.cell, symmetric=True, keep=True)(tangents)))
+        return kept[0]
 
-    def _effective(self, tangents: Array, inverse: Callable[[Array], Array]) -> Array:
-        """The effective tangent: the mean of the tangents, minus the stress that the fluctuation relieves."""
-        relief = (self.gradient @ inverse(self._divergence @ tangents.reshape(-1, 6))).reshape(-1, 6, 6)
-        return np.tensordot(self.cell.weights, tangents - tangents @ relief, axes=1)
 
-    def _factor_at_rest(self, dt: float) -> tuple[Callable[[Array], Array], Array]:
-        """The solver and the effective tangent of a linear cell, for the time step dt."""
-        rest = np.zeros((1, self.cell.quadrature.count, 6))
-        tangents = self.step_phases(rest, rest, np.zeros((1, self.state_size)), dt, True).tangent
-        assert tangents is not None
-        shared = isinstance(self.factorize, VoxelTangentSolver)  # it has no matrix that could be overwritten
-        inverse = (self.factorize if shared else TangentSolver(self.cell, symmetric=True, keep=True))(tangents[0])
-        return inverse, self._effective(tangents[0], inverse)
+class _Stiffness:
+    """The linearized equations. The fluctuation is eliminated first, and free strains follow from what is left."""
+
+    def __init__(self, law: MeshedLaw, tangents: Array, solver: Solver) -> None:
+        self._law, self._tangents, self._solver = law, tangents, solver
+        self._condensed: dict[tuple[int, ...], tuple[Array, Array, Array]] = {}
+
+    def condensed(self, free: Sequence[int]) -> tuple[Array, Array, Array]:
+        """For some mean strains: minus the fluctuation of each, the stress of each unknown, and their stiffness."""
+        if tuple(free) not in self._condensed:
+            law, tangents = self._law, self._tangents
+            relief = self._solver(law.nodal_forces(tangents[:, :, free].transpose(2, 0, 1)).T)
+            coupling = law.nodal_forces(tangents[:, free].swapaxes(0, 1))
+            mean = np.tensordot(law.weights, tangents, axes=1)[np.ix_(free, free)]
+            self._condensed[tuple(free)] = relief, coupling, mean - coupling @ relief
+        return self._condensed[tuple(free)]
+
+    def solve(self, forces: Array, free: list[int]) -> Array:
+        change = np.append(self._solver(forces[:-6, None]), np.zeros(6))
+        if free:
+            relief, coupling, schur = self.condensed(free)
+            change[-6:][free] = strain = invert(schur) @ (forces[-6:][free] - coupling @ change[:-6])
+            change[:-6] -= relief @ strain
+        return change
+
+
+class _MeshEquations(StepEquations):
+    def __init__(self, law: MeshedLaw, old: Array, start: Array, dt: float) -> None:
+        self._law, self._old, self.state, self._dt = law, old, start, dt
+        self._work, self._estimate = 0.0, (old, np.inf)  # of the last correction; and the next one with its work
+
+    def evaluate(self, field: Array, rate: Array | None) -> Array:
+        law, states = self._law, []
+        strain = law.local_strain(field[None, -6:], field[None, :-6])[0]
+        speed = np.zeros_like(strain) if rate is None else law.local_strain(rate[None, -6:], rate[None, :-6])[0]
+        stress, self._tangents = np.empty_like(strain), np.empty((len(strain), 6, 6))
+        for phase, (own, points) in enumerate(zip(law.laws, law.points, strict=True)):
+            guess, old = Guess(law.states_of(phase, self.state)), law.states_of(phase, self._old)
+            stress[points], state, tangent = own.update_near(guess, strain[points], speed[points], old, self._dt, True)
+            self._tangents[points] = tangent
+            states.append(state.ravel())
+        self._traces = np.abs(np.einsum("pii->p", self._tangents))
+        self.state, self.stiffness = np.concatenate(states), law.weights @ self._traces
+        self.energy = law.weights @ (np.sum(stress**2, axis=1) / (self._traces + 1e-6 * self.stiffness + 1e-300))
+        return np.append(law.without_pressure(law.nodal_forces(stress[None])[0]), law.weights @ stress)
+
+    def correction(self, unbalanced: Array, free: list[int], negligible: float, damping: float) -> Array:
+        change, work = self._estimate
+        if damping or not work < _QUICK * self._work:
+            self._last = self._law.stiffness(self._damped(damping), self._dt)
+            change = self._last.solve(unbalanced, free)
+        self._work, self._estimate = abs(unbalanced @ change), (change, np.inf)
+        return change
+
+    def work_of(self, unbalanced: Array, free: list[int]) -> float:
+        change = self._last.solve(unbalanced, free)
+        self._estimate = change, abs(unbalanced @ change)
+        return self._estimate[1]
+
+    def effective_tangent(self, error: float) -> Array:
+        return self._law.stiffness(self._damped(0.0), self._dt).condensed(list(range(6)))[2]
+
+    def _damped(self, damping: float) -> Array:
+        """The tangents, stiffened by `damping`. A nonlinear cell also gets a stiffness just above rounding."""
+        if self._law.linear:
+            return self._tangents
+        shear = np.abs(np.tensordot(self._tangents, mandel.DEVIATORIC)) / 5 if damping else 0.0
+        extra = damping * shear + 1e-14 * self._traces + 1e-18 * self.stiffness
+        return self._tangents + extra[:, None, None] * np.eye(6)
 
 
 def strain_matrix(cell: PeriodicCell) -> Any:

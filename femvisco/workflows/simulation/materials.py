@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +17,14 @@ from femvisco.files.storage import PathLike
 from femvisco.laws.interface import Law
 from femvisco.laws.thermal.properties import thermal_of
 from femvisco.micro.describe.laminate import Graded, Laminate
-from femvisco.micro.describe.structures import Material, Microstructure, laws_in, map_once, with_displacement_elements
+from femvisco.micro.describe.structures import (
+    Material,
+    Microstructure,
+    UnitCell,
+    laws_in,
+    map_once,
+    with_displacement_elements,
+)
 from femvisco.micro.describe.temperature import responds_to_temperature, shared_shift
 from femvisco.micro.describe.turning import Turned
 from femvisco.micro.reduce.homogenization import cell_law, effective_law, exact_law, has_exact_law, phase_law
@@ -48,14 +55,24 @@ def with_law(case: Case, law: Material | PathLike) -> Case:
     return dataclasses.replace(case, parts={**case.parts, **parts}, cards=(*case.cards, *cards.opened))
 
 
-def with_elements(case: Case, formulation: str, *, mixed_cells: bool) -> Case:
+def with_elements(case: Case, manifest: Mapping[str, Any], *, resolved: bool) -> Case:
     """Return the case with the elements that a checkpoint was written with."""
     changed = {id(part.material): part.material for part in case.parts.values()}
-    if not mixed_cells:
+    if not (manifest["voxel_cells"] or resolved):
+        changed = {key: map_once(material, _on_its_mesh) for key, material in changed.items()}
+    if not manifest["mixed_cells"]:
         changed = {key: with_displacement_elements(material) for key, material in changed.items()}
     parts = {name: dataclasses.replace(part, material=changed[id(part.material)]) for name, part in case.parts.items()}
-    problem = dataclasses.replace(case.problem, formulation="mixed" if formulation == "mixed" else "displacement")
+    is_mixed = manifest["clock"]["formulation"] == "mixed"
+    problem = dataclasses.replace(case.problem, formulation="mixed" if is_mixed else "displacement")
     return dataclasses.replace(case, parts=parts, problem=problem)
+
+
+def _on_its_mesh(part: Material) -> Material | None:
+    """Give an image that is solved at each point a mesh, whose numbering its state then has."""
+    if has_exact_law(part):
+        return part
+    return map_once(part.meshed(), _on_its_mesh) if isinstance(part, UnitCell) and part.image() else None
 
 
 def laws_of(case: Case, stored: Path | None) -> tuple[dict[int, Law], dict[str, Law]]:

@@ -17,10 +17,9 @@ from femvisco.laws.interface import Law
 from femvisco.laws.point.paths import LoadPath, follow
 from femvisco.learn.scores import worst_error
 from femvisco.micro.reduce.homogenization import effective_law
-from femvisco.micro.solve.loading import follow_cell
-from femvisco.micro.solve.meshed import MeshedLaw
+from femvisco.micro.solve.equilibrium import CellLaw
 from femvisco.parallel import shared_map
-from femvisco.workflows.solves import reference_law
+from femvisco.workflows.solves import follow_cell, reference_law
 
 _ROWS, _MESHED_ROWS = 400, 40
 
@@ -62,7 +61,7 @@ class Verifier:
             return worst_error(own.stress, true.stress, np.broadcast_to(work > 0.2 * work.max(), true.stress.shape))
 
         with progress("Replaying histories in the cell", 1.0) as update:
-            errors = shared_map(error, histories, update)
+            errors = shared_map(error, histories, update, threaded=cell.thread_safe and law.thread_safe)
         points = [
             {"where": history.x.tolist(), "peak_stress": history.peaks[0], "error": min(found, UNMEASURED)}
             for history, found in zip(histories, errors, strict=True)
@@ -72,4 +71,4 @@ class Verifier:
     def _path(self, history: PointHistory, cell: Law) -> LoadPath:
         axes = self._parts[history.region][1].axes
         axes = axes.axes(history.x[None])[0] if isinstance(axes, Orientation) else axes
-        return self.log.path(history, axes, _MESHED_ROWS if isinstance(cell, MeshedLaw) else _ROWS)
+        return self.log.path(history, axes, _MESHED_ROWS if isinstance(cell, CellLaw) else _ROWS)

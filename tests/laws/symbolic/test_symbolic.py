@@ -13,8 +13,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import femvisco as fv
-from femvisco import tensors
-from femvisco.laws.symbolic import compiler
+from femvisco import native, tensors
 from femvisco.tensors import IDENTITY, deviator, trace
 
 from models import CHABOCHE, WLF, Chaboche, Eyring
@@ -149,7 +148,7 @@ def test_a_file_whose_equations_are_damaged_is_refused(node):
 
 def test_a_law_is_compiled_once_for_all_its_parameters_and_again_if_its_library_is_damaged(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(compiler, "_LOADED", {})
+    monkeypatch.setattr(native, "_LOADED", {})
     script = "import femvisco as fv; print(fv.Plastic({}, 0.5).tangent_at_rest(1.0)[0, 0])"
     assert python("-c", script.format(7.0)).stdout == "7.0\n"
     monkeypatch.setenv("CC", "no-such-compiler")

@@ -10,12 +10,10 @@ import femvisco as fv
 from femvisco import limits
 from femvisco.micro.describe.turning import turned
 from femvisco.micro.describe.voxels import VOID, voxel_cell
-from femvisco.micro.reduce.homogenization import cell_law, exact_law
+from femvisco.micro.reduce.homogenization import exact_law
 from femvisco.micro.reduce.truncation import relative_error
 from femvisco.micro.solve import choice
-from femvisco.micro.solve.direct import TangentSolver
 from femvisco.micro.solve.voxels import cg, linear
-from femvisco.micro.solve.voxels.tangent import VoxelTangentSolver
 
 S = 1j * np.logspace(-3, 3, 13)
 AXES = Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix()
@@ -93,20 +91,6 @@ def test_struts_that_lie_apart_carry_their_share():
     labels[:, 2:4, 2:4] = labels[7:10, :, 8] = 1
     law = fv.homogenize(voxel_cell(labels, {"0": None, "1": fv.Elastic(144.0, 0.3)}, None, 1))
     assert np.diag(law.modulus) == pytest.approx([4, 3, 0, 0, 0, 0], abs=1e-6)
-
-
-@pytest.mark.parametrize("formulation", ["mixed", "displacement"])
-def test_newton_steps_are_those_of_the_mesh(fourier, formulation):
-    flowing = fv.Viscoplastic(3000.0, 60.0, 8.0, 1e-3, 0.38)
-    labels = np.random.default_rng(1).choice(3, (3, 4, 3), p=[0.7, 0.2, 0.1])
-    phases = {"0": flowing, "1": fv.Elastic(7e4, 0.2), "2": None}
-    law = cell_law(voxel_cell(labels, phases, [1e-6, 2e-6, 3e-6], 1, formulation))
-    assert isinstance(law.factorize, VoxelTangentSolver)
-    strain, state = np.array([[0.03, -0.01, -0.01, 0.0, 0.02, 0.01]]), np.zeros((1, law.state_size))
-    found = law.update(strain, strain / 10, state, 10.0, tangent=True)
-    law.factorize = TangentSolver(law.cell, symmetric=True)
-    for ours, meshed in zip(found, law.update(strain, strain / 10, state, 10.0, tangent=True), strict=True):
-        assert ours == pytest.approx(meshed, abs=1e-7 * np.abs(meshed).max())
 
 
 def test_a_grid_beyond_the_memory_and_a_solve_that_stalls_are_refused(monkeypatch):

@@ -8,15 +8,24 @@ from femvisco.laws import mandel
 from femvisco.micro.solve.voxels.grid import Grid
 
 
-def strain_operator(grid: Grid) -> Array:
-    """The strain of each unknown at the eight Gauss points, which are ordered as the corners: (8, 6, 24)."""
+def shape_values(grid: Grid, inside: Array) -> Array:
+    """The shape function of each corner, (points, 8), at places `inside` a voxel whose sides are 1, (points, 3)."""
+    return np.where(grid.corners, inside[:, None], 1 - inside[:, None]).prod(axis=2)
+
+
+def gradients(grid: Grid) -> Array:
+    """The gradients of the shape functions at the eight Gauss points, which are ordered as the corners: (8, 8, 3)."""
     signs = 2 * grid.corners - 1
     factors = (1 + signs[:, None] * signs / np.sqrt(3)) / 2  # the 1D shape functions: (points, corners, axes)
-    gradients = factors.prod(axis=2, keepdims=True) / factors * signs / grid.spacing
-    operator = np.zeros((8, 6, 8, 3))
+    return factors.prod(axis=2, keepdims=True) / factors * signs / grid.spacing
+
+
+def strain_operator(grid: Grid) -> Array:
+    """The strain of each unknown at the eight Gauss points: (8, 6, 24)."""
+    slopes, operator = gradients(grid), np.zeros((8, 6, 8, 3))
     for row, (i, j) in enumerate(mandel.PAIRS):
-        operator[:, row, :, i] += mandel.WEIGHTS[row] / 2 * gradients[:, :, j]
-        operator[:, row, :, j] += mandel.WEIGHTS[row] / 2 * gradients[:, :, i]
+        operator[:, row, :, i] += mandel.WEIGHTS[row] / 2 * slopes[:, :, j]
+        operator[:, row, :, j] += mandel.WEIGHTS[row] / 2 * slopes[:, :, i]
     return operator.reshape(8, 6, 24)
 
 

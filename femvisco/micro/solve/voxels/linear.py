@@ -18,7 +18,8 @@ from femvisco.micro.solve.voxels.cg import MOST_ITERATIONS, Outcome, conjugate_g
 from femvisco.micro.solve.voxels.grid import Grid
 from femvisco.micro.solve.voxels.operator import Elements, Preconditioner
 from femvisco.micro.solve.voxels.product import Modal
-from femvisco.micro.solve.voxels.workers import Workers, usable_threads
+from femvisco.micro.solve.voxels.workers import Workers
+from femvisco.threads import usable_threads
 
 _SMALL = 32**3  # voxels
 _MOST_JOBS = 6  # the most jobs at a time, since there are six strains

@@ -1,17 +1,16 @@
 """Independent jobs on whole vectors, distributed over the MPI ranks and their threads."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from femvisco.arrays import Array
 from femvisco.fem.mesh.meshdata import slab
+from femvisco.threads import in_threads
 
 
 class Workers:
@@ -65,22 +64,3 @@ class Workers:
         for index in np.ndindex(shape):
             self.comm.Scatterv(result and (result[0][index], self._counts), share[index], owner)
         return share, rest
-
-
-def in_threads[T](jobs: Sequence[Callable[[], T]], threads: int) -> list[T]:
-    """The results of `jobs`, of which up to `threads` run at a time."""
-    with _libraries().limit(limits=1, user_api="blas"):  # the jobs' products are too small for BLAS threads
-        if min(len(jobs), threads) < 2:
-            return [job() for job in jobs]
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(lambda job: job(), jobs))
-
-
-def usable_threads() -> int:
-    """The number of threads that BLAS may use. It follows OMP_NUM_THREADS, or under MPI this rank's share of cores."""
-    return max((library["num_threads"] for library in _libraries().select(user_api="blas").info()), default=1)
-
-
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
