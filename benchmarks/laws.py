@@ -13,11 +13,11 @@ import time
 from pathlib import Path
 
 import numpy as np
+from femvisco.laws.learned.radial_return import radial_return
 
 import femvisco as fv
 from femvisco.arrays import Array
 from femvisco.laws import mandel
-from femvisco.laws.learned.radial_return import radial_return
 from femvisco.laws.point.driver import drive
 
 from measure import ROOT, best_seconds, report

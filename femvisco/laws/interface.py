@@ -174,6 +174,11 @@ class Law(Plottable, ABC):
         return None
 
     @property
+    def rate_equations(self) -> "Equations | None":
+        """The law's equations in the paper's form, with F and G, or None if they are not known."""
+        return self.traced_equations if self.traced_equations and "rate" in self.traced_equations.outputs else None
+
+    @property
     def takes_dt_by_point(self) -> bool:
         """Whether the `dt` of `update_near` may be an array with a length for each point."""
         return self.traced_equations is not None
@@ -257,6 +262,10 @@ class Law(Plottable, ABC):
             {'plastic_strain': [-0.02], 'equivalent_plastic_strain': [0.02]}
         """
         return {}
+
+    def point_results(self, strain: Array, state: Array) -> dict[str, Array]:
+        """Compute all that results show besides strain and stress: the `named_states`, or the means over each phase."""
+        return self.named_states(state)
 
     def with_point_values(self, values: PointValues) -> "Law":
         """Return the law for points with these `values`. It keeps its other values, and ignores unknown names."""

@@ -104,6 +104,9 @@ class Wrapper(Nested, IteratingLaw):
     def named_states(self, state: Array) -> dict[str, Array]:
         return self.law.named_states(state[:, : self.law.state_size])
 
+    def point_results(self, strain: Array, state: Array) -> dict[str, Array]:
+        return self.law.point_results(strain, state[:, : self.law.state_size])
+
     def modulus_from(self, inner: Callable[[complex], Array], s: complex) -> Array:
         """Compute the complex modulus at s, from the function that gives that of a linear `law`."""
         return inner(s)

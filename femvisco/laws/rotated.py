@@ -64,8 +64,12 @@ class Rotated(Wrapper):
         return self.turn @ stiffness @ self.turn.T if self.turn.ndim == 2 else stiffness
 
     def named_states(self, state: Array) -> dict[str, Array]:
-        """Give the states of the inner law, with its tensors in the global axes."""
-        named = super().named_states(state)
+        return self._in_global_axes(super().named_states(state))
+
+    def point_results(self, strain: Array, state: Array) -> dict[str, Array]:
+        return self._in_global_axes(super().point_results(self.to_local(strain), state))
+
+    def _in_global_axes(self, named: dict[str, Array]) -> dict[str, Array]:
         return {
             k: mandel.to_plain(self.to_global(mandel.from_plain(x))) if x.ndim == 2 else x for k, x in named.items()
         }

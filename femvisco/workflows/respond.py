@@ -112,7 +112,7 @@ def respond(
     def solve() -> tuple[Response, dict[str, Array]]:
         with located(given.source):
             law = cell_law(cell) if given.temperature is None else _heated_law(cell, given.temperature)
-        if states and not law.named_states(np.zeros((1, law.state_size))):
+        if states and not law.point_results(np.zeros((1, law.components)), np.zeros((1, law.state_size))):
             warn("this material names no states. A plastic, viscoplastic or symbolic law does.")
         response, is_plain = None, scheme == "backward-euler" or law.discrete is True
         if not is_plain:
@@ -128,7 +128,9 @@ def respond(
                     plain=is_plain, keep_state=watched or states, on_row=update,
                 )  # fmt: skip
         _warn_if_untrained(law, response, given.temperature)
-        return response, law.named_states(response.state[0]) if states and response.state is not None else {}
+        if not states or response.state is None:
+            return response, {}
+        return response, law.point_results(response.strain[0], response.state[0])
 
     (response, named), result = on_root(solve), {"t": given.t}
     for name in _QUANTITIES:

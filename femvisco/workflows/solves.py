@@ -1,43 +1,58 @@
 """Solves the true material along load paths, to train a law or to test one."""
 
+import functools
 import math
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
+from femvisco import limits
 from femvisco.console import echo, progress
 from femvisco.files.storage import write_file
 from femvisco.laws.interface import Law
+from femvisco.laws.nested import unwrapped
 from femvisco.laws.point.paths import LoadPath, Trace, follow
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import Outcome, by_kind
-from femvisco.micro.describe.structures import Material, laws_in
+from femvisco.micro.describe.structures import Material, laws_in, map_once
 from femvisco.micro.reduce.homogenization import effective_law, has_exact_law
-from femvisco.parallel import rank_count, shared_map
+from femvisco.micro.solve.equilibrium import CellLaw
+from femvisco.parallel import is_root, rank_count, shared_map, world
+from femvisco.threads import each_in_threads, usable_threads
 
-_ERROR = 3e-4  # what the iteration of a cell may leave
-_REPORT_SECONDS = 30.0  # the shortest time between two progress messages
+_ACCURACY, _USUAL_TOLERANCE = 0.05, 0.02  # a cell is solved to this share of the tolerance, and of at most this one
+_FIRST_REPORT_SECONDS, _REPORT_SECONDS = 3.0, 30.0  # the time before the first progress message, and between two
 
 
 def reference_law(material: Material) -> Law:
     """The law that a learned law is compared with: the exact law of a linear material, or else the full cell."""
-    return effective_law(material, 1e-8 if has_exact_law(material) else None)
+    return effective_law(with_compiled_phases(material), 1e-8 if has_exact_law(material) else None)
 
 
-def follow_cell(law: Law, path: LoadPath) -> Trace:
-    """Run `follow` as accurately as a test needs. For a cell, the result includes the fluctuation."""
-    return follow(law, path, error=_ERROR, coordinates=getattr(law, "coordinates", 0))
+def with_compiled_phases(material: Material) -> Material:
+    """Replace each TorchScript law that can be written as equations by their compiled step."""
+    return map_once(material, lambda part: getattr(part, "as_equations", None))
+
+
+def follow_cell(law: Law, path: LoadPath, tolerance: float, on_step: Callable[[], None] | None = None) -> Trace:
+    """Run `follow` as accurately as a test with this `tolerance` needs. For a cell, the fluctuation is kept too."""
+    error = _ACCURACY * min(tolerance, _USUAL_TOLERANCE) if isinstance(unwrapped(law), CellLaw) else 1e-8
+    trace = follow(law, path, error=error, coordinates=getattr(law, "coordinates", 0), on_step=on_step)
+    return trace._replace(fluctuation=trace.fluctuation.astype(np.float32))
 
 
 def scales_of(material: Material, reference: Law) -> Scales:
     """The typical strain and times of a material. `reference` is its `reference_law`."""
-    return Scales.of([reference] if has_exact_law(material) else laws_in(material))
+    return Scales.of([reference] if has_exact_law(material) else laws_in(with_compiled_phases(material)))
 
 
 class PathSolver:
     """Solves load paths with a law, and remembers the results, so that no path is solved twice.
 
-    The paths are divided among the ranks. All ranks call it together, and each gets all results.
+    The paths are divided among the ranks and their threads. All ranks call it together, and each gets all results.
 
     Attributes:
         traces: The result of each path, by its key. A checkpoint stores them.
@@ -46,41 +61,77 @@ class PathSolver:
         save: Called whenever traces have been added.
     """
 
-    def __init__(self, law: Law) -> None:
-        self.law, self.planned, self.other_seconds = law, 0, 0.0
+    def __init__(self, law: Law, tolerance: float) -> None:
+        self.law, self.planned, self.other_seconds, self._tolerance = law, 0, 0.0, tolerance
         self.traces: dict[str, Trace] = {}
         self.save: Callable[[], None] = lambda: None
-        self._steps, self._seconds, self._reported = 0, 0.0, -math.inf
+        self._used: dict[str, int] = {}
+        self._steps, self._seconds, self._due, self._lock = 0, 0.0, _FIRST_REPORT_SECONDS, threading.Lock()
+        self._ranks, self._reports, self._is_cancelled = rank_count(), is_root(), False
 
     @property
     def steps(self) -> int:
-        """How many steps of the true material have been solved."""
-        return sum(len(trace.strain) for trace in self.traces.values())
+        """How many steps of the true material have been used."""
+        return sum(self._used.values())
 
     def __call__(self, paths: Sequence[LoadPath], *, fluctuations: bool = False) -> list[Trace]:
-        def solve(path: LoadPath, advance: Callable[[float], None]) -> Trace:
-            trace = follow_cell(self.law, path)
+        width = getattr(self.law, "coordinates", 0)
+
+        def solve(path: LoadPath, advance: object = None) -> Trace:
+            trace = follow_cell(self.law, path, self._tolerance, self._count_step)
             return trace if fluctuations else trace._replace(fluctuation=trace.fluctuation[:, :0].copy())
 
-        missing, ranks = [path for path in paths if _key(path) not in self.traces], rank_count()
-        with progress("Solving the cell", len(missing)) as update:
-            for first in range(0, len(missing), ranks):
-                batch, start = missing[first : first + ranks], time.perf_counter()
-                self.traces.update(zip(map(_key, batch), shared_map(solve, batch, lambda share: None), strict=True))
-                self._report(sum(len(path.steps) for path in batch), time.perf_counter() - start)
-                self.save()
-                update(first + len(batch))
-        return [self.traces[_key(path)] for path in paths]
+        def is_known(path: LoadPath) -> bool:
+            trace = self.traces.get(self._key(path))
+            return trace is not None and (not fluctuations or trace.fluctuation.shape[1] == width)
 
-    def _report(self, steps: int, seconds: float) -> None:
-        if not self._steps:  # the time of the first path includes compilation, so it is not counted
-            self._steps = -1
+        self._used |= {self._key(path): len(path.steps) for path in paths if is_known(path)}
+        missing, self._clock, self._is_cancelled = [x for x in paths if not is_known(x)], time.perf_counter(), False
+        with progress("Solving the cell", len(missing)) as update:
+            try:
+                for done, (path, trace) in enumerate(zip(missing, self._solved(solve, missing), strict=True), 1):
+                    self.traces[self._key(path)], self._used[self._key(path)] = trace, len(path.steps)
+                    self.save()
+                    update(done)
+            finally:
+                self._is_cancelled = True  # so that other threads do not go on with their paths
+        if missing and self._due == _FIRST_REPORT_SECONDS:
+            self._report()
+        return [self.traces[self._key(path)] for path in paths]
+
+    def _solved(self, solve: Callable[..., Trace], paths: Sequence[LoadPath]) -> Iterator[Trace]:
+        """Yield the solution of each path. A cell that needs much memory is solved by all threads together."""
+        room = limits.memory() // (2 * self._ranks * getattr(self.law, "step_bytes", 1))
+        threads = usable_threads() if self.law.thread_safe and isinstance(unwrapped(self.law), CellLaw) else 1
+        threads = threads if threads <= room else 1
+        if self._ranks == 1:
+            yield from each_in_threads([functools.partial(solve, path) for path in paths], threads)
             return
-        self._steps, self._seconds = max(self._steps, 0) + steps, self._seconds + seconds
-        if self.planned > self.steps and time.monotonic() > self._reported + _REPORT_SECONDS:
-            left = (self.planned - self.steps) * self._seconds / self._steps + self.other_seconds
-            echo(f"Solved {self.steps} of about {self.planned} steps of the cell. Expect about {_duration(left)} more.")
-            self._reported = time.monotonic()
+        batch = self._ranks * min(world().allgather(threads))
+        for first in range(0, len(paths), batch):
+            yield from shared_map(solve, paths[first : first + batch], lambda share: None, threaded=batch > self._ranks)
+
+    def _count_step(self) -> None:
+        if self._is_cancelled:
+            raise KeyboardInterrupt
+        with self._lock:
+            now = time.perf_counter()
+            self._seconds += (now - self._clock) * (self._steps > 0)  # the first step includes compilation
+            self._steps, self._clock = self._steps + 1, now
+            if self._seconds > self._due and self._steps > 2:
+                self._report()
+
+    def _report(self) -> None:
+        self._due = self._seconds + _REPORT_SECONDS
+        if self._reports and self.planned > self.steps:
+            each = self._seconds / max(self._steps - 1, 1) / self._ranks
+            left = _duration((self.planned - self.steps) * each + self.other_seconds)
+            echo(f"Solved {self.steps} of about {self.planned} steps of the cell. Expect about {left} more.")
+
+    def _key(self, path: LoadPath) -> str:
+        """A solution serves for any tolerance within a factor of about three, and for all that are usual or wider."""
+        digits = round(2 * math.log10(max(1.0, _USUAL_TOLERANCE / self._tolerance)) - 0.4)
+        return f"{path.name} to {path.t[-1]:.6e} and {abs(path.values).max():.6e}" + "." * digits
 
 
 def draw_tests(outcomes: list[Outcome], path: Path) -> None:
@@ -89,10 +140,6 @@ def draw_tests(outcomes: list[Outcome], path: Path) -> None:
     from femvisco.report.validation import law_against_cell
 
     write_file(path, png(lambda figure: law_against_cell(figure, list(by_kind(outcomes).values()))))
-
-
-def _key(path: LoadPath) -> str:
-    return f"{path.name} to {path.t[-1]:.6e} and {abs(path.values).max():.6e}"
 
 
 def _duration(seconds: float) -> str:

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from femvisco.laws.learned.reduced_step import ReducedLaw
 
 import femvisco as fv
-from femvisco.laws.learned.reduced_step import ReducedLaw
 from femvisco.workflows import solves
 
 from support import MATERIALS, ROOT, python

@@ -59,7 +59,7 @@ class Points(ABC):
         """Give the laws some values for the next steps, such as a temperature. The others stay as they are."""
 
     def named_states(self) -> dict[str, Array]:
-        """Return the `Law.named_states` of all points. A state is 0 where the law does not have it."""
+        """Return the `Law.point_results` of all points. A state is 0 where the law does not have it."""
         return {}
 
     def in_material_axes(self, tensors: Array) -> Array:
@@ -169,12 +169,17 @@ class LawPoints(Points):
 
     def named_states(self) -> dict[str, Array]:
         # Every rank must list the same names, also one that has no points of some law.
-        samples = (unwrapped(law).named_states(np.zeros((1, unwrapped(law).state_size))) for law in self._laws)
+        samples = (
+            x.point_results(np.zeros((1, x.components)), np.zeros((1, x.state_size)))
+            for x in map(unwrapped, self._laws)
+        )
         named = {name: np.zeros((self.count, *x.shape[1:])) for sample in samples for name, x in sample.items()}
         for name in (name for name in named if not str(name).isidentifier()):
             raise InputError(f"named_states gives the name {name!r}. Use only letters, digits and _.")
         for law, points in self._occupied:
-            for name, values in law.named_states(self.state()[points, : law.state_size]).items():
+            for name, values in law.point_results(
+                self.strain()[points], self.state()[points, : law.state_size]
+            ).items():
                 if values.shape[1:] != named[name].shape[1:]:
                     raise InputError(f"the state {name} is a scalar in one law and a tensor in another. Rename one.")
                 named[name][points] = values

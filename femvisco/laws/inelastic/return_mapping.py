@@ -23,6 +23,7 @@ from femvisco.laws.linear.base import LinearLaw
 from femvisco.laws.linear.relaxation import Relaxation
 from femvisco.laws.linear.rheological import Elastic
 from femvisco.laws.rotated import rotate
+from femvisco.laws.symbolic.equations import Equations
 from femvisco.laws.symbolic.law import SymbolicLaw
 from femvisco.laws.symbolic.quantities import parameters
 from femvisco.laws.symbolic.tracing import ImplicitStep
@@ -130,6 +131,11 @@ class FlowingLaw(SymbolicLaw):
             )
         return total
 
+    @cached_property
+    def rate_equations(self) -> Equations | None:  # type: ignore[override]
+        has_rates = self.flow_rule.rate_law and not self.relaxation.viscosity.any()
+        return _InRates(self).equations if has_rates and steps_as(self, FlowingLaw) else None
+
     def flow_parameters(self) -> dict[str, float]:
         """The numbers among the fields that belong to the flow."""
         others = {"modulus", "poisson", *THERMAL_FIELDS}
@@ -151,6 +157,34 @@ class FlowingLaw(SymbolicLaw):
             return Thermal()
         thermal, is_scalar = thermal_of(self.viscoelastic), self.viscoelastic.components < self.components
         return thermal.transformed(mandel.IDENTITY[:, None]) if is_scalar else thermal
+
+
+class _InRates(SymbolicLaw):
+    """A law with a rate law and without a dashpot, as F and G. Its own step is quicker than that of this form."""
+
+    def __init__(self, law: FlowingLaw) -> None:
+        self._law, self.components, self.states = law, law.components, law.states
+
+    def stress(self, strain: Any, strain_rate: Any, state: Any) -> Any:
+        return Spring(self._law.relaxation, state.memory, 0.0).stress(strain - state.plastic_strain, strain_rate)
+
+    def rate(self, state: Any, strain: Any) -> dict[str, Any]:
+        rule, gauge, stress = self._law.flow_rule, _gauge(self.components), self.stress(strain, 0.0, state)
+        assert rule.rate_law is not None
+        (a, b), relative = rule.weights, deviator(stress) - sum(state[name] for name in rule.back_stress_names)
+        size, strength = (
+            gauge**0.5 * norm(relative),
+            rule.hardening(state.equivalent_plastic_strain) if rule.hardening else 0,
+        )
+        flow = rule.rate_law.increment((a * size + b * trace(stress) - strength) / rule.rate_law.drag, 1.0)
+        shearing, spring = flow * a * gauge / size * relative, Spring(self._law.relaxation, state.memory, 0.0)
+        rates = {
+            "plastic_strain": shearing + b * flow * IDENTITY,
+            "memory": spring.memory_rate(strain - state.plastic_strain),
+        }
+        for name, part in zip(rule.back_stress_names, rule.back_stresses, strict=True):
+            rates[name] = part.modulus / gauge * shearing - part.recall * flow * state[name]
+        return rates | ({"equivalent_plastic_strain": flow} if rule.hardening else {})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

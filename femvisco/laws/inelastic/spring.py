@@ -94,6 +94,10 @@ class Spring:
         """The state at the end of the step."""
         return self._decay * (self._memory + self._dt * _times(self._system.drive, strain, "list"))
 
+    def memory_rate(self, strain: Any) -> Any:
+        """The rate of the state at the start of the step."""
+        return _times(self._system.drive, strain, "list") - parameters(self._system.rates) * self._memory
+
 
 def spring_energy(law: Relaxation, strain: Any, memory: Any) -> Any:
     """The energy in the long-term spring and in the spring of each Maxwell branch."""

@@ -18,7 +18,7 @@ from femvisco.arrays import Array
 from femvisco.errors import InputError
 from femvisco.file_format import FORMAT, require_format
 from femvisco.laws.interface import Law
-from femvisco.laws.learned import compiled_law
+from femvisco.laws.learned import compiled_law, holds_phases
 from femvisco.laws.thermal.properties import Thermal
 
 METADATA = "femvisco.json"  # the plain-data entry of the archive
@@ -83,7 +83,10 @@ class Archive:
     def plain_law(self) -> Law | None:
         """Make the law from the plain data, if femvisco wrote the module and nobody has changed it since."""
         code = [name for name in self.members if name.startswith("code/")]
-        if not any(name.startswith(_OWN_CODE[0]) for name in code) or not all(x.startswith(_OWN_CODE) for x in code):
+        is_own = all(x.startswith(_OWN_CODE) for x in code)
+        if holds_phases(self.metadata):  # then the outermost class, which is named first, must be femvisco's
+            is_own = self.members.get("data.pkl", b"")[2:].startswith(b"c__torch__.femvisco.")
+        if not (is_own and any(name.startswith(_OWN_CODE[0]) for name in code)):
             return None
         if "equations" in self.metadata:
             from femvisco.laws.symbolic.equations import Equations
@@ -95,7 +98,11 @@ class Archive:
             tensors = Counter(content for name, content in self.members.items() if name.startswith("data/"))
             same_weights = Counter(x.tobytes() for x in weights.values() if x.size) <= tensors
             same_units = all(struct.pack(">d", x) in self.members["data.pkl"] for x in architecture.get("units", ()))
-            if same_weights and same_units and all(x.dtype == float for x in weights.values()):
+            if (
+                same_weights
+                and same_units
+                and (holds_phases(self.metadata) or all(x.dtype == float for x in weights.values()))
+            ):
                 return compiled_law(architecture, weights)
         return None
 

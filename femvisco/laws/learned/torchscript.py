@@ -12,7 +12,7 @@ from femvisco import upgrades
 from femvisco.arrays import Array
 from femvisco.errors import ComputationError, InputError
 from femvisco.laws.interface import Guess, Law, MixedLaw, TrainingRange, Update, steps_as
-from femvisco.laws.learned import compiled_law
+from femvisco.laws.learned import compiled_law, holds_phases
 from femvisco.laws.learned.archives import Archive, archive_of, quiet_torchscript
 from femvisco.laws.linear.state_space import StateSpace, SystemLaw
 from femvisco.laws.symbolic.equations import Equations
@@ -55,6 +55,7 @@ class TorchScriptLaw(Law):
         self, module: "torch.nn.Module | torch.export.ExportedProgram", metadata: Mapping[str, Any] | None = None
     ) -> None:
         self.module = _scripted(module)
+        self._plain = self._cell_in_module(metadata or {})
         self._describe({key: value for key, value in (metadata or {}).items() if key != "equations"})
 
     def _describe(self, metadata: dict[str, Any]) -> None:
@@ -67,6 +68,12 @@ class TorchScriptLaw(Law):
                 setattr(self, UNDECLARED, thermal)
         except (LookupError, TypeError, AttributeError):
             raise InputError("its thermal properties cannot be read. Remove them, and give them in a card.") from None
+
+    def _cell_in_module(self, metadata: Mapping[str, Any]) -> Law | None:
+        """Make the law of a reduced cell from the present weights of its module, if the module is one."""
+        if not (holds_phases(metadata) and str(getattr(self.module, "original_name", "")).startswith("ReducedModule")):
+            return None
+        return compiled_law(metadata["architecture"], {name: x.numpy() for name, x in self.module.state_dict().items()})
 
     def _says_linear(self, own: Law) -> bool:
         return hasattr(own, "matrices") and getattr(self.module, "linear", False) is True
@@ -203,6 +210,8 @@ class TorchScriptLaw(Law):
             return SystemLaw(self._system)
         if self._plain and (self._plain.traced_equations or "module" not in vars(self)):  # no weight can have changed
             return self._plain
+        if cell := self._cell_in_module(self.metadata):
+            return cell
         trained, architecture = self.training_range, self.metadata.get("architecture")
         if trained is None or not isinstance(architecture, Mapping) or self.precision > 1e-15:
             return self.autograd
@@ -236,6 +245,13 @@ class TorchScriptLaw(Law):
 
     def named_states(self, state: Array) -> dict[str, Array]:
         return self.step.named_states(state)
+
+    def point_results(self, strain: Array, state: Array) -> dict[str, Array]:
+        return self.named_states(state) | self.step.point_results(strain, state)
+
+    @property
+    def rate_equations(self) -> Equations | None:
+        return self._plain.rate_equations if self._plain and self.traced_equations else None
 
 
 def _scripted(module: Any) -> Any:

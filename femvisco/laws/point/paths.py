@@ -4,6 +4,7 @@ The law and the cell take the same steps. So both have the same time-stepping er
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,7 +48,9 @@ class Trace(NamedTuple):
     fluctuation: Array
 
 
-def follow(law: Law, path: LoadPath, *, error: float = 1e-8, coordinates: int = 0) -> Trace:
+def follow(
+    law: Law, path: LoadPath, *, error: float = 1e-8, coordinates: int = 0, on_step: Callable[[], None] | None = None
+) -> Trace:
     """Apply `path` to `law`. A step that fails is halved.
 
     Args:
@@ -55,6 +58,7 @@ def follow(law: Law, path: LoadPath, *, error: float = 1e-8, coordinates: int = 
         path: The prescribed strains and stresses.
         error: The relative error that a law may leave in its iteration.
         coordinates: How many of the first internal variables to keep as the fluctuation.
+        on_step: Called after each step of the path.
     """
     point, rows = _Point(law, list(path.stressed), math.sqrt(error)), []
 
@@ -71,6 +75,8 @@ def follow(law: Law, path: LoadPath, *, error: float = 1e-8, coordinates: int = 
     for dt, end in zip(path.steps, path.values, strict=True):
         cross(end, float(dt), 0)
         rows.append((point.strain, point.stress, point.state[:coordinates].copy()))
+        if on_step:
+            on_step()
     return Trace(*map(np.array, zip(*rows, strict=True)))
 
 

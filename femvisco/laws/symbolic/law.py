@@ -51,8 +51,12 @@ class GeneratedLaw(Law):
 class StoredLaw(GeneratedLaw):
     """The law of equations that were read from a file."""
 
-    def __init__(self, equations: Equations) -> None:
-        self._equations = equations
+    def __init__(self, equations: Equations, in_rates: Equations | None = None) -> None:
+        self._equations, self._in_rates = equations, in_rates
+
+    @property
+    def rate_equations(self) -> Equations | None:
+        return self._in_rates or super().rate_equations
 
     @property
     def equations(self) -> Equations:

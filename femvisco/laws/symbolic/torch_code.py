@@ -45,10 +45,11 @@ class _Torch(Printer):
         return "\n    ".join([*lines, *self.statements(places), f"return torch.stack([{columns}], 1)[:, 1:]"])
 
 
-def module_of(equations: Equations) -> Any:
-    """Make a module with ``stress`` and ``rate`` if the law has that form, and with ``step`` otherwise."""
+def module_of(equations: Equations, *, as_step: bool = False) -> Any:
+    """Make a module with ``stress`` and ``rate`` if the law has that form, and with ``step`` otherwise or on request."""
     graph, outputs = Graph(equations.nodes), dict[str, Sequence[Value]](equations.outputs)
-    if "rate" not in outputs:
+    if as_step or "rate" not in outputs:
+        outputs.pop("rate", None)
         outputs |= newton_outputs(graph, equations)
     printer, variables = _Torch(graph, equations.constants), slices_of(equations.unknowns, equations.components)
     templates = jinja2.Environment(loader=jinja2.PackageLoader(str(__package__)), undefined=jinja2.StrictUndefined)

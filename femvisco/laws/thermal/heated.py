@@ -104,6 +104,9 @@ class Heated(Wrapper):
     def stored_energy(self, strain: Array, state: Array) -> Array | None:
         return self.law.stored_energy(strain - self.thermal_strain_in(state), state[:, : self.law.state_size])
 
+    def point_results(self, strain: Array, state: Array) -> dict[str, Array]:
+        return super().point_results(strain - self.thermal_strain_in(state) if self.expansion else strain, state)
+
     def modulus_from(self, inner: Callable[[complex], Array], s: complex) -> Array:
         return inner(s / float(self.pace))
 

@@ -1,4 +1,4 @@
-"""Searches for a small reduced cell that passes the tests of `femvisco.learn.validation`."""
+"""Searches for a small reduced cell that passes some tests of `femvisco.learn.validation`."""
 
 import math
 from contextlib import suppress
@@ -8,24 +8,27 @@ from typing import Protocol
 from femvisco.arrays import Array
 from femvisco.console import echo
 from femvisco.errors import ComputationError
-from femvisco.laws.learned.reduced import ReducedCell
-from femvisco.laws.learned.reduced_step import ReducedLaw
-from femvisco.learn.reduced.paths import random_path
+from femvisco.laws.reduced.cell import ReducedCell
+from femvisco.laws.reduced.step import ReducedLaw
+from femvisco.learn.reduced.paths import families
 from femvisco.learn.reduced.tuning import CubatureFit
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import Validation, worst_of
 
-ROUNDS = (20, 36, 60, 100)
-"""The number of random paths that have been solved by the end of each round."""
+ROUNDS = (24, 48, 72, 108)
+"""The number of random paths from which the cells of each round are built."""
 
-# Fractions of the tolerance. The tests are only samples, so a law has to pass them with a margin.
-_AIM, _REFERENCE_AIM = 0.85, 0.75
-_MODES = (4, 8, 12, 16, 21, 27, 35, 45, 58, 75, 97, 126)
-_MODES_PER_PATH = 2.0  # any further modes would only fit single snapshots
-_REFERENCE_POINTS, _MOST_POINTS = 6, 600  # per mode, and in total
-_FITTED_POINTS = (0.7, 1.1, 1.8)  # per mode
-_FIT_PATHS = 126
-_FIRST_FIT_PATH = 1000  # so that the points are fitted on other paths than those of the full cell
+TRIALS = 24
+"""The number of further paths on which they are tried. The next round is built from these too."""
+
+# Fractions of the tolerance. The trials are only samples, so a law has to pass them with a margin.
+_AIM, _REFERENCE_AIM = 0.75, 0.65
+_MODES = (4, 8, 12, 16, 21, 27, 35, 45, 58, 75, 97, 126, 164, 213)
+_MODES_PER_PATH = 2.5  # any further modes would only fit single snapshots
+_REFERENCE_POINTS, _MOST_POINTS = 6, 1200  # per mode, and in total
+_FITTED_POINTS = (1.0, 1.8)  # per mode
+_FIT_ITERATIONS = 250
+_FIRST_FIT_PATH = 3000  # so that the points are fitted on other paths than those of the full cell
 
 
 class Basis(Protocol):
@@ -39,14 +42,14 @@ class Basis(Protocol):
         """Return a weight from 0 to 1 for each component of the mean strain, and for each of the first modes."""
 
     def cell(self, modes: int, points: int) -> ReducedCell:
-        """Return the reduced cell with the first `modes` modes, and with at most `points` flow points."""
+        """Return the reduced cell with the first `modes` modes, and with at most `points` points."""
 
 
 @dataclass
 class Growth:
-    """The search for a small reduced cell that passes the tests.
+    """The search for a small reduced cell that passes the trials.
 
-    First, modes are added until a reference cell with many flow points passes. Then cells with the same modes and fewer
+    First, modes are added until a reference cell with many points passes. Then cells with the same modes and fewer
     points are fitted to that reference.
 
     Attributes:
@@ -54,7 +57,6 @@ class Growth:
         history: The size and the worst error of each cell that was tried.
     """
 
-    validation: Validation
     scales: Scales
     tolerance: float
     seed: int
@@ -64,56 +66,62 @@ class Growth:
     _fewest_modes: int = 0
     _idle_rounds: int = 0
 
-    def advance(self, basis: Basis, paths: int) -> bool:
+    def advance(self, basis: Basis, paths: int, trials: Validation) -> bool:
         """Try the cells that can be built from `paths` solved paths. Return whether the search is over."""
         before, tried, skip = self._least_error, [], False
-        for modes in (sizes := self._sizes(basis, paths)):
+        self._least_error = math.inf  # the errors in other trials cannot be compared with these
+        for modes in (sizes := self._sizes(basis, paths, trials.paths[0].values.shape[1])):
             if skip and modes != sizes[-1]:
                 skip = False
                 continue
-            points = min(_MOST_POINTS, round(_REFERENCE_POINTS * modes * max(1.0, 0.02 / self.tolerance) ** 0.3))
-            reference = basis.cell(modes, points)
+            points = min(
+                _MOST_POINTS, round(_REFERENCE_POINTS * max(modes, 4) * max(1.0, 0.02 / self.tolerance) ** 0.3)
+            )
             tried.append(modes)
-            error = self._error(reference, paths)
-            skip = error > 4 * self.tolerance  # the next size would fail too
+            reference = basis.cell(modes, points)
+            error = self._error(reference, paths, trials)
+            skip = error > 2 * self.tolerance  # the next size would fail too
             if error <= _REFERENCE_AIM * self.tolerance:
                 with suppress(ComputationError):  # the reference cell has passed already
-                    self._reduce_points(reference, basis, modes, paths)
+                    self._reduce_points(reference, basis, modes, paths, trials)
                 return True
         self._fewest_modes = tried[-2:][0]
         self._idle_rounds = self._idle_rounds + 1 if self._least_error > 0.9 * before else 0
         return self._idle_rounds == (1 if self._least_error <= _AIM * self.tolerance else 2)
 
-    def _sizes(self, basis: Basis, paths: int) -> list[int]:
+    def _sizes(self, basis: Basis, paths: int, components: int) -> list[int]:
         """The numbers of modes to try in this round."""
-        most = min(basis.size, _MODES[-1] + 1, 6 + _MODES_PER_PATH * paths)
-        fewest = max(self._fewest_modes, 12 if self.validation.paths[0].values.shape[1] == 6 else 0)
+        most = min(basis.size, _MODES[-1] + 1, 20 + _MODES_PER_PATH * paths)
+        fewest = max(self._fewest_modes, 16 if components == 6 else 0)
         sizes = [modes for modes in _MODES if fewest <= modes < most]
         return [*sizes, int(most)] if most == basis.size or not sizes else sizes
 
-    def _reduce_points(self, cell: ReducedCell, basis: Basis, modes: int, paths: int) -> None:
-        """Fit cells with fewer flow points to the reference `cell`, until one of them passes."""
+    def _reduce_points(self, cell: ReducedCell, basis: Basis, modes: int, paths: int, trials: Validation) -> None:
+        """Fit cells with fewer points to the reference `cell`, until one of them passes."""
         if cell.modes > modes:  # a phase is itself a reduced cell, so each point brings further modes
             return
-        numbers = range(_FIRST_FIT_PATH, _FIRST_FIT_PATH + _FIT_PATHS)
-        fit_paths = [random_path(number, cell.components, self.scales, self.seed) for number in numbers]
-        cubature = CubatureFit(cell, fit_paths, basis.importance(modes) ** 0.25)
+        cubature = None
         for share in _FITTED_POINTS:
-            smaller = basis.cell(modes, math.ceil(share * modes))
-            if (
-                1.5 * smaller.points > cell.points
-                or self._error(cubature.tune(smaller), paths) <= _AIM * self.tolerance
-            ):
+            smaller = basis.cell(modes, 8 * math.ceil(share * modes / 8))
+            if 1.5 * smaller.points > cell.points:
+                return
+            if [part.law for part in smaller.parts] != [part.law for part in cell.parts]:  # a phase has lost its points
+                continue
+            own = families(_FIRST_FIT_PATH, cell.components, self.scales, self.seed)
+            cubature = cubature or CubatureFit(cell, own, basis.importance(modes) ** 0.25)
+            if self._error(cubature.tune(smaller, _FIT_ITERATIONS), paths, trials) <= _AIM * self.tolerance:
                 return
 
-    def _error(self, cell: ReducedCell, paths: int) -> float:
-        """Test a cell, record and print the result, and return its worst error."""
-        worst = worst_of(self.validation.evaluate(ReducedLaw(cell)))
+    def _error(self, cell: ReducedCell, paths: int, trials: Validation) -> float:
+        """Try a cell, record and print the result, and return its worst error."""
+        worst = worst_of(trials.evaluate(ReducedLaw(cell)))
         passed = worst.error <= _AIM * self.tolerance and self._least_error <= _REFERENCE_AIM * self.tolerance
         if self.best is None or worst.error < self._least_error or passed:
             self.best, self._least_error = cell, worst.error
-        self.history.append({"paths": paths, "modes": cell.modes, "points": cell.points, "error": worst.error})
+        self.history.append(
+            {"paths": paths, "modes": cell.modes, "points": cell.points, "error": min(worst.error, 1e30)}
+        )
         echo(
-            f"{paths:4d} paths, {cell.modes:3d} modes, {cell.points:3d} points: {worst.error:6.2%} in {worst.path.name}"
+            f"{paths:4d} paths, {cell.modes:3d} modes, {cell.points:4d} points: {worst.error:6.2%} in {worst.path.name}"
         )
         return worst.error

@@ -1,9 +1,9 @@
-"""The load paths from which a reduced cell is built. None of them is a path of the tests.
+"""The random load paths from which a reduced cell is built, and on which its size is chosen.
 
-Checkpoints store the solution of each path under its name, so the names and the paths must not change.
+Checkpoints store the solution of each path under its name, so a path that is changed must get another name.
 """
 
-import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from femvisco.arrays import Array
 from femvisco.laws import mandel
 from femvisco.laws.point.paths import LoadPath
 from femvisco.learn.scales import Scales
-from femvisco.learn.validation import XX, XY, XZ, YY, YZ, ZZ
+from femvisco.learn.validation import XX, XY, XZ, YY, YZ, ZZ, wandering_path
 
-STEPS = 10  # the number of steps in a random path
+STEPS = 12  # about how many steps a path has
 
 _MAIN = (XY, XX, XZ, YY, YZ)
 _AMPLITUDES = (1.0, 0.6, 0.3, 1.5, 0.1, 0.8, 0.5)  # seven, so that each is paired with all five main components
@@ -22,12 +22,20 @@ _TURN = np.array([0.12, 0.3, 0.6])
 _SLOW = np.array([0.1, 0.8])
 
 
-def linear_paths(components: int, scales: Scales, *, memory: bool) -> list[LoadPath]:
-    """Return a tiny strain in each component. If the phases have `memory`, it is held through all time scales."""
-    count = 1 + math.ceil(math.log10(scales.longest / scales.shortest) / 2) if memory else 1
-    steps = np.geomspace(scales.shortest / 3, scales.longest / 3, count)
-    units = 1e-4 * scales.strain * np.eye(components)
-    return [LoadPath(f"linear {k}", steps, np.tile(unit, (count, 1))) for k, unit in enumerate(units)]
+def building_path(number: int, components: int, scales: Scales, seed: int) -> LoadPath:
+    """Return a path of either kind: two in three wander, and the third is a `random_path`."""
+    if number % 3:
+        return wandering_path("wandering", number, components, scales, seed)
+    return random_path(number // 3, components, scales, seed)
+
+
+def families(first: int, components: int, scales: Scales, seed: int) -> list[list[LoadPath]]:
+    """Return lists of further paths, from the number `first` on. The paths in a list have the same steps."""
+    paths = [building_path(first + number, components, scales, seed) for number in range(144)]
+    kinds = [[path for path in paths if len(path.steps) == count] for count in {len(path.steps) for path in paths}]
+    ordered = (sorted(kind, key=lambda path: path.steps[0]) for kind in kinds)
+    lists = [kind[start : start + 16] for kind in ordered for start in range(0, len(kind), 16)]
+    return [[replace(path, steps=own[len(own) // 2].steps) for path in own] for own in lists]
 
 
 def random_path(number: int, components: int, scales: Scales, seed: int) -> LoadPath:

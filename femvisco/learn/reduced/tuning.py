@@ -1,100 +1,168 @@
-"""Optimizes the flow points of a reduced cell, so that a few points are as accurate as many.
+"""Optimizes the points of a reduced cell, so that a few points are as accurate as many.
 
 The strain operators and the weights of the points are fitted freely, without being tied to the mesh. The target is the
 force on the coordinates in a reference cell, which has the same modes and many points. This follows empirically
 corrected cluster cubature, E3C (Wulfinghoff and Hauck, 2025, arXiv:2501.13631). The weights stay positive, so the cell
 stays passive.
+
+The laws are black boxes, so the gradient uses only their tangents. It takes a point's memory of earlier steps to be an
+inelastic strain, ε − C⁻¹σ with the tangent C at rest. That is exact for flow without hardening.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
+from scipy.optimize import minimize
 
 from femvisco.arrays import Array
-from femvisco.laws.learned.radial_return import radial_return
-from femvisco.laws.learned.reduced import ReducedCell
-from femvisco.laws.learned.reduced_step import ReducedLaw
+from femvisco.errors import ComputationError
+from femvisco.laws.blocks import BlockStep
 from femvisco.laws.point.paths import LoadPath, follow
-from femvisco.learn.reduced.module import ReducedModule
+from femvisco.laws.reduced.cell import Part, ReducedCell
+from femvisco.laws.reduced.step import ReducedLaw
+from femvisco.threads import in_threads, usable_threads
 
-_ITERATIONS = 250
+_OF_A_PHASE = 0.3  # the weight of one phase's mean stress, if there are several
+BETA = 1.0
 
 
 class CubatureFit:
-    """Fits flow points to a reference cell.
+    """Fits points to a reference cell.
 
     Args:
         cell: The reference cell, which has many points.
-        paths: The paths along which the forces are compared. All have the same number of steps.
+        families: The paths along which the forces are compared. The paths of a family have the same steps.
         importance: The weight of the force on each coordinate.
     """
 
-    def __init__(self, cell: ReducedCell, paths: Sequence[LoadPath], importance: Array) -> None:
-        law, module = ReducedLaw(cell), ReducedModule(cell)
-        traces = (follow(law, path, coordinates=law.state_size) for path in paths)
-        self._x = torch.stack([module.coordinates(torch.tensor(x.strain), torch.tensor(x.fluctuation)) for x in traces])
-        self._steps = torch.tensor(np.array([path.steps for path in paths]))
-        self._force = self._forces(cell, module.strains, module.weights)
-        weights = torch.tensor(importance)
-        self._scale = weights / (weights * self._force).norm(dim=2, keepdim=True).clamp(min=1e-300)
-        # Entries that are zero in all points stay zero, so that a 2D run can still leave out the out-of-plane modes.
-        self._free = torch.tensor(cell.strains.any(axis=0))
+    def __init__(self, cell: ReducedCell, families: Sequence[Sequence[LoadPath]], importance: Array) -> None:
+        law, self._reference = ReducedLaw(cell), cell
+        self._threads = usable_threads() if law.thread_safe else 1
+        jobs = [functools.partial(_Family, law, paths, importance) for paths in families]
+        self._families = in_threads(jobs, self._threads)
 
-    def tune(self, cell: ReducedCell) -> ReducedCell:
-        """Return `cell` with its points fitted by L-BFGS. It must have the same modes as the reference."""
-        strains, log_weights = (torch.tensor(x, requires_grad=True) for x in (cell.strains, np.log(cell.weights)))
-        optimizer = torch.optim.LBFGS(
-            [strains, log_weights],
-            max_iter=_ITERATIONS,
-            history_size=30,
-            line_search_fn="strong_wolfe",
-            tolerance_grad=1e-12,
-            tolerance_change=1e-14,
+    def tune(self, cell: ReducedCell, iterations: int) -> ReducedCell:
+        """Return `cell` with its points fitted by L-BFGS. It must have the same parts and modes as the reference."""
+        groups = [_Points(part, like) for part, like in zip(cell.parts, self._reference.parts, strict=True) if like.law]
+        start = [group.unknowns for group in groups]
+        ends, best = np.cumsum(list(map(len, start)))[:-1], [np.inf, np.concatenate(start)]
+
+        def loss(unknowns: Array) -> tuple[float, Array]:
+            for group, own in zip(groups, np.split(unknowns, ends), strict=True):
+                group.assign(own)
+            try:
+                with np.errstate(all="ignore"):
+                    found = in_threads(
+                        [functools.partial(family.loss, groups) for family in self._families], self._threads
+                    )
+            except ComputationError:
+                return 1e30, np.zeros_like(unknowns)
+            value = sum(own for own, _ in found)
+            if value < best[0]:
+                best[:] = value, unknowns.copy()
+            self.log.append(value)
+            return value, sum(slope for _, slope in found)
+
+        self.log = []
+        options = {"maxfun": iterations, "maxcor": 20, "maxls": 6, "ftol": 1e-12, "gtol": 1e-12}
+        minimize(loss, best[1], jac=True, method="L-BFGS-B", options=options)
+        tuned = iter([group.assign(own) for group, own in zip(groups, np.split(best[1], ends), strict=True)])
+        return replace(cell, parts=[next(tuned) if part.law else part for part in cell.parts])
+
+
+class _Points:
+    """The points of one part while they are fitted. Their arrays are in blocks, with spare points of zero weight.
+
+    Strains that are zero in all points of the reference stay zero. So the points stay free of a change of volume, and a
+    2D run can still leave out the modes that move out of the plane.
+
+    Attributes:
+        operator: B, as (blocks × components × 8, coordinates).
+        weights: The weight of each of its rows.
+    """
+
+    def __init__(self, part: Part, like: Part) -> None:
+        assert part.law is not None
+        self.part, self.step, self.compliance = part, BlockStep(part.law), np.linalg.pinv(part.at_rest[0], 1e-9)
+        self.unknowns = np.append(part.strains, np.log(part.weights))
+        rows = np.hstack(list(like.strains))
+        self._allowed, self._used = rows @ np.linalg.pinv(rows, 1e-9), like.strains.any(axis=0)
+        self._allowed[np.abs(self._allowed) < 1e-9] = 0.0
+        self.shape = -(-len(part.weights) // 8), len(rows), 8
+
+    def assign(self, unknowns: Array) -> Part:
+        """Take the strains and the logarithms of the weights from a vector, and return the part that they make."""
+        points, (blocks, size, _) = len(self.part.weights), self.shape
+        strains, weights = unknowns[:-points].reshape(self.part.strains.shape), np.exp(unknowns[-points:])
+        padded = np.pad(strains, ((0, -points % 8), (0, 0), (0, 0))).reshape(blocks, 8, size, -1)
+        self.operator = padded.swapaxes(1, 2).reshape(8 * blocks * size, -1)
+        self.weights = np.repeat(np.pad(weights, (0, -points % 8)).reshape(blocks, 1, 8), size, axis=1).ravel()
+        return replace(self.part, strains=strains.copy(), weights=weights)
+
+    def stresses(self, x: Array, steps: Array, tangents: Array | None = None) -> Array:
+        """The stress along paths of coordinates, (steps, paths, rows of `operator`). Also writes any `tangents`."""
+        law, lag = self.step.law, self.part.lag
+        strains = (x.reshape(-1, x.shape[2]) @ self.operator.T).reshape(len(x), -1, *self.shape[1:])
+        stress, lagging = np.empty_like(strains), np.zeros_like(strains[0])
+        old, new = np.zeros((2, strains.shape[1], law.state_size, 8))
+        for row, dt in enumerate(steps.tolist()):
+            rate = (strains[row] - lagging) / (dt + lag) if lag else None
+            self.step(
+                dt + lag, strains[row], rate, old, None, stress[row], new, None if tangents is None else tangents[row]
+            )
+            old, new, lagging = new, old, lagging if rate is None else lagging + dt * rate
+        return stress.reshape(*x.shape[:2], -1)
+
+    def gradient(self, x: Array, stress: Array, tangents: Array, by_force: Array) -> Array:
+        """The derivative of the loss by the unknowns, from its derivative by this part's forces."""
+        (blocks, size, _), points = self.shape, len(self.part.weights)
+        x, stress, by_force = (values.reshape(-1, values.shape[2]) for values in (x, stress, by_force))
+        by_stress = by_force @ self.operator.T * self.weights
+        by_weight = np.einsum("sr,sr->r", by_stress, stress).reshape(self.shape).sum(axis=1).ravel()[:points]
+        by_strain = by_stress.reshape(len(tangents), -1, size, 8)
+        by_memory = np.zeros_like(by_strain[0])
+        for row in reversed(range(len(tangents))):
+            load = by_strain[row] - self.compliance.T @ by_memory
+            load = np.einsum("bijk,bik->bjk", tangents[row].reshape(-1, size, size, 8), load)
+            by_strain[row], by_memory = load + by_memory, -BETA * load
+        by_operator = by_stress.T @ x + self.weights[:, None] * (stress.T @ by_force)
+        by_operator = by_operator.reshape(blocks, size, 8, -1).swapaxes(1, 2).reshape(8 * blocks, size, -1)[:points]
+        return np.append(self._used * (self._allowed @ by_operator), by_weight)
+
+
+class _Family:
+    """Paths with the same steps, with the coordinates and the forces of the reference cell along them."""
+
+    def __init__(self, law: ReducedLaw, paths: Sequence[LoadPath], importance: Array) -> None:
+        cell, self._steps = law.cell, paths[0].steps
+        traces = (follow(law, path, error=1e-5, coordinates=cell.state_size) for path in paths)
+        self._x = np.stack([law.coordinates_at(trace.strain, trace.fluctuation) for trace in traces], axis=1)
+        self._forces = []
+        for part in (part for part in cell.parts if part.law):
+            (points := _Points(part, part)).assign(points.unknowns)
+            self._forces.append(points.stresses(self._x, self._steps) * points.weights @ points.operator)
+        size = np.linalg.norm(importance * sum(self._forces), axis=2, keepdims=True)
+        self._scale = (importance / np.maximum(size, 0.1 * np.maximum.accumulate(size) + 1e-300)) ** 2
+        is_named = len(self._forces) > 1 and cell.parts[0].name
+        self._own_scale = (
+            self._scale * (np.arange(cell.coordinates) < cell.components) * (_OF_A_PHASE**2 if is_named else 0)
         )
 
-        def loss() -> Tensor:
-            optimizer.zero_grad()
-            error = self._scale * (self._forces(cell, self._free * strains, log_weights.exp()) - self._force)
-            total = 1e3 * error.square().sum(dim=2).mean()
-            total.backward()
-            return total
-
-        with torch.enable_grad():
-            optimizer.step(loss)
-        tuned = (self._free * strains).detach().numpy(), log_weights.detach().exp().numpy()
-        return replace(cell, strains=tuned[0], weights=tuned[1]) if all(np.isfinite(x).all() for x in tuned) else cell
-
-    def _forces(self, cell: ReducedCell, strains: Tensor, weights: Tensor) -> Tensor:
-        """The force of the points when the coordinates follow the reference, as (paths, steps, coordinates).
-
-        This repeats the backward Euler step of `ReducedLaw` in PyTorch, so that it can be differentiated.
-        """
-        long_term, log_fluidity, n = (torch.tensor(x) for x in (cell.long_term, cell.log_fluidity, cell.exponents))
-        moduli, rates = (torch.tensor(x.T)[:, None, None] for x in (cell.branch_moduli, cell.branch_rates))
-        local = torch.einsum("pdi,hsi->shdp", strains, self._x)
-        plastic, stresses = torch.zeros_like(local[0]), []
-        branches = local.new_zeros(len(moduli), *plastic.shape)
-        for strain, dt in zip(local, self._steps.T[:, :, None, None], strict=True):
-            decay = 1 / (1 + dt * rates)
-            shear = long_term + (decay * moduli).sum(dim=0)
-            trial = strain - plastic - (decay * moduli / shear * branches).sum(dim=0)
-            kept = _kept_share(trial.square().sum(dim=1, keepdim=True), dt.log() + log_fluidity + n * shear.log(), n)
-            plastic = plastic + (1 - kept) * trial
-            branches = torch.lerp((strain - plastic).expand_as(branches), branches, decay)
-            stresses.append(kept * shear * trial)
-        return torch.einsum("shdp,pdi->hsi", torch.stack(stresses), weights[:, None, None] * strains)
-
-
-def _kept_share(square: Tensor, log_factor: Tensor, exponents: Tensor) -> Tensor:
-    """The fraction of the trial stress that is left after the radial return.
-
-    The compiled kernel gives the value. The last line adds a term whose value is zero, and whose derivative with
-    respect to `square` follows from the implicit function theorem.
-    """
-    square, results = square + 1e-200, np.empty((2, square.numel()))
-    radial_return(*(x.detach().expand_as(square).numpy().flatten() for x in (square, log_factor, exponents)), *results)
-    kept, flowed = torch.from_numpy(results).reshape(2, *square.shape)
-    return kept - (exponents - 1) / 2 * kept * flowed / (kept + exponents * flowed) * (square / square.detach() - 1)
+    def loss(self, groups: Sequence[_Points]) -> tuple[float, Array]:
+        """The sum of the squared relative errors of the forces, and its gradient."""
+        x, stresses, tangents, errors = self._x, [], [], []
+        for group, true in zip(groups, self._forces, strict=True):
+            blocks, size, _ = group.shape
+            tangents.append(np.empty((len(x), x.shape[1] * blocks, size * size, 8)))
+            stresses.append(group.stresses(x, self._steps, tangents[-1]))
+            flat = stresses[-1].reshape(-1, len(group.weights)) @ (group.weights[:, None] * group.operator)
+            errors.append(flat.reshape(true.shape) - true)
+        total = sum(errors)
+        value = np.sum(self._scale * total**2) + sum(np.sum(self._own_scale * own**2) for own in errors)
+        slopes = [
+            group.gradient(x, stress, tangent, 2 * (self._scale * total + self._own_scale * own))
+            for group, stress, tangent, own in zip(groups, stresses, tangents, errors, strict=True)
+        ]
+        return float(value), np.concatenate(slopes)

@@ -1,118 +1,74 @@
 """Hyperreduction: a reduced model of a nonlinear cell, built from a few full solves.
 
 The fluctuation is restricted to the leading modes of those solves (proper orthogonal decomposition). The linear part of
-each phase is integrated exactly. The part that flows is integrated at a few points (`femvisco.micro.reduce.cubature`).
+each phase is integrated exactly. The rest is integrated at a few points (`femvisco.micro.reduce.cubature`).
 """
 
+import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from femvisco.arrays import Array
 from femvisco.laws import mandel
-from femvisco.laws.inelastic.viscoplastic import Viscoplastic
-from femvisco.laws.interface import Law, steps_as
-from femvisco.laws.learned.reduced import ReducedCell, side_by_side
-from femvisco.laws.learned.reduced_step import ReducedLaw
-from femvisco.laws.linear.base import LinearLaw
 from femvisco.laws.linear.relaxation import Relaxation
 from femvisco.laws.point.paths import LoadPath, Trace
-from femvisco.laws.rotated import Rotated
+from femvisco.laws.reduced.cell import ReducedCell
+from femvisco.laws.reduced.step import ReducedLaw
 from femvisco.micro.reduce.cubature import choose_points
+from femvisco.micro.reduce.phases import Phase, assembled
+from femvisco.micro.solve.equilibrium import CellLaw
 from femvisco.micro.solve.layered import LayeredLaw
-from femvisco.micro.solve.meshed import MeshedLaw
+from femvisco.micro.solve.vectors import pieces
+from femvisco.threads import in_threads, usable_threads
 
-FEW_LAYERS = 8
-"""A laminate with at most this many layers is not reduced, and needs no solves."""
-
-_CANDIDATES = 8000  # the most points from which the cubature chooses; a larger cell uses a random sample
+_SAMPLE = 8000  # points of a larger cell stand for all, in the decomposition and as candidates for the cubature
 _STRESS_FIELDS = 100
-_CHUNK = 20_000  # points at a time
+_MOST_MODES = 300
+_CHUNK = 2048  # points at a time
+_OF_A_PHASE = 0.3  # the weight of one phase's mean stress in the cubature, if there are several
 
-type FullCell = LayeredLaw | MeshedLaw
-
-
-class Phase(NamedTuple):
-    """A law split into two parts in parallel: a linear part without a dashpot, and an optional part that flows."""
-
-    linear: Relaxation
-    flowing: ReducedCell | None
+type FullCell = LayeredLaw | CellLaw
+type Solved = tuple[LoadPath, Trace]
 
 
-def split_phase(law: Law, fastest: float) -> Phase | None:
-    """Split `law` into the parts that a reduced cell can hold. Return None if that is not possible.
+class _Rows(NamedTuple):
+    """Snapshots: the fluctuations `combinations` @ `source`, and their weighted strains at the sample's points."""
 
-    The stress of a learned law (the function G in the paper) does not depend on the strain rate. So a dashpot is
-    replaced by a Maxwell branch with the rate `fastest`.
-    """
-    size = law.components
-    if steps_as(law, LinearLaw):
-        return Phase(_without_dashpot(law.relaxation, fastest), None)
-    if isinstance(law, Rotated):
-        if (own := split_phase(law.law, fastest)) is None:
-            return None
-        flowing = own.flowing and own.flowing.placed(
-            1.0, scipy.linalg.block_diag(law.turn.T, np.eye(own.flowing.modes))
-        )
-        return Phase(own.linear.transformed(law.turn), flowing)
-    if steps_as(law, Viscoplastic):
-        series = _without_dashpot(law.relaxation, fastest)
-        deviatoric = mandel.DEVIATORIC if size == 6 else np.ones((1, 1))
-        shear, pressure = series.transformed(np.eye(size)[-1:]), series.transformed(np.eye(size) - deviatoric)
-        whole = pressure + shear.times(deviatoric)
-        s = np.append(series.rates, fastest)
-        isotropic = np.abs(whole(s) - series(s)).max(axis=(1, 2)) <= 1e-9 * np.abs(series(s)).max(axis=(1, 2))
-        if not isotropic.all():
-            return None
-        return Phase(pressure, ReducedCell.flowing(size, shear, law.log_fluidity, law.exponent))
-    if (system := law.system) is not None:
-        branches = np.einsum("ik,kj->kij", system.output, system.drive / system.rates[:, None])
-        linear = Relaxation(system.modulus - branches.sum(axis=0), system.viscosity, system.rates, branches)
-        parts = np.concatenate([[linear.long_term, linear.viscosity], branches])
-        passive = np.isfinite(parts).all() and np.linalg.eigvalsh(parts).min() >= -1e-9 * np.abs(system.modulus).max()
-        return Phase(_without_dashpot(linear, fastest), None) if passive else None
-    nothing, step = Relaxation.scalar(0.0).times(np.zeros((size, size))), getattr(law, "step", law)
-    if isinstance(step, ReducedLaw):
-        cell = step.cell
-        if cell.modes:
-            return Phase(nothing, cell)
-        linear = Relaxation.from_directions(cell.spring, 0 * cell.spring, cell.rates, cell.drive)
-        return Phase(linear, replace(cell, spring=0 * cell.spring, drive=cell.drive[:0], rates=cell.rates[:0]))
-    if isinstance(law, LayeredLaw) and len(law.laws) <= FEW_LAYERS:
-        phases = [phase for layer in law.laws if (phase := split_phase(layer, fastest))]
-        return Phase(nothing, whole_laminate(law, phases)) if len(phases) == len(law.laws) else None
-    return None
-
-
-def whole_laminate(law: LayeredLaw, phases: Sequence[Phase]) -> ReducedCell:
-    """The exact `ReducedCell` of a laminate, which keeps all its fluctuations and all its layers."""
-    zero_mean = scipy.linalg.null_space(law.fractions[None])
-    basis = np.kron(zero_mean, np.eye(law.coordinates // len(phases)))
-    flowing = [number for number, phase in enumerate(phases) if phase.flowing]
-    return _assemble(law, phases, basis, np.array(flowing, int), law.fractions[flowing])
+    combinations: Array
+    source: Array
+    strains: Array
 
 
 class Snapshots:
-    """The modes of the fluctuation and the stress fields of the flowing parts, taken from some solves of a cell."""
+    """The modes of the fluctuation and the stress fields at the points, taken from some solves of a cell.
+
+    Args:
+        law: The cell.
+        phases: Its phases.
+        elastic: Solves whose first rows are the fluctuations of independent small strains. The modes span these.
+        replayed: Solves whose stresses the cubature should integrate.
+    """
 
     def __init__(
-        self,
-        law: FullCell,
-        phases: Sequence[Phase],
-        linear: Sequence[Trace],
-        solves: Sequence[tuple[LoadPath, Trace]],
+        self, law: FullCell, phases: Sequence[Phase], elastic: Sequence[Trace], replayed: Sequence[Solved]
     ) -> None:
-        """The first row of each trace in `linear` is an elastic fluctuation. The modes span these exactly."""
         self._law, self._phases = law, phases
-        flowing = np.concatenate([points for points, phase in zip(law.points, phases, strict=True) if phase.flowing])
-        self._flowing = np.zeros(len(law.weights))
-        self._flowing[flowing] = law.weights[flowing]
-        self._candidates = np.sort(np.random.default_rng(0).permutation(flowing)[:_CANDIDATES])
-        self._modes, self._sizes = self._decompose(linear, [trace for _, trace in solves])
-        self._stress, self._forces = self._stress_fields(solves)
+        self._threads = usable_threads()
+        self._fractions = np.array([law.weights[points].sum() for points in law.points])
+        self._draw_sample()
+        first = np.array([trace.fluctuation[0] for trace in elastic])
+        scale = np.diag([1 / np.abs(trace.strain[0]).max() for trace in elastic])
+        self._rows = [_Rows(scale, first, np.tensordot(scale, self._sampled(first), axes=1))]
+        self._stress, self._forces = self._stress_fields(replayed)
+
+    def add(self, traces: Sequence[Trace]) -> None:
+        """Take in further solves, and find the modes anew."""
+        self._rows += in_threads([functools.partial(self._snapshots_of, trace) for trace in traces], self._threads)
+        self._modes, self._sizes = self._decompose()
+        self._linear: list[Relaxation] = []
+        self._at_candidates = self._strains(self._sample[self._is_candidate], len(self._sizes))
 
     @property
     def size(self) -> int:
@@ -125,111 +81,173 @@ class Snapshots:
 
     def cell(self, modes: int, points: int) -> ReducedCell:
         """The reduced cell with the first `modes` modes and at most `points` integration points."""
-        law, basis = self._law, self._modes[:, :modes]
-        if points >= np.count_nonzero(self._flowing):
-            return _assemble(law, self._phases, basis, self._candidates, law.weights[self._candidates])
-        scale = np.sqrt(self.importance(modes))
-        integrals = np.hstack([self._forces[:, : law.components], self._forces[:, law.components :] @ basis])
-        strains = _strains(law, basis, self._candidates)
-        chosen, weights = choose_points(self._stress, strains * scale, integrals * scale, points)
-        return _assemble(law, self._phases, basis, self._candidates[chosen], weights)
+        law, size = self._law, self._law.components
+        strains, owners = self._at_candidates[:, :, : size + modes], self._owners[self._is_candidate]
+        if points >= len(strains) and len(self._sample) == len(law.weights):
+            chosen, weights = np.arange(len(strains)), self._weights[self._is_candidate]
+        else:
+            scale, (means, nodal) = np.sqrt(self.importance(modes)), self._forces
+            fields = [strains * scale]
+            integrals = [np.hstack([means.sum(axis=0), nodal @ self._modes[:modes].T]) * scale]
+            if self._phases[0].name and len(distinct := np.unique(owners)) > 1:
+                fields += [_OF_A_PHASE * np.eye(size) * (owners == phase)[:, None, None] for phase in distinct]
+                integrals += [_OF_A_PHASE * means[phase] for phase in distinct]
+            chosen, weights = choose_points(self._stress, np.concatenate(fields, axis=2), np.hstack(integrals), points)
+        if not self._linear or self._linear[0].components < size + modes:
+            self._linear = self._integrals(min(self.size, 2 * modes))
+        linear = [whole.transformed(np.eye(size + modes, whole.components)) for whole in self._linear]
+        own = [owners[chosen] == phase for phase in range(len(self._phases))]
+        return assembled(
+            self._phases, self._fractions, linear, [strains[chosen[x]] for x in own], [weights[x] for x in own]
+        )
 
-    def _decompose(self, linear: Sequence[Trace], traces: Sequence[Trace]) -> tuple[Array, Array]:
-        """Find the modes and their sizes by the method of snapshots. The modes are orthonormal in mean square strain.
+    def _draw_sample(self) -> None:
+        """Choose runs of eight points, which are a voxel in an image. A phase that needs points gets more of them."""
+        law, random, chosen = self._law, np.random.default_rng(0), []
+        claims = np.array(
+            [len(points) * (1 if x.rest else 0.2) for x, points in zip(self._phases, law.points, strict=True)]
+        )
+        for points, claim in zip(law.points, claims, strict=True):
+            runs = random.permutation(-(-len(points) // 8))[: 2 + int(_SAMPLE / 8 * claim / claims.sum())]
+            is_kept = np.isin(np.arange(len(points)) // 8, runs) | (len(law.weights) <= _SAMPLE)
+            chosen.append(points[is_kept])
+        self._sample, self._owners = np.concatenate(chosen), np.repeat(np.arange(len(chosen)), list(map(len, chosen)))
+        weights = law.weights[self._sample]
+        self._weights = weights * (self._fractions[self._owners] / np.bincount(self._owners, weights)[self._owners])
+        self._is_candidate = np.array([phase.rest is not None for phase in self._phases])[self._owners]
 
-        The snapshots are the fluctuations and their increments, each divided by the strain of the flowing phases. In a
-        2D cell, motions in the plane and out of the plane get separate modes, as if each solve had also been mirrored.
+    def _sampled(self, fluctuations: Array) -> Array:
+        """The strains of some fluctuations at the sample's points, times the roots of their weights."""
+        return self._law.strains_at(self._sample, fluctuations) * np.sqrt(self._weights)[:, None]
+
+    def _snapshots_of(self, trace: Trace) -> _Rows:
+        """The fluctuations of a path and their increments, each divided by the strain of the phases that need points.
+
+        They are replaced by fewer rows that have the same principal directions.
         """
-        law, rows = self._law, []
-        for trace in (*linear, *traces):
-            local = law.local_strain(trace.strain, trace.fluctuation)
-            size, change = self._size(local), self._size(np.diff(local, axis=0))
-            rows += [
-                trace.fluctuation / size,
-                np.diff(trace.fluctuation, axis=0) / np.maximum(change, size[1:] / 10),
-            ]
-        elastic = np.array([trace.fluctuation[0] / np.abs(trace.strain[0]).max() for trace in linear])
-        snapshots = np.vstack(rows)
-        metric = law.gradient.T @ law.gradient.multiply(np.repeat(law.weights, law.components)[:, None])
-        out_of_plane = np.isin(np.arange(law.gradient.shape[0]) % law.components, (3, 4))
-        across, along = (abs(law.gradient).T @ rows.astype(float) > 0 for rows in (out_of_plane, ~out_of_plane))
-        modes, found = [], []
-        for part in (along, across) if not (along & across).any() else (along | across,):
-            exact = _principal(elastic * part, metric, 1e-6)[0]
-            rest = snapshots * part
-            further, amplitudes = _principal(rest - (rest @ (metric @ exact)) @ exact.T, metric, 1e-4)
-            modes += [exact, further]
-            found += [np.full(exact.shape[1], np.inf), amplitudes]
-        sizes = np.concatenate(found)
-        order = np.argsort(-sizes, kind="stable")
-        return np.hstack(modes)[:, order], np.minimum(1.0, sizes[order] / sizes[np.isfinite(sizes)].max(initial=1e-300))
+        strains, count = self._sampled(trace.fluctuation), len(trace.strain)
+        local = (strains + trace.strain[:, None] * np.sqrt(self._weights)[:, None])[:, self._is_candidate]
+        local = local @ mandel.DEVIATORIC + 0.1 * local @ mandel.VOLUMETRIC if self._law.components == 6 else local
+        size, change = (np.sqrt(np.sum(x**2, axis=(1, 2)) + 1e-300)[:, None] for x in (local, np.diff(local, axis=0)))
+        size = np.maximum(size, 0.1 * np.maximum.accumulate(size))
+        rows = np.vstack([np.eye(count) / size, np.diff(np.eye(count), axis=0) / np.maximum(change, size[1:] / 10)])
+        flat = strains.reshape(count, -1)
+        values, vectors = np.linalg.eigh(rows @ (flat @ flat.T) @ rows.T)
+        combinations = vectors[:, values > max(1e-9 * values[-1], 1e-12)].T @ rows
+        return _Rows(combinations, trace.fluctuation, np.tensordot(combinations, strains, axes=1).astype(np.float32))
 
-    def _stress_fields(self, solves: Sequence[tuple[LoadPath, Trace]]) -> tuple[Array, Array]:
-        """The leading stress fields of the flowing parts.
+    def _decompose(self) -> tuple[Array, Array]:
+        """Find the modes, as rows, and their sizes by the method of snapshots. They are orthonormal in strain.
+
+        In a 2D cell, motions in the plane and out of it get separate modes, as if each solve had also been mirrored.
+        """
+        ends, modes, found = np.cumsum([len(rows.strains) for rows in self._rows]), [], []
+        for components, unknowns in self._families():
+            gram = np.zeros((ends[-1], ends[-1]))
+            for piece in pieces(len(self._sample), 500):
+                block = np.concatenate([rows.strains[:, piece, components] for rows in self._rows], dtype=float)
+                block = block.reshape(len(block), -1)
+                gram += block @ block.T
+            exact = _principal(gram[: ends[0], : ends[0]], 1e-4)[0]
+            exact = np.pad(exact, ((0, 0), (0, ends[-1] - ends[0])))
+            rest = (np.eye(len(gram)) - gram @ exact.T @ exact)[ends[0] :]
+            further, amplitudes = _principal(rest @ gram @ rest.T, 1e-3)
+            shares = np.hsplit(np.vstack([exact, further @ rest]), ends[:-1])
+            shares = [own @ rows.combinations for own, rows in zip(shares, self._rows, strict=True)]
+            whole, fields = np.hstack(shares), np.zeros((len(shares[0]), self._law.coordinates))
+            for piece in pieces(self._law.coordinates, 4096):
+                fields[:, piece] = whole @ np.concatenate([rows.source[:, piece] for rows in self._rows], dtype=float)
+            modes.append(fields * unknowns)
+            found += [np.full(len(exact), np.inf), amplitudes]
+        sizes = np.concatenate(found)
+        order = np.argsort(-sizes, kind="stable")[:_MOST_MODES]
+        return np.vstack(modes)[order], np.minimum(1.0, sizes[order] / sizes[np.isfinite(sizes)].max(initial=1e-300))
+
+    def _families(self) -> list[tuple[list[int], Array]]:
+        """The strain components that can have modes of their own, each with the unknowns that cause them."""
+        law, every = self._law, list(range(self._law.components))
+        if law.components == 6:
+            stress, groups = np.random.default_rng(0).normal(size=(len(law.weights), 6)), ([0, 1, 2, 5], [3, 4])
+            forces = [np.abs(law.nodal_forces((stress * np.isin(every, own))[None])[0]) for own in groups]
+            along, across = (force > 1e-12 * np.max(forces) for force in forces)
+            if not (along & across).any():
+                return [(groups[0], along), (groups[1], across)]
+        return [(every, np.ones(law.coordinates, bool))]
+
+    def _stress_fields(self, solves: Sequence[Solved]) -> tuple[Array, tuple[Array, Array]]:
+        """The leading stress fields of the parts that need points.
 
         Returns:
-            Their values at the candidate points; and their forces on the mean strain and on the cell's unknowns.
+            Their values at the candidates; and their integrals over each phase, with their forces on the unknowns.
         """
-        law, fields, forces = self._law, [], []
-        parts = [
-            (ReducedLaw(x.flowing), points) for x, points in zip(self._phases, law.points, strict=True) if x.flowing
-        ]
-        for path, trace in solves:
-            states = [np.zeros((len(points), part.state_size)) for part, points in parts]
-            for local, dt in zip(law.local_strain(trace.strain, trace.fluctuation), path.steps, strict=True):
-                stress = np.zeros_like(local)
-                for number, (part, points) in enumerate(parts):
-                    stress[points], states[number], _ = part.update(local[points], local[points], states[number], dt)
-                stress /= np.sqrt(law.weights @ np.sum(stress**2, axis=1)) or 1.0
-                fields.append(stress[self._candidates])
-                forces.append(np.append(law.weights @ stress, law.gradient.T @ (law.weights[:, None] * stress).ravel()))
-        weighted = (np.array(fields) * np.sqrt(law.weights[self._candidates])[:, None]).reshape(len(fields), -1)
+        is_safe = all(law.thread_safe for phase in self._phases if phase.rest for law in phase.rest.laws)
+        jobs = [functools.partial(self._replay, *solve) for solve in solves]
+        rows = [row for own in in_threads(jobs, self._threads if is_safe else 1) for row in own]
+        fields, means, forces = map(np.array, zip(*rows, strict=True))
+        weighted = (fields * np.sqrt(self._weights[self._is_candidate])[:, None]).reshape(len(fields), -1)
         combinations = np.linalg.eigh(weighted @ weighted.T)[1][:, -_STRESS_FIELDS:]
-        return np.tensordot(fields, combinations, axes=(0, 0)), combinations.T @ np.array(forces)
+        integrals = np.einsum("rf,rpc->pfc", combinations, means), combinations.T @ forces
+        return np.tensordot(fields, combinations, axes=(0, 0)), integrals
 
-    def _size(self, strains: Array) -> Array:
-        """The root mean square of the deviatoric strain of the flowing phases, (rows, 1)."""
-        deviators = strains @ mandel.DEVIATORIC if self._law.components == 6 else strains
-        return np.sqrt(np.sum(deviators**2, axis=2) @ self._flowing + 1e-300)[:, None]
+    def _replay(self, path: LoadPath, trace: Trace) -> list[tuple[Array, Array, Array]]:
+        """For each row of a solve: the stress at the candidates, its integral over each phase, and its forces."""
+        law, rows, members = self._law, [], list(zip(self._phases, self._law.points, strict=True))
+        inner = [None if phase.point or not phase.rest else ReducedLaw(phase.rest) for phase, _ in members]
+        states = [np.zeros((len(points), phase.rest.state_size if phase.rest else 0)) for phase, points in members]
+        for mean, fluctuation, dt in zip(trace.strain, trace.fluctuation, path.steps, strict=True):
+            local = law.local_strain(mean[None], fluctuation[None])[0]
+            stress = np.zeros_like(local)
+            for number, (phase, points) in enumerate(members):
+                if point := phase.point:
+                    own, states[number], _ = point.step(local[points] @ point.strains[0].T, states[number], dt)
+                    stress[points] = own @ point.strains[0]
+                elif cell := inner[number]:
+                    stress[points], states[number], _ = cell.update(local[points], local[points], states[number], dt)
+            at_candidates = stress[self._sample[self._is_candidate]]
+            size = np.sqrt(self._weights[self._is_candidate] @ np.sum(at_candidates**2, axis=1)) or 1.0
+            means = np.array([law.weights[points] @ stress[points] for _, points in members])
+            rows.append((at_candidates / size, means / size, law.nodal_forces(stress[None])[0] / size))
+        return rows
+
+    def _strains(self, points: Array, modes: int) -> Array:
+        """The strain of the mean strains and of the first modes at `points`, (points, components, coordinates)."""
+        size = self._law.components
+        mean = np.broadcast_to(np.eye(size)[:, None], (size, len(points), size))
+        return np.concatenate([mean, self._law.strains_at(points, self._modes[:modes])]).transpose(1, 2, 0)
+
+    def _integrals(self, modes: int) -> list[Relaxation]:
+        """The linear part of each phase, integrated over its points, as a law on the coordinates."""
+        law, size, found = self._law, self._law.components, []
+        for phase, points in zip(self._phases, law.points, strict=True):
+            # The moduli of most phases are multiples of one or two matrices.
+            moduli = np.concatenate([[phase.linear.long_term], phase.linear.branches]).reshape(-1, size**2)
+            _, values, shapes = np.linalg.svd(moduli / (np.abs(moduli).max(axis=1, keepdims=True) + 1e-300), False)
+            shapes = shapes[values > 1e-12]
+
+            def products(chunk: Array, shapes: Array = shapes) -> Array:
+                strains = self._strains(chunk, modes).transpose(2, 0, 1) * np.sqrt(law.weights[chunk])[:, None]
+                flat = strains.reshape(len(strains), -1)
+                return np.array(
+                    [(flat.reshape(-1, size) @ x.reshape(size, size)).reshape(flat.shape) @ flat.T for x in shapes]
+                )
+
+            jobs = [
+                functools.partial(products, points[piece]) for piece in pieces(len(points) * (len(shapes) > 0), _CHUNK)
+            ]
+            total = sum(in_threads(jobs, self._threads), np.zeros((len(shapes), size + modes, size + modes)))
+            long_term, *branches = np.tensordot(moduli @ shapes.T, (total + total.swapaxes(1, 2)) / 2, axes=1)
+            found.append(
+                Relaxation(long_term, 0 * long_term, phase.linear.rates, np.reshape(branches, (-1, *long_term.shape)))
+            )
+        return found
 
 
-def _principal(rows: Array, metric: Array, smallest: float) -> tuple[Array, Array]:
-    """The principal directions of `rows` as columns, and their amplitudes. Amplitudes below `smallest` are dropped."""
-    values, combinations = np.linalg.eigh(rows @ (metric @ rows.T))
-    kept = np.flatnonzero(values > max(smallest**2, 1e-12 * values[-1]))[::-1][:200]
-    return rows.T @ (combinations[:, kept] / np.sqrt(values[kept])), np.sqrt(values[kept])
+def _principal(gram: Array, smallest: float) -> tuple[Array, Array]:
+    """Find the principal directions of some vectors from their inner products. Those below `smallest` are dropped.
 
-
-def _strains(law: FullCell, basis: Array, points: Array) -> Array:
-    """The strain of each coordinate at `points`, (points, components, coordinates)."""
-    size = law.components
-    modes = law.gradient[(size * points[:, None] + np.arange(size)).ravel()] @ basis
-    mean = np.broadcast_to(np.eye(size), (len(points), size, size))
-    return np.concatenate([mean, modes.reshape(len(points), size, basis.shape[1])], axis=2)
-
-
-def _assemble(law: FullCell, phases: Sequence[Phase], basis: Array, points: Array, weights: Array) -> ReducedCell:
-    """The reduced cell on this `basis`, with the flowing parts integrated at these `points` and `weights`."""
-    size, count = law.components, law.components + basis.shape[1]
-    linear, cells = Relaxation.scalar(0.0).times(np.zeros((count, count))), []
-    for phase, members in zip(phases, law.points, strict=True):
-        products = np.zeros((size, count, size, count))  # the mean of strain ⊗ strain over the phase
-        for start in range(0, len(members), _CHUNK):
-            strains = _strains(law, basis, chunk := members[start : start + _CHUNK])
-            products += np.tensordot(strains * law.weights[chunk, None, None], strains, axes=(0, 0))
-        moduli = np.concatenate([[phase.linear.long_term], phase.linear.branches])
-        long_term, *branches = np.tensordot(moduli, products, axes=((1, 2), (0, 2)))
-        linear += Relaxation(long_term, 0 * long_term, phase.linear.rates, np.reshape(branches, (-1, count, count)))
-        if phase.flowing is not None:
-            own = np.isin(points, members)
-            for weight, strain in zip(weights[own], _strains(law, basis, points[own]), strict=True):
-                cells.append(phase.flowing.placed(weight, scipy.linalg.block_diag(strain, np.eye(phase.flowing.modes))))
-    return side_by_side([ReducedCell.linear(size, linear), *cells], count)
-
-
-def _without_dashpot(law: Relaxation, rate: float) -> Relaxation:
-    """The law with its dashpot replaced by a Maxwell branch with this `rate`."""
-    if not law.viscosity.any():
-        return law
-    branches = np.concatenate([law.branches, [rate * law.viscosity]])
-    return Relaxation(law.long_term, 0 * law.viscosity, np.append(law.rates, rate), branches)
+    Returns:
+        The combination of the vectors that gives each unit direction, as rows; and the amplitudes.
+    """
+    values, combinations = np.linalg.eigh(gram)
+    kept = np.flatnonzero(values > max(smallest**2, 1e-10 * values.max(initial=0.0)))[::-1][:_MOST_MODES]
+    return (combinations[:, kept] / np.sqrt(values[kept])).T, np.sqrt(values[kept])

@@ -89,6 +89,10 @@ class CellLaw(CompositeLaw, MixedLaw):
         """The strain at the cell's points, (cells, points, 6), for each row of mean strain and fluctuation."""
 
     @abstractmethod
+    def strains_at(self, points: Array, fluctuations: Array) -> Array:
+        """The strain of each row of `fluctuations` at some `points`, (rows, points, 6)."""
+
+    @abstractmethod
     def nodal_forces(self, stress: Array) -> Array:
         """The force on each unknown, (cells, coordinates), of a stress at the cell's points, (cells, points, 6)."""
 

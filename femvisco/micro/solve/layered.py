@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from femvisco.arrays import Array
@@ -14,6 +15,7 @@ from femvisco.laws.interface import Law, Update
 from femvisco.laws.linear.frequency import steady_state
 from femvisco.laws.linear.state_space import StateSpace
 from femvisco.laws.newton import Iterate, apply, invert, solve_points, stress_noise
+from femvisco.laws.rotated import Rotated
 from femvisco.laws.symbolic.compiled import CompiledStep
 from femvisco.micro.solve.composite import CompositeLaw
 
@@ -44,7 +46,6 @@ class LayeredLaw(CompositeLaw):
         self._across = across_layers(self.components, normal)
         self.coordinates = len(self.laws) * len(self._across)
         self.weights, self.points = fractions, list(np.arange(len(self.laws))[:, None])  # as in a meshed cell
-        self.gradient = scipy.sparse.kron(scipy.sparse.eye_array(len(self.laws)), self._across.T, format="csr")
         self._set_up_laws()
 
     def _set_up_laws(self) -> None:
@@ -52,7 +53,8 @@ class LayeredLaw(CompositeLaw):
         self._stack = _LinearStack(self.laws) if all(law.system for law in self.laws) else None
         self._unit_responses = functools.lru_cache(maxsize=64)(self._solve_unit_inputs)
         self._bars = BarsInSeries(self.fractions, self.laws) if BarsInSeries.can_hold(self.laws) else None
-        vars(self).pop("_generated", None)
+        for name in ("_generated", "kinds", "_joined"):
+            vars(self).pop(name, None)
 
     @functools.cached_property
     def _generated(self) -> "_GeneratedStack | None":
@@ -142,6 +144,31 @@ class LayeredLaw(CompositeLaw):
     def local_strain(self, strain: Array, fluctuation: Array) -> Array:
         """The strain of each layer, (cells, layers, components), for each row of mean strain and fluctuation."""
         return strain[:, None] + fluctuation.reshape(len(strain), len(self.laws), len(self._across)) @ self._across
+
+    def strains_at(self, points: Array, fluctuations: Array) -> Array:
+        """The strain of each row of `fluctuations` in the layers `points`, (rows, points, components)."""
+        return self.local_strain(np.zeros((len(fluctuations), self.components)), fluctuations)[:, points]
+
+    def nodal_forces(self, stress: Array) -> Array:
+        """The force on each fluctuation, (cells, coordinates), of the layers' stresses, (cells, layers, components)."""
+        return (self.fractions[:, None] * stress @ self._across.T).reshape(len(stress), self.coordinates)
+
+    def zero_mean_strains(self) -> Array:
+        """The layers' strains, (layers, components, unknowns), for each mean strain and each independent fluctuation."""
+        basis = np.kron(scipy.linalg.null_space(self.fractions[None]), np.eye(len(self._across))).T
+        unit = np.eye(self.components + len(basis))
+        return self.local_strain(unit[:, : self.components], unit[:, self.components :] @ basis).transpose(1, 2, 0)
+
+    @functools.cached_property
+    def kinds(self) -> Array:
+        """For each layer, the first that has the same law in the same axes. The two have the same strain."""
+        keys = [(id(x.law), (x.turn.round(12) + 0).tobytes()) if isinstance(x, Rotated) else id(x) for x in self.laws]
+        return np.array([keys.index(key) for key in keys])
+
+    def merged(self) -> "LayeredLaw":
+        """The same laminate with one layer of each kind."""
+        first = np.unique(self.kinds)
+        return LayeredLaw(np.bincount(self.kinds, self.fractions)[first], [self.laws[k] for k in first], self.normal)
 
     def amplitudes(self, s: complex) -> Array:
         """The fluctuations of linear layers under each unit strain times exp(st), (coordinates, components)."""

@@ -27,6 +27,7 @@ from femvisco.micro.solve.periodic import PeriodicCell
 from femvisco.micro.solve.shapes import shape_operators
 
 _MOST_BLOCKS = {2: 60_000, 3: 1500}  # nodes, in 2D and in 3D. PETSc's solvers are faster for more
+_SAFETY = 10.0  # the factor by which the last stiffness may underestimate the work of the next correction
 _QUICK = 0.02  # while a correction has at most this share of the last one's work, the stiffness is not renewed
 
 type Solver = Callable[[Array], Array]
@@ -75,6 +76,10 @@ class MeshedLaw(CellLaw):
 
     def local_strain(self, strain: Array, fluctuation: Array) -> Array:
         return strain[:, None] + (self.gradient @ fluctuation.T).T.reshape(len(strain), -1, 6)
+
+    def strains_at(self, points: Array, fluctuations: Array) -> Array:
+        own = self.gradient[(6 * points[:, None] + np.arange(6)).ravel()]
+        return (own @ fluctuations.T).T.reshape(len(fluctuations), len(points), 6)
 
     def nodal_forces(self, stress: Array) -> Array:
         return (self._divergence @ stress.reshape(len(stress), self._divergence.shape[1]).T).T
@@ -152,7 +157,7 @@ class _MeshEquations(StepEquations):
     def work_of(self, unbalanced: Array, free: list[int]) -> float:
         change = self._last.solve(unbalanced, free)
         self._estimate = change, abs(unbalanced @ change)
-        return self._estimate[1]
+        return _SAFETY * self._estimate[1]
 
     def effective_tangent(self, error: float) -> Array:
         return self._law.stiffness(self._damped(0.0), self._dt).condensed(list(range(6)))[2]

@@ -79,7 +79,7 @@ def check(
 
     findings, outcomes = on_root(examine), []
     if reference is not None:
-        outcomes = _compare(probe.law, reference, strain, rate)
+        outcomes = _compare(probe.law, reference, strain, rate, tolerance)
         worst = worst_of(outcomes)
         advice = f'The law does not describe this material in "{worst.path.name}". Train one on the material\'s card.'
         findings["against"] = Finding(
@@ -94,15 +94,17 @@ def check(
     return verdict
 
 
-def _compare(law: Law, reference: Material, strain: float | None, rate: float | None) -> list[Outcome]:
+def _compare(
+    law: Law, reference: Material, strain: float | None, rate: float | None, tolerance: float
+) -> list[Outcome]:
     """Compare law and reference in the standard tests, at the law's training scales or else at the material's."""
-    solves, trained = PathSolver(reference_law(reference)), getattr(law, "metadata", {}).get("scales")
-    scales = Scales(**trained) if trained else scales_of(reference, solves.law)
+    solves = PathSolver(reference_law(reference), tolerance)
+    scales = Scales.stored_in(law) or scales_of(reference, solves.law)
     if strain is not None:
         scales = replace(scales, strain=strain / REACH)
     if rate is not None:
         scales = replace(scales, shortest=scales.strain / rate, longest=max(scales.longest, 100 * scales.strain / rate))
     echo(f"Comparing with the material at {scales}.")
     solves.planned = Validation.steps(law.components, scales)
-    validation = Validation(law.components, scales, solves)
+    validation = Validation.standard(law.components, scales, solves)
     return on_root(lambda: validation.evaluate(law))

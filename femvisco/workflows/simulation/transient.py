@@ -59,7 +59,7 @@ class TransientRecording(Recording):
         self._equilibrium = EquilibriumWatch(self.simulation)
         self._watch = RangeWatch(self.simulation)
         self._verifier = None if original is None else Verifier(original, model.case, self.simulation)
-        self._cells = {"mixed_cells": True, "voxel_cells": True}  # unless the run resumes from an older checkpoint
+        self._elements = {"mixed_cells": True, "voxel_cells": True}  # unless an older checkpoint says otherwise
         self._earlier_seconds: dict[str, float] = {}
         model.seconds.update(solve=0.0, output=0.0)
 
@@ -90,7 +90,7 @@ class TransientRecording(Recording):
         self._watch.peaks[:] = manifest["peaks"]
         self._earlier_seconds = manifest["seconds"]
         self._probes.log.resume(manifest["probes_bytes"])
-        self._cells = {name: manifest[name] for name in self._cells}
+        self._elements = {name: manifest[name] for name in self._elements}
         if manifest["energy_bytes"] is not None:
             self._energies.log.resume(manifest["energy_bytes"])
             self._peak.restore(manifest["peak_stress"])
@@ -128,7 +128,7 @@ class TransientRecording(Recording):
                 "probes_bytes": self._probes.log.length,
                 "energy_bytes": self._energies.log.length,
                 **self._frames.save(),
-                **self._cells,
+                **self._elements,
                 "peak_stress": self._peak.save(),
                 "extrapolation": self._watch.collect(),
                 "peaks": self._watch.peaks_of_all().tolist() or 0.0,

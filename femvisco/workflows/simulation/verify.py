@@ -52,7 +52,7 @@ class Verifier:
         def error(history: PointHistory, advance: Callable[[float], None]) -> float:
             path = self._path(history, cell)
             try:
-                own, true = follow(law, path), follow_cell(cell, path)
+                own, true = follow(law, path), follow_cell(cell, path, 0.02)
             except ComputationError:  # the run itself is still valid, and other ranks are waiting for this one
                 return math.inf
             # A component counts as loaded if it does a large share of the work. Its strain does not tell, because a

@@ -26,17 +26,19 @@ from femvisco.laws.nested import Nested
 from femvisco.laws.point.paths import Trace
 from femvisco.laws.thermal.properties import Thermal, replace_thermal, thermal_of
 from femvisco.learn.archive import as_law
-from femvisco.learn.scales import REACH, Scales
+from femvisco.learn.scales import REACH, Scales, softening_strain
 from femvisco.learn.validation import Outcome, Validation, outcome_table, worst_of
-from femvisco.micro.describe.structures import Material, UnitCell, map_once
+from femvisco.micro.describe.laminate import Graded, Laminate
+from femvisco.micro.describe.structures import Material, UnitCell, laws_in, map_once
 from femvisco.micro.describe.temperature import shared_shift, thermals_in
 from femvisco.micro.reduce.expansion import same_expansion
 from femvisco.micro.reduce.homogenization import has_exact_law
+from femvisco.micro.reduce.phases import FEW_LAYERS
 from femvisco.parallel import on_root
 from femvisco.workflows.simulation.materials import with_law
 from femvisco.workflows.simulation.model import coarse_domain, coarse_model
 from femvisco.workflows.simulation.stopwatch import Stopwatch
-from femvisco.workflows.solves import PathSolver, draw_tests, reference_law, scales_of
+from femvisco.workflows.solves import PathSolver, draw_tests, reference_law, scales_of, with_compiled_phases
 from femvisco.workflows.train.cell_trainers import CellTrainer, trainer_for
 
 _CHECKPOINT_SECONDS = 5.0
@@ -84,6 +86,7 @@ def train_cell(
         on_root(lambda: draw_tests(outcomes, picture))
         seconds = time.perf_counter() - start
         echo(f"Wrote {output} and {picture}. Internal variables: {law.state_size}. Training took {seconds:.0f} s.")
+        _say_what_loading_needs(law)
     if not law.metadata["passed"]:
         warn(
             f"the best law that was found misses the tolerance. Its error is {100 * law.metadata['test_error']:.2g} % "
@@ -93,6 +96,19 @@ def train_cell(
     return law
 
 
+def _say_what_loading_needs(law: TorchScriptLaw) -> None:
+    if not (classes := [own for own in law.metadata["architecture"].get("laws", ()) if "class" in own]):
+        return
+    names = " and ".join(dict.fromkeys(own["class"] for own in classes))
+    if all("attributes" in own for own in classes):
+        echo(f"A phase is written in Python. To read this law again, a program must first import or define {names}.")
+    else:
+        warn(
+            f"a phase is written in Python, and the attributes of {names} cannot be stored. So only this program can "
+            "read the law again. Keep only numbers, arrays and laws as attributes, or write the phase as a SymbolicLaw."
+        )
+
+
 def _train(
     material: Material, source: Any, tolerance: float, part: Case | None, seed: int, checkpoint: "_Checkpoint"
 ) -> tuple[TorchScriptLaw, list[Outcome]]:
@@ -100,20 +116,22 @@ def _train(
     name = f"inner cell {material_digest(material)}" if source is None else ""
     with located(source if isinstance(source, str | os.PathLike) else ""):
         material, inner_error = _with_inner_laws(material, tolerance / 2, seed, checkpoint)
-        solves = PathSolver(reference_law(material))
-    thermal = _inherited_thermal(material, solves.law)
-    solves.traces, solves.save = checkpoint.traces.setdefault(name, {}), checkpoint.save_if_due
-    scales = scales_of(material, solves.law)
-    if part is not None:
-        scales = _scales_in(part, _rough_law(trainer_for(solves, scales, seed, tolerance), thermal))
+        solves = PathSolver(reference_law(material), tolerance)
+        thermal = _inherited_thermal(material, solves.law)
+        solves.traces, solves.save = checkpoint.traces.setdefault(name, {}), checkpoint.save_if_due
+        scales = scales_of(material, solves.law)
+        if part is not None:
+            scales = _scales_in(part, _rough_law(trainer_for(material, solves, scales, seed), thermal), scales)
+        trainer = trainer_for(material, solves, scales, seed)
+        _refuse_softening(material, scales)
     echo(f"The law will be tested at {scales}.")
-    trainer = trainer_for(solves, scales, seed, tolerance)
-    rough_steps = 0 if part is None else solves.steps
-    solves.planned = rough_steps + Validation.steps(material.components, scales) + trainer.steps
+    solves.planned = solves.steps + trainer.steps + Validation.steps(material.components, scales, unseen=True)
     solves.other_seconds = trainer.seconds
-    validation = Validation(material.components, scales, solves)
-    learned = trainer.train(validation, tolerance - inner_error if inner_error < tolerance else tolerance)
+    learned = trainer.train(tolerance - inner_error if inner_error < tolerance else tolerance)
 
+    # The law is final before these paths are solved, so they have no influence on it.
+    solves.other_seconds = 0.0
+    validation = Validation.unseen(material.components, scales, solves, seed)
     law = as_law(learned, trainer.training_range(_range_of(scales, material.components)))
     law = replace_thermal(law, thermal)
     outcomes = on_root(lambda: validation.evaluate(law))
@@ -122,7 +140,7 @@ def _train(
         model="passive",
         seed=seed,
         version=__version__,
-        scales=dataclasses.asdict(scales),
+        **scales.metadata(),
         tests={outcome.path.name: min(outcome.error, 1e30) for outcome in outcomes},
         test_error=min(error, 1e30),
         passed=error <= tolerance,
@@ -133,13 +151,25 @@ def _train(
     echo(f"\n{outcome_table(outcomes)}")
     inner = f", including {100 * inner_error:.2g} % from the inner cells" if inner_error else ""
     echo(
-        f"The worst of {len(outcomes)} tests has an error of {100 * error:.2g} %{inner}. "
-        f"The tolerance is {100 * tolerance:g} %."
+        f"The worst of {len(outcomes)} tests, which had no influence on the law, has an error of {100 * error:.2g} %"
+        f"{inner}. The tolerance is {100 * tolerance:g} %."
     )
     if reason := thermal.no_shift or thermal.no_expansion:
         limit = "in a run with a temperature" if thermal.no_shift else "away from the stress-free temperature"
         echo(f"The law cannot be used {limit}. {reason}")
     return law, outcomes
+
+
+def _refuse_softening(material: Material, scales: Scales) -> None:
+    laws = {id(law): law for law in laws_in(with_compiled_phases(material))}.values()
+    found = (softening_strain(law, scales) for law in laws if not law.linear and not isinstance(material, Law))
+    if (strain := min(filter(None, found), default=None)) is not None:
+        raise InputError(
+            f"a phase softens: its stress falls at a strain of about {strain:.2g}, and the law would be tested up to "
+            f"{REACH * scales.strain:.2g}. The strain then gathers in the thinnest band that the cell has, so the "
+            "stress depends on the mesh. Use a law whose stress does not fall, or give --case with a part whose "
+            "strains stay below that."
+        )
 
 
 def _command(source: Any, output: Path | None, tolerance: float, seed: int, case: Case | None) -> str:
@@ -208,13 +238,19 @@ class _Checkpoint:
 def _with_inner_laws(
     material: Material, tolerance: float, seed: int, checkpoint: _Checkpoint
 ) -> tuple[Material, float]:
-    """Replace each nonlinear meshed cell inside the material by a learned law. Also return their largest error."""
+    """Replace each nonlinear cell inside the material, unless it has few layers, by a learned law.
+
+    Also return their largest error.
+    """
     errors = [0.0]
 
     def learned(part: Material) -> Material | None:
         if part.linear:
             return part
-        if part is material or not isinstance(part, UnitCell):
+        is_reduced = isinstance(part, UnitCell | Graded) or (
+            isinstance(part, Laminate) and len(part.layers) > FEW_LAYERS
+        )
+        if part is material or not is_reduced:
             return None
         echo("This microstructure contains another cell, whose law is trained first.")
         law = _train(part, None, tolerance, None, seed, checkpoint)[0]
@@ -224,7 +260,7 @@ def _with_inner_laws(
     return map_once(material, learned), max(errors)
 
 
-def _scales_in(case: Case, rough_law: Law) -> Scales:
+def _scales_in(case: Case, rough_law: Law, default: Scales) -> Scales:
     """Run `case` with a rough law, and return the strains and times that occur in it."""
     echo(f"Running {case.name or 'the case'} with a rough law, to find its strains and times.")
     from femvisco.fem.monitors.training_range import strain_peaks
@@ -236,7 +272,7 @@ def _scales_in(case: Case, rough_law: Law) -> Scales:
     if not strain:
         raise InputError(f"{case.name}: nothing is strained in this case. Give it a load, or leave out --case.")
     large = float(1.5 * strain / REACH)  # with a margin for the error of the rough law
-    return Scales(large, float(min(large / rate, duration / 10)), 3 * duration)
+    return Scales(large, float(min(large / rate, duration / 10)), 3 * duration, default.yield_strain)
 
 
 def _range_of(scales: Scales, components: int) -> TrainingRange:

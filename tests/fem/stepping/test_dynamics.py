@@ -91,6 +91,7 @@ def test_stored_energy_is_the_potential_of_the_sudden_stress(name):
 
     def reduced():
         from femvisco.laws.learned.reduced_step import ReducedLaw
+
         from femvisco.micro.reduce.hyperreduction import split_phase
 
         return ReducedLaw(split_phase(cell_law(layers), 1e6).flowing)

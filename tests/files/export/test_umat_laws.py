@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from femvisco.laws.learned.reduced import ReducedCell
 from numpy.testing import assert_allclose
 
 import femvisco as fv
 from femvisco.laws import mandel
 from femvisco.laws.interface import TrainingRange
-from femvisco.laws.learned.reduced import ReducedCell
 from femvisco.laws.thermal.properties import Thermal, replace_thermal, thermal_of
 from femvisco.learn.archive import Learned, as_law
 from femvisco.learn.passive.modules import NetworkModule

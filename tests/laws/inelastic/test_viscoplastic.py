@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from femvisco.laws.learned.radial_return import radial_return
 
 import femvisco as fv
-from femvisco.laws.learned.radial_return import radial_return
 from femvisco.laws.point.driver import drive
 from femvisco.micro.solve.layered import LayeredLaw
 

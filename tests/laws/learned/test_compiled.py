@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from femvisco.laws.learned.reduced import ReducedCell
 
 import femvisco as fv
 from femvisco import kernels
 from femvisco.laws.interface import TrainingRange
 from femvisco.laws.learned.autograd import AutogradLaw
-from femvisco.laws.learned.reduced import ReducedCell
 from femvisco.learn.archive import Learned, as_law
 from femvisco.learn.passive.modules import NetworkModule
 from femvisco.learn.reduced.module import ReducedModule

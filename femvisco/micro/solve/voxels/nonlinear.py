@@ -88,6 +88,20 @@ class VoxelLaw(CellLaw):
                 self.gauss.strains(phase, voxels, field, own[voxels])
         return blocks.swapaxes(2, 3).reshape(len(strain), -1, 6)
 
+    def strains_at(self, points: Array, fluctuations: Array) -> Array:
+        voxels, place = np.unique(points // 8, return_inverse=True)
+        nodes, corners = np.unique(self.gauss.corners[voxels], return_inverse=True)
+        values = fluctuations.reshape(len(fluctuations), 3, -1)[:, :, nodes].astype(float)
+        values = values[:, :, corners.reshape(-1, 8)].transpose(0, 2, 3, 1).reshape(len(values), len(voxels), 24)
+        strains = np.empty((len(values), len(voxels), 48))
+        for coupling, own in zip(self._couplings, self.gauss.ranges, strict=True):
+            if (members := slice(*np.searchsorted(voxels, (own.start, own.stop)))).stop > members.start:
+                strains[:, members] = values[:, members] @ self.strain_operator(coupling).reshape(48, 24).T
+        strains = strains.reshape(len(values), -1, 6)
+        return (
+            strains if np.array_equal(rows := 8 * place + points % 8, np.arange(strains.shape[1])) else strains[:, rows]
+        )
+
     def nodal_forces(self, stress: Array) -> Array:
         forces = np.zeros((len(stress), self.coordinates + 6))
         for rows, own in zip(stress, forces, strict=True):
