@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from femvisco.laws.learned.radial_return import radial_return
+from radial_return import radial_return
 
 import femvisco as fv
 from femvisco.arrays import Array

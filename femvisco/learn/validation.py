@@ -4,6 +4,7 @@ The names of the tests are stored in the metadata of laws, and are part of the k
 """
 
 import functools
+import itertools
 import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -109,7 +110,7 @@ def wandering_path(kind: str, number: int, components: int, scales: Scales, seed
     corners[1:, moved] = random.uniform(-1, 1, (3, count))
     smallest, largest = 0.12 * scales.knee, 2 * scales.strain
     corners *= smallest * (largest / smallest) ** (((size + 0.754878 * number) % 1) ** 0.8) / np.abs(corners).max()
-    values = np.vstack([start + np.outer(_LEG, end - start) for start, end in zip(corners, corners[1:], strict=False)])
+    values = np.vstack([start + np.outer(_LEG, end - start) for start, end in itertools.pairwise(corners)])
     duration = scales.shortest * (scales.longest / scales.shortest) ** ((pace + 0.569840 * number) % 1)
     steps = np.outer(duration * 10 ** random.uniform(-1, 0, 3), np.diff(_LEG, prepend=0)).ravel()
     free = tuple(k for k in range(components) if k not in moved and random.random() < 0.7)

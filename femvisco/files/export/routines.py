@@ -11,6 +11,8 @@ from femvisco.files.export.fortran import Constants
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law, TrainingRange
 from femvisco.laws.linear.relaxation import Relaxation
+from femvisco.laws.reduced.cell import Part, ReducedCell
+from femvisco.laws.reduced.step import ReducedLaw
 from femvisco.laws.symbolic.equations import Equations, slices_of
 
 TO_ABAQUS = np.diag(1 / mandel.WEIGHTS)[[0, 1, 2, 5, 4, 3]]
@@ -58,38 +60,39 @@ def nonlinear_routine(entry: Entry, tolerance: float) -> Routine:
 def _step(law: Law) -> Routine:
     if equations := law.traced_equations:
         return _generated(equations)
+    if isinstance(law, ReducedLaw):
+        return _reduced(law.cell)
     # These modules load numba, so they are imported only for a learned law, which has loaded it already.
-    from femvisco.laws.learned import network, perceptron, reduced_step
+    from femvisco.laws.learned import network, perceptron
 
     if isinstance(law, network.NetworkLaw):
         return _network(law.arrays(), {"FASTEST": network.FASTEST, "SMOOTHING": network.SMOOTHING})
-    if isinstance(law, perceptron.PerceptronLaw):
-        return _perceptron(law.layers(), law.state_noise if law.state_size else 0.0)
-    assert isinstance(law, reduced_step.ReducedLaw)
-    return _reduced(law.cell.arrays(), law.components)
+    assert isinstance(law, perceptron.PerceptronLaw)
+    return _perceptron(law.layers(), law.state_noise if law.state_size else 0.0)
 
 
 def _generated(equations: Equations) -> Routine:
+    law, constants = _equations(equations, "")
+    named = slices_of(equations.states, equations.components).items()
+    states = [(ascii(name)[1:-1], 9 + part.start, 8 + part.stop) for name, part in named if part.stop > part.start]
+    switches = {"law": law, "knows_energy": law["knows_energy"], "states": states}
+    return Routine("generated", {**constants, "P": np.array(equations.constants or [0.0])}, equations.sizes["old"], switches)
+
+
+def _equations(equations: Equations, suffix: str) -> tuple[dict[str, object], Constants]:
+    """The argument of templates/equations.f.jinja, and the constants that all laws of this form have."""
     from femvisco.files.export.generated import statements_of
 
     blocks, entries = statements_of(equations)
-    states, unknowns = (slices_of(layout, equations.components) for layout in (equations.states, equations.unknowns))
-    ends = sorted({part.stop for part in unknowns.values()} - {0}) or [1]
-    arrays = {"P": np.array(equations.constants or [0.0]), "ENDS": np.array(ends, float)}
-    switches = {
+    ends = sorted({part.stop for part in slices_of(equations.unknowns, equations.components).values()} - {0}) or [1]
+    law = {
         "blocks": blocks,
         "knows_energy": "energy" in equations.outputs,
         "has_unknowns": equations.sizes["unknown"] > 0,
         "starts_from_state": "rate" in equations.outputs,
-        "states": [
-            (ascii(name)[1:-1], 9 + part.start, 8 + part.stop)
-            for name, part in states.items()
-            if part.stop > part.start
-        ],
     }
-    return Routine(
-        "generated", {"NU": equations.sizes["unknown"], "NW": entries, **arrays}, equations.sizes["old"], switches
-    )
+    constants: Constants = {"NU": equations.sizes["unknown"], "NW": entries, "ENDS": np.array(ends, float)}
+    return law, {f"{name}{suffix}": value for name, value in constants.items()}
 
 
 def _network(own: dict[str, Array], limits: Constants) -> Routine:
@@ -116,31 +119,35 @@ def _perceptron(layers: dict[str, tuple[Array, ...]], noise: float) -> Routine:
     return Routine("perceptron", {"NW": width, "NH": depth, "G_NOISE": noise, **arrays}, len(arrays["G_OFFSET"]))
 
 
-def _reduced(cell: dict[str, Array], components: int) -> Routine:
-    spring, drive, strains = cell["spring"], _or_dummy(cell["drive"]), cell["strains"]
-    if len(spring) == components:  # a cell without modes gets a dummy one
-        spring, drive = np.pad(spring, (0, 1)), np.pad(drive, ((0, 0), (0, 1)))
-        strains = np.pad(strains, ((0, 0), (0, 0), (0, 1)))
-    (points, deviators, coordinates), branches = strains.shape, cell["branch_rates"].shape[1]
-    constants: Constants = {
-        "NQ": coordinates - components,
-        "NL": len(drive),
-        "NP": points,
-        "ND": deviators,
-        "NB": branches,
-        "SPRING": spring,
-        "DRIVE": drive.T,
-        "RATE": _or_dummy(cell["rates"]),
-        "B": strains.T,
-        "WEIGHT": cell["weights"],
-        "SHEAR": cell["long_term"],
-        "LOG_FLUIDITY": cell["log_fluidity"],
-        "POWER": cell["exponents"],
-        **({"B_SHEAR": cell["branch_moduli"].T, "B_RATE": cell["branch_rates"].T} if branches else {}),
-    }
-    states = coordinates - components + len(drive) + points * deviators * (1 + branches)
-    switches = {"knows_energy": True, "has_branches": branches > 0, "deviators": deviators}
-    return Routine("reduced", constants, states, switches)
+def _reduced(cell: ReducedCell) -> Routine:
+    """Prepare a cell whose laws are all generated. The points of laws of one form make a group."""
+    if not cell.modes:  # it gets a dummy one
+        cell = cell.placed(1.0, np.eye(cell.coordinates, cell.coordinates + 1))
+    drive, rates = (_or_dummy(np.concatenate([getattr(x, name) for x in cell.parts])) for name in ("drive", "rates"))
+    spring = np.sum([part.spring for part in cell.parts], axis=0)
+    constants = {"NQ": cell.modes, "NL": len(drive), "SPRING": spring, "DRIVE": drive.T, "RATE": rates}
+    members: dict[tuple[str, float], list[tuple[Part, Equations]]] = {}
+    for part in cell.parts:
+        if part.law and (equations := part.law.traced_equations):
+            members.setdefault((equations.form, part.lag), []).append((part, equations))
+    groups, states = [], cell.modes + len(drive)
+    for number, own in enumerate(members.values(), 1):
+        (first, equations), counts = own[0], [len(part.weights) for part, _ in own]
+        law, sizes = _equations(equations, str(number))
+        named: Constants = {
+            "NP": sum(counts),
+            "NS": equations.sizes["old"],
+            "LAG": float(first.lag),
+            "B": np.concatenate([part.strains for part, _ in own]).T,
+            "WEIGHT": np.concatenate([part.weights for part, _ in own]),
+            "P": np.array([form.constants or [0.0] for _, form in own]).T,
+            "PHASE": np.repeat(np.arange(1.0, len(own) + 1), counts),
+        }
+        constants |= {**sizes, **{f"{name}{number}": value for name, value in named.items()}}
+        groups.append({"number": number, "law": law, "start": states, "size": first.point_size, "lags": first.lag > 0})
+        states += first.point_size * sum(counts)
+    knows_energy = all("energy" in own[0][1].outputs for own in members.values())
+    return Routine("reduced", constants, states, {"knows_energy": knows_energy, "groups": groups})
 
 
 def _range(trained: TrainingRange | None, components: int) -> Constants:

@@ -87,7 +87,7 @@ def _instructions(entry: Entry, routine: Routine, heat: ThermalPart | None, depv
     if (
         entry.law.components > 1
         and not entry.law.has_symmetric_tangent
-        and routine.template in ("perceptron", "generated")
+        and routine.template in ("perceptron", "generated", "reduced")
     ):
         lines[1] = f"{lines[1]}, UNSYMM"
         notes.append("The tangent of this law is not symmetric.")

@@ -43,7 +43,7 @@ class _ModuleLaw(Law):
             self._state_size < 0
         ):
             raise InputError(f"components = {self._components}, state_size = {self._state_size}. {_CONTRACT}")
-        self._dtype = self._working_dtype()
+        self.dtype = self._working_dtype()
 
     @property
     def components(self) -> int:
@@ -55,7 +55,7 @@ class _ModuleLaw(Law):
 
     @property
     def precision(self) -> float:
-        return torch.finfo(self._dtype).eps
+        return torch.finfo(self.dtype).eps
 
     @abstractmethod
     def _at_rest(self, strain: torch.Tensor, state: torch.Tensor) -> dict[str, Any]:
@@ -66,7 +66,7 @@ class _ModuleLaw(Law):
         points = len(inputs[0])
         # A small batch is repeated once for each output, so that one backward pass gives all rows of the Jacobians.
         copies = outputs if 0 < outputs * points <= 4 * CHUNK else 1
-        tensors = [torch.tensor(np.tile(x, (copies, 1)), dtype=self._dtype) for x in inputs]
+        tensors = [torch.tensor(np.tile(x, (copies, 1)), dtype=self.dtype) for x in inputs]
         try:
             # The profiling executor would recompile for each new batch size, and gains nothing on a CPU.
             with torch.set_grad_enabled(outputs > 0), torch.jit.optimized_execution(False):
@@ -173,7 +173,7 @@ class StepLaw(_ModuleLaw):
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
         def step(strain: torch.Tensor, strain_rate: torch.Tensor, state: torch.Tensor) -> torch.Tensor:
             rate = {"strain_rate": strain_rate} if self._reads_rate else {}
-            return torch.cat(self.module.step(strain, state, torch.tensor(dt, dtype=self._dtype), **rate), dim=1)
+            return torch.cat(self.module.step(strain, state, torch.tensor(dt, dtype=self.dtype), **rate), dim=1)
 
         values, jacobians = self._call(step, (strain, strain_rate, state), self.components * tangent)
         stress, new = np.hsplit(values, [self.components])

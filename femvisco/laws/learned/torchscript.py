@@ -204,6 +204,15 @@ class TorchScriptLaw(Law):
         return self.step is vars(self).get("autograd")
 
     @cached_property
+    def as_equations(self) -> Law | None:
+        """A generated law with the step of a user's module, if its operations can be recorded. It has no metadata."""
+        if not (steps_as(self, TorchScriptLaw) and self.needs_torch and hasattr(self.step, "rate")):
+            return None
+        from femvisco.laws.symbolic.from_torch import compiled_twin
+
+        return None if self.training_range else compiled_twin(self.autograd)
+
+    @cached_property
     def step(self) -> Law:
         """The law that takes the steps: compiled code if femvisco trained this exact module, or else `autograd`."""
         if self._system:

@@ -28,7 +28,9 @@ FEW_LAYERS = 8
 MOST_NAMED = 16
 """In a cell with more phases, they have no results of their own."""
 
-_LAG = 1e-6  # the time constant that replaces a dashpot, relative to the shortest step
+# Time constants, relative to the shortest step: of the Maxwell branch that replaces a dashpot, and `Part.lag`. That is
+# added to each step of its law, so it must be far below the error of any time scheme.
+_DASHPOT, _LAG = 1e-6, 1e-10
 
 
 class Phase(NamedTuple):
@@ -65,7 +67,7 @@ def split_phases(laws: Sequence[Law], names: Sequence[str], strain: float, steps
 
 
 def _split(law: Law, strain: float, steps: Sequence[float]) -> Phase:
-    size, lag = law.components, _LAG * min(steps)
+    size, lag = law.components, _DASHPOT * min(steps)
     nothing = Relaxation.scalar(0.0).times(np.zeros((size, size)))
     if (linear := relaxation_of(law)) and (steps_as(law, LinearLaw) or _is_passive(linear)):
         return Phase(_without_dashpot(linear, lag), None)
@@ -80,7 +82,7 @@ def _split(law: Law, strain: float, steps: Sequence[float]) -> Phase:
         )
 
     # The largest linear part that can be split off is found by trying: all of the law, its pressure, or nothing.
-    whole = Part.point(law, np.eye(size), lag * (may_read_rate(law) and _reads_rate(law, strain, steps)))
+    whole = Part.point(law, np.eye(size), _LAG * min(steps) * (may_read_rate(law) and _reads_rate(law, strain, steps)))
     spring = replace(nothing, long_term=whole.at_rest[0])
     series = law.relaxation if steps_as(law, FlowingLaw) else spring
     choices = [(spring, np.zeros((size, size)))] if not law.state_size and _is_passive(spring) else []

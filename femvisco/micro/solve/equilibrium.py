@@ -23,7 +23,7 @@ from femvisco.threads import in_threads, usable_threads
 
 _ITERATIONS, _SEARCHES = 100, 12
 _LEAST_ERROR = 1e-11
-_FIRST_DAMPING, _MOST_DAMPING = 0.01, 1.0
+_LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-5, 1e-3, 0.01, 1.0
 
 
 class StepEquations(ABC):
@@ -175,7 +175,7 @@ class _Newton:
 
     def solve(self, error: float, reach: float) -> tuple[Array, Array]:
         """Return the field and the mean stress, with this relative `error`. `reach` is the size of the strain."""
-        equations, free, moved, damping, last = self._equations, self._free, np.zeros_like(self._field), 0.0, np.inf
+        equations, free, moved, damping, last = self._equations, self._free, np.zeros_like(self._field), _LEAST_DAMPING, np.inf
         unbalanced = self._unbalanced(moved)
         for _ in range(_ITERATIONS):
             # Where the stress has returned to zero, the rounding of the strain still leaves an error.
@@ -185,17 +185,24 @@ class _Newton:
             if not np.isfinite(slope := abs(float(change @ unbalanced))):
                 break
             has_stalled = 0.25 * last < slope < 1e-14 * equations.energy + 1e8 * rounding
-            is_small = has_stalled or (slope <= negligible and not damping)
-            length, unbalanced = self._search(moved, change, np.inf if is_small else slope)
+            is_small, is_true = has_stalled or slope <= negligible, damping <= _SLIGHT_DAMPING
+            length, unbalanced = self._search(moved, change, slope, np.inf if is_small else equations.energy)
             moved += length * change
-            if is_small or (not damping and equations.work_of(unbalanced, free) <= negligible):
+            if (is_small and is_true) or (length == 1 and is_true and equations.work_of(unbalanced, free) <= negligible):
                 return self._field + moved, self._stress
-            damping = min(max(4 * damping, _FIRST_DAMPING), _MOST_DAMPING) if length < 0.3 else damping / 4
-            damping, last = damping if damping > 1e-4 and slope > negligible else 0.0, slope
+            if length < 0.3:
+                damping = min(max(3 * damping, _FIRST_DAMPING), _MOST_DAMPING)
+            elif length == 1:
+                damping /= 30 if is_small or slope < 0.03 * last else 3
+            damping, last = max(damping, _LEAST_DAMPING), slope
         raise ConvergenceError("the cell's equilibrium did not converge")
 
-    def _search(self, moved: Array, change: Array, slope: float) -> tuple[float, Array]:
-        """Find how much of a correction to apply. Also returns the unbalanced forces there."""
+    def _search(self, moved: Array, change: Array, slope: float, harmless: float) -> tuple[float, Array]:
+        """Find how much of a correction to apply. Also returns the unbalanced forces there.
+
+        Under free flow, the `slope` of the energy hardly changes however far a step goes. So it is not enough that the
+        slope at its end is moderate. The energy that the step may have added must also be `harmless`.
+        """
         length = 1.0
         for search in range(_SEARCHES):
             try:
@@ -203,11 +210,11 @@ class _Newton:
             except ConvergenceError:
                 length /= 8
                 continue
-            ahead = float(change @ unbalanced)
-            if -ahead <= 0.5 * slope or search == _SEARCHES - 1:
+            rise = -float(change @ unbalanced)
+            if harmless == np.inf or rise <= 0 or (rise <= 0.5 * slope and (length * rise <= harmless or not harmless)):
                 return length, unbalanced
-            length *= min(max(slope / (slope - ahead), 0.1), 0.8)
-        raise ConvergenceError("the equations of a phase were not solved")
+            length *= min(max(slope / (slope + rise), 0.1), 0.8) / max(1, 4 ** (search - 1))
+        raise ConvergenceError("the cell's equilibrium did not converge")
 
     def _unbalanced(self, moved: Array) -> Array:
         rate = None if self._rate is None else self._rate + moved / self._dt

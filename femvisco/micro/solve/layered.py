@@ -11,13 +11,15 @@ import scipy.sparse
 from femvisco.arrays import Array
 from femvisco.laws import mandel
 from femvisco.laws.inelastic.bars_in_series import BarsInSeries
-from femvisco.laws.interface import Law, Update
+from femvisco.laws.interface import Guess, Law, MixedLaw, Update
+from femvisco.laws.nested import unwrapped
 from femvisco.laws.linear.frequency import steady_state
 from femvisco.laws.linear.state_space import StateSpace
 from femvisco.laws.newton import Iterate, apply, invert, solve_points, stress_noise
 from femvisco.laws.rotated import Rotated
 from femvisco.laws.symbolic.compiled import CompiledStep
 from femvisco.micro.solve.composite import CompositeLaw
+from femvisco.micro.solve.stack import Stack, can_join, reduced_in
 
 _ACROSS = [0, 4, 5]  # xx, xz and xy
 _SMALL_STATE = 100  # up to this state size, the step of a linear cell is faster as one dense matrix
@@ -50,7 +52,7 @@ class LayeredLaw(CompositeLaw):
 
     def _set_up_laws(self) -> None:
         self._offsets = np.cumsum([0, *(law.state_size for law in self.laws)])
-        self._stack = _LinearStack(self.laws) if all(law.system for law in self.laws) else None
+        self._linear = _LinearStack(self.laws) if all(law.system for law in self.laws) else None
         self._unit_responses = functools.lru_cache(maxsize=64)(self._solve_unit_inputs)
         self._bars = BarsInSeries(self.fractions, self.laws) if BarsInSeries.can_hold(self.laws) else None
         for name in ("_generated", "kinds", "_joined"):
@@ -62,25 +64,50 @@ class LayeredLaw(CompositeLaw):
         is_one_form = len(equations) == len(self.laws) and len({own.form for own in equations}) == 1
         return _GeneratedStack(CompiledStep(equations)) if is_one_form else None
 
+    @functools.cached_property
+    def _joined(self) -> Stack | None:
+        return Stack(self, self._offsets) if can_join(self.laws) else None
+
+    @property
+    def mixed_solver(self) -> MixedLaw | None:
+        return self._joined
+
     @property
     def state_size(self) -> int:
         return self.coordinates + int(self._offsets[-1])
 
     @property
     def linear(self) -> bool:
-        return self._stack is not None or super().linear
+        return self._linear is not None or super().linear
 
     @property
     def precision(self) -> float:
-        return super().precision if self._stack is None else float(np.finfo(float).eps)
+        return super().precision if self._linear is None else float(np.finfo(float).eps)
 
     def update(self, strain: Array, strain_rate: Array, state: Array, dt: float, *, tangent: bool = False) -> Update:
-        if self._stack is None or self.state_size > _SMALL_STATE:
+        if self._joined:
+            return self._joined.update(strain, strain_rate, state, dt, tangent=tangent)
+        if self._linear is None or self.state_size > _SMALL_STATE:
             return self._solve(strain, strain_rate, state, dt, tangent)
         unit = self._unit_responses(dt)
         inputs, shape = np.hstack([strain, strain_rate, state]), (*strain.shape, self.components)
         modulus = np.broadcast_to(unit.tangent[0], shape) if tangent else None
         return Update(inputs @ unit.stress, inputs @ unit.state, modulus)
+
+    def update_near(
+        self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
+    ) -> Update:
+        return (self._joined or super()).update_near(guess, strain, strain_rate, state, dt, tangent)
+
+    def point_results(self, strain: Array, state: Array) -> dict[str, Array]:
+        """The results of the layers that are reduced cells. Of layers of one kind, only the first is listed."""
+        local, results = self.local_strain(strain, state[:, : self.coordinates]), {}
+        states = np.hsplit(state[:, self.coordinates :], self._offsets[1:-1])
+        for k in np.unique(self.kinds):
+            if reduced_in(unwrapped(self.laws[k])):
+                own = self.laws[k].point_results(local[:, k], states[k])
+                results |= {f"layer_{k + 1}_{name}": values for name, values in own.items()}
+        return results
 
     def _solve_unit_inputs(self, dt: float) -> Any:
         """The step of a linear cell as a matrix. Each row is the response to a unit value of one input."""
@@ -205,7 +232,7 @@ class LayeredLaw(CompositeLaw):
 
     def _layers(self, strain: Array, strain_rate: Array, state: Array, dt: float) -> Update:
         """Step all layers; strains, stresses and tangents have the layer as their second axis."""
-        if (together := self._stack or self._generated) is not None:
+        if (together := self._linear or self._generated) is not None:
             return together.update(strain, strain_rate, state, dt)
         updates = [
             law.update(strain[:, i], strain_rate[:, i], state[:, start:end], dt, tangent=True)

@@ -27,6 +27,8 @@ from femvisco.micro.solve.periodic import PeriodicCell
 from femvisco.micro.solve.shapes import shape_operators
 
 _MOST_BLOCKS = {2: 60_000, 3: 1500}  # nodes, in 2D and in 3D. PETSc's solvers are faster for more
+_LEAST = 1e-11  # the share of its trace by which each tangent is stiffened
+_OF_FLUID = 0.01  # the share of its trace that stands for the shear stiffness of a point without any, as at an apex
 _SAFETY = 10.0  # the factor by which the last stiffness may underestimate the work of the next correction
 _QUICK = 0.02  # while a correction has at most this share of the last one's work, the stiffness is not renewed
 
@@ -91,6 +93,13 @@ class MeshedLaw(CellLaw):
             own -= self.weights * (self._pressures @ self._mass.solve(own @ self._pressures))
         return forces
 
+    def admissible(self, fluctuations: Array) -> Array:
+        """Remove any volume that the points add in some columns of `fluctuations`, in place."""
+        if self._pressures is not None:
+            own = fluctuations[self.cell.nodal_size :]
+            own -= self._pressures @ self._mass.solve(self._pressures.T @ (self.weights[:, None] * own))
+        return fluctuations
+
     def stiffness(self, tangents: Array, dt: float) -> "_Stiffness":
         """Factorize the stiffness. That of a linear cell is kept for the next step of the same length."""
         if not self.linear:
@@ -104,7 +113,8 @@ class _Stiffness:
     """The linearized equations. The fluctuation is eliminated first, and free strains follow from what is left."""
 
     def __init__(self, law: MeshedLaw, tangents: Array, solver: Solver) -> None:
-        self._law, self._tangents, self._solver = law, tangents, solver
+        # With a singular tangent, a solution may be inexact. That must not let the volume drift.
+        self._law, self._tangents, self._solver = law, tangents, lambda forces: law.admissible(solver(forces))
         self._condensed: dict[tuple[int, ...], tuple[Array, Array, Array]] = {}
 
     def condensed(self, free: Sequence[int]) -> tuple[Array, Array, Array]:
@@ -129,6 +139,7 @@ class _Stiffness:
 class _MeshEquations(StepEquations):
     def __init__(self, law: MeshedLaw, old: Array, start: Array, dt: float) -> None:
         self._law, self._old, self.state, self._dt = law, old, start, dt
+        self._damping = 0.0  # of the last stiffness
         self._work, self._estimate = 0.0, (old, np.inf)  # of the last correction; and the next one with its work
 
     def evaluate(self, field: Array, rate: Array | None) -> Array:
@@ -148,8 +159,8 @@ class _MeshEquations(StepEquations):
 
     def correction(self, unbalanced: Array, free: list[int], negligible: float, damping: float) -> Array:
         change, work = self._estimate
-        if damping or not work < _QUICK * self._work:
-            self._last = self._law.stiffness(self._damped(damping), self._dt)
+        if damping > self._damping or not work < _QUICK * self._work:
+            self._last, self._damping = self._law.stiffness(self._damped(damping), self._dt), damping
             change = self._last.solve(unbalanced, free)
         self._work, self._estimate = abs(unbalanced @ change), (change, np.inf)
         return change
@@ -166,8 +177,9 @@ class _MeshEquations(StepEquations):
         """The tangents, stiffened by `damping`. A nonlinear cell also gets a stiffness just above rounding."""
         if self._law.linear:
             return self._tangents
-        shear = np.abs(np.tensordot(self._tangents, mandel.DEVIATORIC)) / 5 if damping else 0.0
-        extra = damping * shear + 1e-14 * self._traces + 1e-18 * self.stiffness
+        shear = np.abs(np.tensordot(self._tangents, mandel.DEVIATORIC)) / 5
+        shear = np.where(shear > 1e-14 * self._traces, shear, _OF_FLUID * self._traces)
+        extra = damping * shear + _LEAST * (self._traces + 1e-6 * self.stiffness)
         return self._tangents + extra[:, None, None] * np.eye(6)
 
 

@@ -10,6 +10,7 @@ from femvisco.laws import mandel
 from femvisco.laws.interface import Law, TrainingRange, steps_as
 from femvisco.laws.learned.failures import failure_of
 from femvisco.laws.linear.base import LinearLaw, PoleResidue
+from femvisco.laws.reduced.step import ReducedLaw
 from femvisco.laws.rotated import rotate
 from femvisco.laws.solids import as_solid
 from femvisco.laws.thermal.properties import Thermal, relaxes, replace_thermal, thermal_of
@@ -19,6 +20,7 @@ from femvisco.micro.describe.turning import Turned
 from femvisco.micro.reduce.homogenization import exact_law, has_exact_law
 
 _TRAIN = "Learn a law from it with femvisco train, and export that"
+_FROM_DATA = "Or learn a law from its histories with femvisco dataset and femvisco train, and export that"
 
 
 def entry_of(material: Material, name: str, poisson: float | None, temperature: float | None) -> Entry:
@@ -68,8 +70,8 @@ def _exportable(law: Law) -> Law:
     if steps_as(law, LinearLaw) or law.traced_equations:
         return law
     in_python = InputError(
-        f"a {type(law).__name__} is Python code, which cannot be written as Fortran. {_TRAIN}, or write its equations "
-        "as a SymbolicLaw."
+        f"a {type(law).__name__} is Python code, which cannot be written as Fortran. Write its equations as a "
+        f"SymbolicLaw. {_FROM_DATA}."
     )
     if not hasattr(law, "metadata"):
         raise in_python
@@ -85,6 +87,11 @@ def _exportable(law: Law) -> Law:
         raise InputError(
             "this TorchScript module was not made by femvisco train, or was changed since, so it cannot be written as "
             f"Fortran. {_TRAIN}, or run it in femvisco with femvisco run --law."
+        )
+    if isinstance(law.step, ReducedLaw) and (others := [x for x in law.step.cell.laws if not x.traced_equations]):
+        raise InputError(
+            f"a phase of this law is a {type(others[0]).__name__}, which cannot be written as Fortran. Write the "
+            "equations of that phase as a SymbolicLaw, and train the law again."
         )
     return law.step
 

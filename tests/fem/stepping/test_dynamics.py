@@ -90,11 +90,10 @@ def test_stored_energy_is_the_potential_of_the_sudden_stress(name):
     layers = fv.Laminate([(0.4, flowing), (0.6, fv.Prony(1.0, [2.0], [1.0], 0.2))])
 
     def reduced():
-        from femvisco.laws.learned.reduced_step import ReducedLaw
+        from femvisco.laws.reduced.step import ReducedLaw
+        from femvisco.micro.reduce.phases import split_phases
 
-        from femvisco.micro.reduce.hyperreduction import split_phase
-
-        return ReducedLaw(split_phase(cell_law(layers), 1e6).flowing)
+        return ReducedLaw(split_phases([cell_law(layers)], [""], 0.05, [1.0])[0].rest)
 
     law = {
         "viscoplastic": lambda: flowing,

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from femvisco.laws.learned.reduced import ReducedCell
 from numpy.testing import assert_allclose
 
 import femvisco as fv
@@ -15,9 +14,9 @@ from femvisco.laws.interface import TrainingRange
 from femvisco.laws.thermal.properties import Thermal, replace_thermal, thermal_of
 from femvisco.learn.archive import Learned, as_law
 from femvisco.learn.passive.modules import NetworkModule
-from femvisco.learn.reduced.module import ReducedModule
 from femvisco.learn.rnn.network import RecurrentLaw
 
+from cells import as_learned, random_cell
 from models import WLF, warm_glass, warm_polymer
 from support import ROOT
 from umats import ABAQUS, Umat, needs_gfortran, responded
@@ -61,11 +60,26 @@ def network(*shape):
 
 
 def reduced():
-    random = np.random.default_rng(2)
-    root, points = random.normal(size=(9, 9)) / 3, [random.uniform(0.2, 1, shape) for shape in (4, 4, (4, 2), (4, 2))]
-    linear, exponents = (root @ root.T, random.normal(size=(2, 9)), np.array([0.3, 4.0])), np.array([1.0, 3, 4, 6])
-    cell = ReducedCell(6, *linear, random.normal(size=(4, 5, 9)) / 2, *points, 2 * (exponents - 1), exponents)
-    return learned(ReducedModule(cell))
+    flowing = [fv.Viscoplastic(None, y, 3.0, 0.1, 0.3, viscoelastic=fv.Prony(1.0, [0.5], [2.0])) for y in (0.02, 0.03)]
+    return as_learned(random_cell([*flowing, Cubic()], modes=3, points=2))
+
+
+def lagging():
+    return as_learned(random_cell([fv.Viscoplastic(None, 0.02, 3.0, 0.1, viscoelastic=fv.KelvinVoigt(1.0, 0.3))], 0, lag=1e-12))
+
+
+class Cubic(fv.SymbolicLaw):
+    states = {"flow": "tensor"}
+
+    def stress(self, strain, strain_rate, state):
+        return strain - state.flow
+
+    def rate(self, state, strain):
+        stress = fv.tensors.deviator(strain - state.flow)
+        return {"flow": 1e3 * fv.tensors.dot(stress, stress) * stress}
+
+    def energy(self, strain, state):
+        return fv.tensors.dot(strain - state.flow, strain - state.flow) / 2
 
 
 def rnn():
@@ -87,6 +101,7 @@ def laws():
         "SHAPED": fv.with_thermal(network(1, 2, 3, True), shift=table),
         "WARM": fv.read_material({"material": warm, **TURNED}),
         "REDUCED": reduced(),
+        "LAGGING": lagging(),
         "RNN": rnn(),
         "FLOWING": fv.Viscoplastic(None, 60.0, 4.0, 0.1, viscoelastic=ply),
         "PLY": ply,
@@ -114,6 +129,7 @@ def path(names):
         ("WARM", "plane strain", [90.0, 100.0, 70.0]),
         ("REDUCED", "solid", None),
         ("REDUCED", "plane stress", None),
+        ("LAGGING", "bar", None),
         ("RNN", "solid", None),
         ("FLOWING", "solid", [80.0, 90.0, 70.0]),
         ("PLY", "solid", [100.0, 110.0, -40.0]),  # by 30 decades in one increment

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from femvisco.laws.learned.radial_return import radial_return
 
 import femvisco as fv
 from femvisco.laws.point.driver import drive
@@ -87,9 +86,3 @@ def test_a_card_needs_exactly_one_linear_part(keys, words):
         fv.read_material({"model": "viscoplastic", **FLOW, **keys})
 
 
-@pytest.mark.parametrize("n", [1.0, 1.01, 2.5, 8.0, 40.0, 500.0])
-def test_the_radial_return_solves_its_equation_for_any_overstress(n):
-    log_ratio, (kept, flowed) = np.linspace(-300, 300, 6001), np.empty((2, 6001))
-    radial_return(np.ones(6001), log_ratio, np.full(6001, n), kept, flowed)
-    assert kept + flowed == pytest.approx(1, abs=3e-13)
-    assert np.log(flowed) == pytest.approx(log_ratio + n * np.log(kept), abs=1e-12)

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from femvisco.laws.learned.reduced import ReducedCell
 
 import femvisco as fv
 from femvisco import kernels
@@ -11,7 +10,6 @@ from femvisco.laws.interface import TrainingRange
 from femvisco.laws.learned.autograd import AutogradLaw
 from femvisco.learn.archive import Learned, as_law
 from femvisco.learn.passive.modules import NetworkModule
-from femvisco.learn.reduced.module import ReducedModule
 
 from support import MATERIALS
 
@@ -30,22 +28,11 @@ def network(components, states, ridges, shaped):
     return scripted(module)
 
 
-def reduced(components):
-    random, n, points = np.random.default_rng(2), components + 4, 7
-    root, strains = random.normal(size=(n, n)) / 3, random.normal(size=(points, 5 if components == 6 else 1, n)) / 2
-    positive = [random.uniform(0.2, 1, shape) for shape in (points, points, (points, 2), (points, 2))]
-    flow = random.normal(size=points), random.uniform(1, 8, points)
-    linear = root @ root.T, random.normal(size=(3, n)), np.array([0.1, 1.0, 30.0])
-    return scripted(ReducedModule(ReducedCell(components, *linear, strains, *positive, *flow)))
-
-
 LAWS = {
     "flow": lambda: network(6, 12, 0, False),
     "springs": lambda: network(6, 6, 3, False),
     "shaped bar": lambda: network(1, 3, 4, True),
     "no states": lambda: network(1, 0, 4, True),
-    "reduced solid": lambda: reduced(6),
-    "reduced bar": lambda: reduced(1),
     "rnn": lambda: fv.read_material(MATERIALS / "rnn-c.pt"),
     "rnn without rate": lambda: fv.read_material(MATERIALS / "rnn-d.pt"),
 }
