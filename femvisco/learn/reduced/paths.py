@@ -29,10 +29,10 @@ def building_path(number: int, components: int, scales: Scales, seed: int) -> Lo
     return random_path(number // 3, components, scales, seed)
 
 
-def families(first: int, components: int, scales: Scales, seed: int) -> list[list[LoadPath]]:
-    """Return lists of further paths, from the number `first` on. The paths in a list have the same steps."""
-    paths = [building_path(first + number, components, scales, seed) for number in range(144)]
-    kinds = [[path for path in paths if len(path.steps) == count] for count in {len(path.steps) for path in paths}]
+def families(first: int, count: int, components: int, scales: Scales, seed: int) -> list[list[LoadPath]]:
+    """Return `count` further paths in lists, from the number `first` on. The paths in a list have the same steps."""
+    paths = [building_path(first + number, components, scales, seed) for number in range(count)]
+    kinds = [[path for path in paths if len(path.steps) == rows] for rows in sorted({len(x.steps) for x in paths})]
     ordered = (sorted(kind, key=lambda path: path.steps[0]) for kind in kinds)
     lists = [kind[start : start + 16] for kind in ordered for start in range(0, len(kind), 16)]
     return [[replace(path, steps=own[len(own) // 2].steps) for path in own] for own in lists]

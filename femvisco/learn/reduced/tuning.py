@@ -10,7 +10,7 @@ inelastic strain, ε − C⁻¹σ with the tangent C at rest. That is exact for 
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,30 +22,46 @@ from femvisco.laws.blocks import BlockStep
 from femvisco.laws.point.paths import LoadPath, follow
 from femvisco.laws.reduced.cell import Part, ReducedCell
 from femvisco.laws.reduced.step import ReducedLaw
-from femvisco.threads import in_threads, usable_threads
+from femvisco.threads import each_in_threads, in_threads, usable_threads
 
 _OF_A_PHASE = 0.3  # the weight of one phase's mean stress, if there are several
-BETA = 1.0
+BETA=1.0
 
 
 class CubatureFit:
-    """Fits points to a reference cell.
+    """Fits points to the forces of all points of the full cell.
 
     Args:
-        cell: The reference cell, which has many points.
+        cell: A reference cell, whose coordinates along the paths are used.
+        everywhere: Functions that each give some points of the full cell, and the number of their part among
+            those of `cell` that have points.
         families: The paths along which the forces are compared. The paths of a family have the same steps.
         importance: The weight of the force on each coordinate.
     """
 
-    def __init__(self, cell: ReducedCell, families: Sequence[Sequence[LoadPath]], importance: Array) -> None:
-        law, self._reference = ReducedLaw(cell), cell
+    def __init__(
+        self, cell: ReducedCell, everywhere: Sequence[Callable[[], tuple[int, Part]]],
+        families: Sequence[Sequence[LoadPath]], importance: Array,
+    ) -> None:  # fmt: skip
+        law = ReducedLaw(cell)
         self._threads = usable_threads() if law.thread_safe else 1
-        jobs = [functools.partial(_Family, law, paths, importance) for paths in families]
-        self._families = in_threads(jobs, self._threads)
+        self._families = in_threads([functools.partial(_Family, law, paths) for paths in families], self._threads)
+
+        def forces(piece: Callable[[], tuple[int, Part]]) -> tuple[int, list[Array]]:
+            number, part = piece()
+            (points := _Points(part)).assign(points.unknowns)
+            return number, [points.forces(points.stresses(family.x, family.steps)) for family in self._families]
+
+        sums = [np.zeros((sum(x.law is not None for x in cell.parts), *family.x.shape)) for family in self._families]
+        for number, found in each_in_threads([functools.partial(forces, piece) for piece in everywhere], self._threads):
+            for total, own in zip(sums, found, strict=True):
+                total[number] += own
+        for family, total in zip(self._families, sums, strict=True):
+            family.aim_at(total, importance, cell)
 
     def tune(self, cell: ReducedCell, iterations: int) -> ReducedCell:
         """Return `cell` with its points fitted by L-BFGS. It must have the same parts and modes as the reference."""
-        groups = [_Points(part, like) for part, like in zip(cell.parts, self._reference.parts, strict=True) if like.law]
+        groups = [_Points(part) for part in cell.parts if part.law]
         start = [group.unknowns for group in groups]
         ends, best = np.cumsum(list(map(len, start)))[:-1], [np.inf, np.concatenate(start)]
 
@@ -75,7 +91,7 @@ class CubatureFit:
 class _Points:
     """The points of one part while they are fitted. Their arrays are in blocks, with spare points of zero weight.
 
-    Strains that are zero in all points of the reference stay zero. So the points stay free of a change of volume, and a
+    Strains that are zero in all points stay zero. So the points stay free of a change of volume, and a
     2D run can still leave out the modes that move out of the plane.
 
     Attributes:
@@ -83,14 +99,22 @@ class _Points:
         weights: The weight of each of its rows.
     """
 
-    def __init__(self, part: Part, like: Part) -> None:
+    def __init__(self, part: Part) -> None:
         assert part.law is not None
-        self.part, self.step, self.compliance = part, BlockStep(part.law), np.linalg.pinv(part.at_rest[0], 1e-9)
+        self.part, self.step = part, BlockStep(part.law)
         self.unknowns = np.append(part.strains, np.log(part.weights))
-        rows = np.hstack(list(like.strains))
-        self._allowed, self._used = rows @ np.linalg.pinv(rows, 1e-9), like.strains.any(axis=0)
-        self._allowed[np.abs(self._allowed) < 1e-9] = 0.0
-        self.shape = -(-len(part.weights) // 8), len(rows), 8
+        self.shape = -(-len(part.weights) // 8), len(part.turn), 8
+
+    @functools.cached_property
+    def compliance(self) -> Array:
+        return np.linalg.pinv(self.part.at_rest[0], 1e-9)
+
+    @functools.cached_property
+    def _allowed(self) -> tuple[Array, Array]:
+        """The projection on the strains that the points have at first, and the entries that any of them has."""
+        rows = np.hstack(list(self.part.strains))
+        projection = rows @ np.linalg.pinv(rows, 1e-9)
+        return projection * (np.abs(projection) > 1e-9), self.part.strains.any(axis=0)
 
     def assign(self, unknowns: Array) -> Part:
         """Take the strains and the logarithms of the weights from a vector, and return the part that they make."""
@@ -115,6 +139,11 @@ class _Points:
             old, new, lagging = new, old, lagging if rate is None else lagging + dt * rate
         return stress.reshape(*x.shape[:2], -1)
 
+    def forces(self, stress: Array) -> Array:
+        """The forces on the coordinates, from what `stresses` gave."""
+        flat = stress.reshape(-1, len(self.weights)) @ (self.weights[:, None] * self.operator)
+        return flat.reshape(*stress.shape[:2], -1)
+
     def gradient(self, x: Array, stress: Array, tangents: Array, by_force: Array) -> Array:
         """The derivative of the loss by the unknowns, from its derivative by this part's forces."""
         (blocks, size, _), points = self.shape, len(self.part.weights)
@@ -129,36 +158,32 @@ class _Points:
             by_strain[row], by_memory = load + by_memory, -BETA * load
         by_operator = by_stress.T @ x + self.weights[:, None] * (stress.T @ by_force)
         by_operator = by_operator.reshape(blocks, size, 8, -1).swapaxes(1, 2).reshape(8 * blocks, size, -1)[:points]
-        return np.append(self._used * (self._allowed @ by_operator), by_weight)
+        return np.append(self._allowed[1] * (self._allowed[0] @ by_operator), by_weight)
 
 
 class _Family:
-    """Paths with the same steps, with the coordinates and the forces of the reference cell along them."""
+    """Paths with the same `steps`, and the coordinates `x` of a cell along them, (steps, paths, coordinates)."""
 
-    def __init__(self, law: ReducedLaw, paths: Sequence[LoadPath], importance: Array) -> None:
-        cell, self._steps = law.cell, paths[0].steps
-        traces = (follow(law, path, error=1e-5, coordinates=cell.state_size) for path in paths)
-        self._x = np.stack([law.coordinates_at(trace.strain, trace.fluctuation) for trace in traces], axis=1)
-        self._forces = []
-        for part in (part for part in cell.parts if part.law):
-            (points := _Points(part, part)).assign(points.unknowns)
-            self._forces.append(points.stresses(self._x, self._steps) * points.weights @ points.operator)
-        size = np.linalg.norm(importance * sum(self._forces), axis=2, keepdims=True)
+    def __init__(self, law: ReducedLaw, paths: Sequence[LoadPath]) -> None:
+        traces = (follow(law, path, error=1e-4, coordinates=law.state_size) for path in paths)
+        self.x = np.stack([law.coordinates_at(trace.strain, trace.fluctuation) for trace in traces], axis=1)
+        self.steps = paths[0].steps
+
+    def aim_at(self, forces: Array, importance: Array, cell: ReducedCell) -> None:
+        """Take the true forces of each part. Errors are relative to their sum, or to a tenth of its peak so far."""
+        size, self._forces = np.linalg.norm(importance * forces.sum(axis=0), axis=2, keepdims=True), forces
         self._scale = (importance / np.maximum(size, 0.1 * np.maximum.accumulate(size) + 1e-300)) ** 2
-        is_named = len(self._forces) > 1 and cell.parts[0].name
-        self._own_scale = (
-            self._scale * (np.arange(cell.coordinates) < cell.components) * (_OF_A_PHASE**2 if is_named else 0)
-        )
+        share = _OF_A_PHASE**2 if len(forces) > 1 and cell.parts[0].name else 0.0
+        self._own_scale = share * self._scale * (np.arange(cell.coordinates) < cell.components)
 
     def loss(self, groups: Sequence[_Points]) -> tuple[float, Array]:
         """The sum of the squared relative errors of the forces, and its gradient."""
-        x, stresses, tangents, errors = self._x, [], [], []
+        x, stresses, tangents, errors = self.x, [], [], []
         for group, true in zip(groups, self._forces, strict=True):
             blocks, size, _ = group.shape
             tangents.append(np.empty((len(x), x.shape[1] * blocks, size * size, 8)))
-            stresses.append(group.stresses(x, self._steps, tangents[-1]))
-            flat = stresses[-1].reshape(-1, len(group.weights)) @ (group.weights[:, None] * group.operator)
-            errors.append(flat.reshape(true.shape) - true)
+            stresses.append(group.stresses(x, self.steps, tangents[-1]))
+            errors.append(group.forces(stresses[-1]) - true)
         total = sum(errors)
         value = np.sum(self._scale * total**2) + sum(np.sum(self._own_scale * own**2) for own in errors)
         slopes = [

@@ -5,7 +5,8 @@ each phase is integrated exactly. The rest is integrated at a few points (`femvi
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from femvisco.arrays import Array
 from femvisco.laws import mandel
 from femvisco.laws.linear.relaxation import Relaxation
 from femvisco.laws.point.paths import LoadPath, Trace
-from femvisco.laws.reduced.cell import ReducedCell
+from femvisco.laws.reduced.cell import Part, ReducedCell
 from femvisco.laws.reduced.step import ReducedLaw
 from femvisco.micro.reduce.cubature import choose_points
 from femvisco.micro.reduce.phases import Phase, assembled
@@ -100,6 +101,20 @@ class Snapshots:
         return assembled(
             self._phases, self._fractions, linear, [strains[chosen[x]] for x in own], [weights[x] for x in own]
         )
+
+    def everywhere(self, modes: int) -> list[Callable[[], tuple[int, Part]]]:
+        """Functions that each give a few of the cell's points, with the number of their phase among those with points."""
+
+        def piece(number: int, point: Part, points: Array) -> tuple[int, Part]:
+            strains = point.strains @ self._strains(points, modes)
+            return number, replace(point, strains=strains, weights=np.array(self._law.weights[points]))
+
+        members = [(phase.point, points) for phase, points in zip(self._phases, self._law.points, strict=True) if phase.point]
+        return [
+            functools.partial(piece, number, point, points[own])
+            for number, (point, points) in enumerate(members)
+            for own in pieces(len(points), _CHUNK // 8)
+        ]
 
     def _draw_sample(self) -> None:
         """Choose runs of eight points, which are a voxel in an image. A phase that needs points gets more of them."""
