@@ -2,7 +2,7 @@
 
     python docs/gallery/make.py [NAME ...]
 
-Without names it runs all scripts, which takes about two minutes. To add an example, name its script in `EXAMPLES`.
+Without names it runs all scripts, which takes about a quarter of an hour. To add an example, name its script in `EXAMPLES`.
 The script's docstring has a title, and then paragraphs that start with "Question:", "Answer:" and "Usage:". The
 script leaves its picture in the variable ``figure``, and the text that it prints last in ``answer``.
 """
@@ -28,7 +28,7 @@ DEMOS = GALLERY.parents[1] / "demos"
 EXAMPLES = {
     "Homogenized laws": ["resolved_and_homogenized", "paper_bar", "glass_fibre", "short_fibres"],
     "Temperature and vibration": ["sweeps_to_card", "curling_strip", "sandwich_damping"],
-    "Learned laws and your own code": ["fem_versus_rnn", "learned_beam", "own_law", "own_script"],
+    "Learned laws and your own code": ["fem_versus_rnn", "learned_beam", "own_law", "polycrystal", "own_script"],
 }
 NAMES = [name for names in EXAMPLES.values() for name in names]
 

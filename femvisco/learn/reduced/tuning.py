@@ -25,7 +25,7 @@ from femvisco.laws.reduced.step import ReducedLaw
 from femvisco.threads import each_in_threads, in_threads, usable_threads
 
 _OF_A_PHASE = 0.3  # the weight of one phase's mean stress, if there are several
-BETA=1.0
+
 
 
 class CubatureFit:
@@ -78,10 +78,8 @@ class CubatureFit:
             value = sum(own for own, _ in found)
             if value < best[0]:
                 best[:] = value, unknowns.copy()
-            self.log.append(value)
             return value, sum(slope for _, slope in found)
 
-        self.log = []
         options = {"maxfun": iterations, "maxcor": 20, "maxls": 6, "ftol": 1e-12, "gtol": 1e-12}
         minimize(loss, best[1], jac=True, method="L-BFGS-B", options=options)
         tuned = iter([group.assign(own) for group, own in zip(groups, np.split(best[1], ends), strict=True)])
@@ -155,7 +153,7 @@ class _Points:
         for row in reversed(range(len(tangents))):
             load = by_strain[row] - self.compliance.T @ by_memory
             load = np.einsum("bijk,bik->bjk", tangents[row].reshape(-1, size, size, 8), load)
-            by_strain[row], by_memory = load + by_memory, -BETA * load
+            by_strain[row], by_memory = load + by_memory, -load
         by_operator = by_stress.T @ x + self.weights[:, None] * (stress.T @ by_force)
         by_operator = by_operator.reshape(blocks, size, 8, -1).swapaxes(1, 2).reshape(8 * blocks, size, -1)[:points]
         return np.append(self._allowed[1] * (self._allowed[0] @ by_operator), by_weight)

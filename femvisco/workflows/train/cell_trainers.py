@@ -18,7 +18,7 @@ from femvisco.laws.reduced.step import ReducedLaw
 from femvisco.laws.reduced.stored import cell_table
 from femvisco.learn.archive import Learned
 from femvisco.learn.passive.modules import PoleModule
-from femvisco.learn.reduced.growth import ROUNDS, TRIALS, Growth
+from femvisco.learn.reduced.growth import ROUNDS, Growth
 from femvisco.learn.reduced.module import reduced_module
 from femvisco.learn.reduced.paths import STEPS, building_path
 from femvisco.learn.scales import Scales
@@ -150,7 +150,7 @@ class _ReducedTrainer(CellTrainer):
     exact: bool
 
     def __post_init__(self) -> None:
-        self.steps = Validation.steps(self.law.components, self.scales) + STEPS * (ROUNDS[1] + TRIALS)
+        self.steps = Validation.steps(self.law.components, self.scales) + STEPS * ROUNDS[2]
         self.seconds = 20.0 + 1e-4 * len(self.law.weights)
         needed = 4 * self.law.coordinates * (3 * self.steps + 1000) + getattr(self.law, "step_bytes", 0)
         limits.require_memory(needed, "the training of this cell", "Crop or coarsen the cell.")
@@ -160,9 +160,10 @@ class _ReducedTrainer(CellTrainer):
         self._random(ROUNDS[0])  # these come first, since they give the best estimate of the time
         standard = Validation.standard(self.law.components, self.scales, solve)
         snapshots, taken = self._snapshots(standard), 0
-        for paths in ROUNDS:
-            self.solves.planned += STEPS * (paths - taken) * (paths > ROUNDS[1])
-            built, trials = self._random(paths), self._random(paths + TRIALS, paths)
+        for paths, more in zip(ROUNDS, [*ROUNDS[1:], None], strict=True):
+            self.solves.planned += STEPS * (more - paths) if more and more > ROUNDS[2] else 0
+            # The last round has no further paths, so it is tried on its own.
+            built, trials = self._random(paths), self._random(more, paths) if more else self._random(paths, taken)
             new = [*([] if taken else standard.references), *built.references[taken:]]
             if on_root(functools.partial(self._advance, growth, snapshots, new, paths, standard + trials)):
                 break
@@ -204,7 +205,7 @@ class _ReducedTrainer(CellTrainer):
         growth: Growth, snapshots: Callable[[], Snapshots], new: Sequence[Trace], paths: int, trials: Validation
     ) -> bool:
         snapshots().add(new)
-        return growth.advance(snapshots(), paths, trials)
+        return growth.advance(snapshots(), paths, trials, is_last=paths == ROUNDS[-1])
 
     def _shared(self, work: Callable[[], ReducedCell | None]) -> ReducedCell:
         """Make a cell on the first rank, and give it to all. They have its laws, which may be impossible to send."""
