@@ -79,10 +79,6 @@ class Validation:
     def __add__(self, other: "Validation") -> "Validation":
         return Validation([*self.paths, *other.paths], [*self.references, *other.references])
 
-    def some(self, numbers: Sequence[int]) -> "Validation":
-        """Return the tests with these numbers."""
-        return Validation([self.paths[k] for k in numbers], [self.references[k] for k in numbers])
-
     def evaluate(self, law: Law) -> list[Outcome]:
         """Run all tests on `law`, and return their outcomes."""
 

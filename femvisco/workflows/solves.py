@@ -23,7 +23,8 @@ from femvisco.micro.solve.equilibrium import CellLaw
 from femvisco.parallel import is_root, rank_count, shared_map, world
 from femvisco.threads import each_in_threads, usable_threads
 
-_ACCURACY, _USUAL_TOLERANCE = 0.05, 0.02  # a cell is solved to this share of the tolerance, and of at most this one
+_USUAL_TOLERANCE = 0.02
+_OF_TESTS, _OF_SNAPSHOTS = 0.05, 0.2  # a cell is solved to these shares of the tolerance, and of at most the usual one
 _FIRST_REPORT_SECONDS, _REPORT_SECONDS = 3.0, 30.0  # the time before the first progress message, and between two
 
 
@@ -37,9 +38,15 @@ def with_compiled_phases(material: Material) -> Material:
     return map_once(material, lambda part: getattr(part, "as_equations", None))
 
 
-def follow_cell(law: Law, path: LoadPath, tolerance: float, on_step: Callable[[], None] | None = None) -> Trace:
-    """Run `follow` as accurately as a test with this `tolerance` needs. For a cell, the fluctuation is kept too."""
-    error = _ACCURACY * min(tolerance, _USUAL_TOLERANCE) if isinstance(unwrapped(law), CellLaw) else 1e-8
+def follow_cell(
+    law: Law, path: LoadPath, tolerance: float, on_step: Callable[[], None] | None = None, *, rough: bool = False
+) -> Trace:
+    """Run `follow` as accurately as a test with this `tolerance` needs, or a snapshot if `rough` is set.
+
+    For a cell, the fluctuation is kept too.
+    """
+    error = (_OF_SNAPSHOTS if rough else _OF_TESTS) * min(tolerance, _USUAL_TOLERANCE)
+    error = error if isinstance(unwrapped(law), CellLaw) else 1e-8
     trace = follow(law, path, error=error, coordinates=getattr(law, "coordinates", 0), on_step=on_step)
     return trace._replace(fluctuation=trace.fluctuation.astype(np.float32))
 
@@ -78,7 +85,7 @@ class PathSolver:
         width = getattr(self.law, "coordinates", 0)
 
         def solve(path: LoadPath, advance: object = None) -> Trace:
-            trace = follow_cell(self.law, path, self._tolerance, self._count_step)
+            trace = follow_cell(self.law, path, self._tolerance, self._count_step, rough=fluctuations)
             return trace if fluctuations else trace._replace(fluctuation=trace.fluctuation[:, :0].copy())
 
         def is_known(path: LoadPath) -> bool:

@@ -25,6 +25,7 @@ from femvisco.micro.solve.vectors import pieces
 from femvisco.threads import in_threads, usable_threads
 
 _SAMPLE = 8000  # points of a larger cell stand for all, in the decomposition and as candidates for the cubature
+_CANDIDATES = 3000  # among those, unless many points are wanted
 _STRESS_FIELDS = 100
 _MOST_MODES = 300
 _CHUNK = 2048  # points at a time
@@ -93,9 +94,12 @@ class Snapshots:
             if self._phases[0].name and len(distinct := np.unique(owners)) > 1:
                 fields += [_OF_A_PHASE * np.eye(size) * (owners == phase)[:, None, None] for phase in distinct]
                 integrals += [_OF_A_PHASE * means[phase] for phase in distinct]
-            chosen, weights = choose_points(self._stress, np.concatenate(fields, axis=2), np.hstack(integrals), points)
+            some = np.sort(np.random.default_rng(0).permutation(len(strains))[: max(_CANDIDATES, 5 * points)])
+            fields = [own[some] for own in fields]
+            chosen, weights = choose_points(self._stress[some], np.dstack(fields), np.hstack(integrals), points)
+            chosen = some[chosen]
         if not self._linear or self._linear[0].components < size + modes:
-            self._linear = self._integrals(min(self.size, 2 * modes))
+            self._linear = self._integrals(min(self.size, max(60, int(1.3 * modes))))
         linear = [whole.transformed(np.eye(size + modes, whole.components)) for whole in self._linear]
         own = [owners[chosen] == phase for phase in range(len(self._phases))]
         return assembled(
