@@ -13,7 +13,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-from radial_return import radial_return
 
 import femvisco as fv
 from femvisco.arrays import Array
@@ -21,6 +20,7 @@ from femvisco.laws import mandel
 from femvisco.laws.point.driver import drive
 
 from measure import ROOT, best_seconds, report
+from radial_return import radial_return
 
 POINTS = 20_000
 HARDENING = {"saturation_stress": 40.0, "saturation_rate": 50.0, "kinematic_moduli": [1e3], "kinematic_rates": [80.0]}

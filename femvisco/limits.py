@@ -31,5 +31,5 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     """Raise an `InputError` if `what` needs `size` bytes, and this machine has less memory."""
     if size > (available := memory()):
         raise InputError(
-            f"{what} needs at least {size / 2**30:,.0f} GiB, and this machine has {available / 2**30:,.0f}. {remedy}"
+            f"{what} needs at least {size / 2**30:,.1f} GiB, and this machine has {available / 2**30:,.1f}. {remedy}"
         )

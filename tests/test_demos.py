@@ -190,3 +190,16 @@ def test_a_law_of_25_lines_bends_a_clip_as_the_plastic_card_does(tmp_path):
     assert found["own"]["tip.uy"] == pytest.approx(found["built_in"]["tip.uy"], abs=1e-4 * found["own"]["tip.uy"].max())
     source = (DEMOS / "own_law.py").read_text()
     assert source[source.index("@dataclass") : source.index("\n\n\nfolder")].count("\n") < 25
+
+
+@pytest.mark.slow
+def test_the_polycrystal_slips_by_schmids_law_and_its_law_follows_the_cell(tmp_path):
+    """On a coarser grid than the page's, which takes minutes."""
+    found = gallery().run("polycrystal", tmp_path, 2)
+    true = found["true"]["stress_xx"]
+    assert found["learned"]["stress_xx"] == pytest.approx(true, abs=0.03 * true.max())
+    assert NUMBER.split(found["answer"]) == NUMBER.split(gallery().printed_answer("polycrystal"))
+
+    # Along a cube axis, eight systems slip with Schmid's factor 1/√6.
+    steady = fv.respond(found["Crystal"](last_strength=60.0), t=[0, 10], strain_xx=[0, 0.01], others="free")
+    assert steady["stress_xx"][-1] == pytest.approx(60 * 6**0.5 * (6**0.5 / 8) ** (1 / 9), rel=1e-4)

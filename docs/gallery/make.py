@@ -2,7 +2,7 @@
 
     python docs/gallery/make.py [NAME ...]
 
-Without names it runs all scripts, which takes about a quarter of an hour. To add an example, name its script in `EXAMPLES`.
+Without names it runs all scripts, which takes about ten minutes. To add an example, name its script in `EXAMPLES`.
 The script's docstring has a title, and then paragraphs that start with "Question:", "Answer:" and "Usage:". The
 script leaves its picture in the variable ``figure``, and the text that it prints last in ``answer``.
 """

@@ -68,7 +68,7 @@ class BlockStep:
             guess = Guess(before if start is None else to_rows(start))
             update = self.law.update_near(guess, own, rate, before, dt, tangent is not None)
             for target, rows in zip((stress, state, tangent), update, strict=True):
-                if target is not None:
+                if target is not None and rows is not None:
                     target[:] = to_blocks(rows)
 
 

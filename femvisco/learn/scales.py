@@ -101,9 +101,7 @@ def _probed(law: Law) -> tuple[float, Callable[[float], list[float]]]:
     """
     if steps_as(law, LinearLaw):
         return 0.0, lambda strain: _relaxation_times(law.relaxation)
-    if steps_as(
-        law, Viscoplastic
-    ):  # its response is alike at all rates, so only its reference rate tells which are meant
+    if steps_as(law, Viscoplastic):  # it is alike at all rates, so only its reference rate tells which are meant
         compliance = np.linalg.pinv(law.relaxation(_instantaneous_rate(law.relaxation)))[0, 0]
         return law.yield_stress * compliance, lambda strain: [
             *(strain / (share * law.reference_rate) for share in _RATES),

@@ -101,11 +101,9 @@ def wandering_path(kind: str, number: int, components: int, scales: Scales, seed
     numbers give paths that are spread evenly over amplitudes and rates.
     """
     stream = zlib.crc32(kind.encode())
-    random, (size, pace) = (
-        np.random.default_rng([seed, stream, number]),
-        np.random.default_rng([seed, stream]).random(2),
-    )
-    count = min(components, random.choice([1, 2, 3, 4, 6], p=[0.22, 0.28, 0.22, 0.18, 0.1]))
+    random = np.random.default_rng([seed, stream, number])
+    size, pace = np.random.default_rng([seed, stream]).random(2)
+    count = min(components, int(random.choice([1, 2, 3, 4, 6], p=[0.22, 0.28, 0.22, 0.18, 0.1])))
     moved, corners = random.choice(components, count, replace=False), np.zeros((4, components))
     corners[1:, moved] = random.uniform(-1, 1, (3, count))
     smallest, largest = 0.12 * scales.knee, 2 * scales.strain
@@ -153,7 +151,7 @@ class _Tests:
 
     def __init__(self, components: int, scales: Scales) -> None:
         self.components, self.scales = components, scales
-        self.main = (XX, XY, XZ) if components == 6 else (XX,)
+        self.main = [XX, XY, XZ] if components == 6 else [XX]
 
     def strain_driven(self) -> Iterator[LoadPath]:
         """Yield all tests except the creep tests."""

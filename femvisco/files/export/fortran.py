@@ -1,12 +1,12 @@
 """Writing numbers and arrays as Fortran 90, in lines of at most 72 columns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
 from femvisco.arrays import Array
 
-type Constants = Mapping[str, int | float | Array]
+type Constants = dict[str, int | float | Array]
 
 _CONTINUATION = "     &"
 _PER_STATEMENT = 38  # two values per line, in the 19 continuation lines that every compiler allows

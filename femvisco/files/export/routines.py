@@ -76,7 +76,9 @@ def _generated(equations: Equations) -> Routine:
     named = slices_of(equations.states, equations.components).items()
     states = [(ascii(name)[1:-1], 9 + part.start, 8 + part.stop) for name, part in named if part.stop > part.start]
     switches = {"law": law, "knows_energy": law["knows_energy"], "states": states}
-    return Routine("generated", {**constants, "P": np.array(equations.constants or [0.0])}, equations.sizes["old"], switches)
+    return Routine(
+        "generated", {**constants, "P": np.array(equations.constants or [0.0])}, equations.sizes["old"], switches
+    )
 
 
 def _equations(equations: Equations, suffix: str) -> tuple[dict[str, object], Constants]:
@@ -125,7 +127,7 @@ def _reduced(cell: ReducedCell) -> Routine:
         cell = cell.placed(1.0, np.eye(cell.coordinates, cell.coordinates + 1))
     drive, rates = (_or_dummy(np.concatenate([getattr(x, name) for x in cell.parts])) for name in ("drive", "rates"))
     spring = np.sum([part.spring for part in cell.parts], axis=0)
-    constants = {"NQ": cell.modes, "NL": len(drive), "SPRING": spring, "DRIVE": drive.T, "RATE": rates}
+    constants: Constants = {"NQ": cell.modes, "NL": len(drive), "SPRING": spring, "DRIVE": drive.T, "RATE": rates}
     members: dict[tuple[str, float], list[tuple[Part, Equations]]] = {}
     for part in cell.parts:
         if part.law and (equations := part.law.traced_equations):
@@ -143,7 +145,8 @@ def _reduced(cell: ReducedCell) -> Routine:
             "P": np.array([form.constants or [0.0] for _, form in own]).T,
             "PHASE": np.repeat(np.arange(1.0, len(own) + 1), counts),
         }
-        constants |= {**sizes, **{f"{name}{number}": value for name, value in named.items()}}
+        constants.update(sizes)
+        constants.update({f"{name}{number}": value for name, value in named.items()})
         groups.append({"number": number, "law": law, "start": states, "size": first.point_size, "lags": first.lag > 0})
         states += first.point_size * sum(counts)
     knows_energy = all("energy" in own[0][1].outputs for own in members.values())

@@ -132,7 +132,7 @@ class FlowingLaw(SymbolicLaw):
         return total
 
     @cached_property
-    def rate_equations(self) -> Equations | None:  # type: ignore[override]
+    def rate_equations(self) -> Equations | None:
         has_rates = self.flow_rule.rate_law and not self.relaxation.viscosity.any()
         return _InRates(self).equations if has_rates and steps_as(self, FlowingLaw) else None
 

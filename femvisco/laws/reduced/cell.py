@@ -108,7 +108,7 @@ class Part:
         return update._replace(state=np.hstack([update.state, lagging + dt * rate]))
 
     def at_points(self, x: Array, state: Array) -> tuple[Array, Array]:
-        """The strains and the states of all points, as rows, from the coordinates and this part's states in some cells."""
+        """The strains and the states of all points, as rows, from the coordinates and this part's states."""
         points, size, count = self.strains.shape
         states = state[:, len(self.rates) :].reshape(len(x), self.point_size, points).swapaxes(1, 2)
         strains = x @ self.strains.reshape(points * size, count).T
@@ -189,7 +189,7 @@ class ReducedCell:
     @cached_property
     def stiffness(self) -> Array:
         """The stiffness of all coordinates in an instant near rest."""
-        return sum(x.spring + x.drive.T @ x.drive + x.stiffness(x.at_rest[0]) for x in self.parts)
+        return np.sum([x.spring + x.drive.T @ x.drive + x.stiffness(x.at_rest[0]) for x in self.parts], axis=0)
 
     @cached_property
     def mode_compliance(self) -> Array:
@@ -226,7 +226,7 @@ class ReducedCell:
         if self.components != 6:
             return None
         strains, drive = (np.concatenate([getattr(x, name) for x in self.parts]) for name in ("strains", "drive"))
-        spring, across = sum(np.abs(part.spring) for part in self.parts), strains[:, _ACROSS].any(axis=(0, 1))
+        spring, across = np.any([x.spring for x in self.parts], axis=0), strains[:, _ACROSS].any(axis=(0, 1))
         across[_ACROSS] = True
         while not np.array_equal(across, wider := across | spring[across].any(axis=0)):
             across = wider

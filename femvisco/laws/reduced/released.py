@@ -66,7 +66,7 @@ class ReleasedLaw(ReducedLaw):
         return self._size
 
     @cached_property
-    def planar_variant(self) -> Law:  # type: ignore[override]
+    def planar_variant(self) -> Law:
         is_smaller = not self._planar and self.cell.in_plane() is not None
         return _rebuilt(self.components, self._arrays, True) if is_smaller else self
 

@@ -85,7 +85,7 @@ class ReducedLaw(MixedLaw):
         return self.cell.state_size
 
     @cached_property
-    def has_symmetric_tangent(self) -> bool:  # type: ignore[override]
+    def has_symmetric_tangent(self) -> bool:
         return all(law.has_symmetric_tangent for law in self.cell.laws)
 
     @property
@@ -93,19 +93,19 @@ class ReducedLaw(MixedLaw):
         return self.components == 6
 
     @cached_property
-    def precision(self) -> float:  # type: ignore[override]
+    def precision(self) -> float:
         return max([super().precision, *(law.precision for law in self.cell.laws)])
 
     @cached_property
-    def thread_safe(self) -> bool:  # type: ignore[override]
+    def thread_safe(self) -> bool:
         return all(law.thread_safe for law in self.cell.laws)
 
     @property
-    def discrete(self) -> bool:  # type: ignore[override]
+    def discrete(self) -> bool:
         return any(law.discrete is True for law in self.cell.laws)
 
     @cached_property
-    def planar_variant(self) -> Law:  # type: ignore[override]
+    def planar_variant(self) -> Law:
         smaller = self.cell.in_plane()
         return self if smaller is None or smaller.coordinates == self.cell.coordinates else ReducedLaw(smaller)
 
@@ -185,7 +185,7 @@ class ReducedLaw(MixedLaw):
             if part.law is not None:
                 strains, states = part.at_points(x, own)
                 density = part.law.stored_energy(strains, states[:, : part.law.state_size])
-                total += np.reshape(density, (len(x), len(part.weights))) @ part.weights
+                total += np.asarray(density).reshape(len(x), len(part.weights)) @ part.weights
         return total
 
     def point_results(self, strain: Array, state: Array) -> dict[str, Array]:
@@ -218,7 +218,8 @@ class _Compiled:
         self._chunk = 1 + (_COMPILED_POINTS if is_compiled else _PYTHON_POINTS) * len(self._steps) // max(
             cell.points, 1
         )
-        self._linear, self._rest = (functools.lru_cache(maxsize=4)(f) for f in (self._linear_stiffness, self._at_rest))
+        self._linear = functools.lru_cache(maxsize=4)(self._linear_stiffness)
+        self._rest = functools.lru_cache(maxsize=4)(self._at_rest)
 
     def step(self, dt: float, tolerance: float, free: Sequence[int], *, with_rest: bool) -> Any:
         """Make a function that takes the arrays of ``update`` in step.c, and takes this step."""
@@ -228,7 +229,7 @@ class _Compiled:
             if not step.function:
                 callbacks.append(_Callback(functools.partial(_call_back, step, errors)))
                 group.update = ctypes.cast(callbacks[-1], _pointer)
-        arrays = (
+        arrays: tuple[Array | None, ...] = (
             self._places,
             self._drive,
             self._rates,
@@ -286,7 +287,7 @@ class _Compiled:
 
 
 def _call_back(step: BlockStep, errors: list[BaseException], count: int, _: int, dt: float, *addresses: int) -> int:
-    """Do the work of ``update_blocks`` for a law that is not compiled. An error cannot pass through C, so it is kept."""
+    """Do the work of ``update_blocks`` for a law that is not compiled. Errors cannot pass through C, and are kept."""
     size, states = step.law.components, step.law.state_size
     widths = size, size, states, states, size, states, size * size
     arrays: Any = [

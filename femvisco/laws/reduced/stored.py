@@ -21,7 +21,7 @@ from femvisco.laws.reduced.cell import ARRAYS, Part, ReducedCell
 from femvisco.laws.symbolic.equations import Equations
 from femvisco.laws.symbolic.law import StoredLaw
 
-# Reading a file must not run any code but that of the user's own classes. So these are the only others that it may name.
+# Reading a file must not run any code but that of the user's own classes. So it may name only these others.
 _HARMLESS = {
     "builtins": {"set", "frozenset", "complex", "slice", "range", "bytearray"},
     "collections": {"OrderedDict"},
@@ -46,8 +46,8 @@ def cell_from(table: Mapping[str, Any], arrays: Mapping[str, Array]) -> ReducedC
     count = size + table["modes"]
     for number, entry in enumerate(table["parts"]):
         law = None if entry["law"] is None else laws[entry["law"]]
-        own = (np.array(arrays[f"parts.{number}.{name}"], float) for name in ARRAYS)
-        part = Part(*own, law, float(entry["lag"]), str(entry["name"]), float(entry["fraction"]))  # type: ignore[call-arg]
+        own = {name: np.array(arrays[f"parts.{number}.{name}"], float) for name in ARRAYS}
+        part = Part(**own, law=law, lag=float(entry["lag"]), name=str(entry["name"]), fraction=float(entry["fraction"]))
         linear, points = len(part.rates), len(part.weights)
         shapes = (count, count), (linear, count), (linear,), (points, size, count), (points,), (size, size)
         fits = law.components == size and points > 0 if law else points == 0
@@ -94,8 +94,9 @@ def _law_from(table: Mapping[str, Any]) -> Law:
         law = _Unpickler(io.BytesIO(base64.b64decode(table["attributes"]))).load()
     if law is None:
         raise InputError(
-            f"a phase of this law is a {table['class']}, written in Python, whose attributes could not be stored. Train "
-            "the law again in the program that uses it. To store it, keep only numbers, arrays and laws as attributes."
+            f"a phase of this law is a {table['class']}, written in Python, whose attributes could not be stored. "
+            "Train the law again in the program that uses it. To store it, keep only numbers, arrays and laws as "
+            "attributes."
         )
     if not _responds_as(law, table["stress"]):
         raise InputError(
@@ -119,7 +120,7 @@ def _responds_as(law: Law, stress: list[float]) -> bool:
     )
 
 
-def _all_laws(kind: type = Law) -> Iterator[type]:
+def _all_laws(kind: Any = Law) -> Iterator[type]:
     for subclass in kind.__subclasses__():
         yield subclass
         yield from _all_laws(subclass)
@@ -139,7 +140,7 @@ class _Unpickler(pickle.Unpickler):
         if not (found := [kind for kind in found if kind.__module__ == name[0]] or found):
             where = "" if name[0] == "__main__" else f", as with: from {name[0]} import {name[1].split('.')[0]}"
             raise InputError(
-                f"a phase of this law is a {name[1]}, which is written in Python. Read the law in a Python program that "
+                f"a phase of this law is a {name[1]}, which is written in Python. Read the law in a program that "
                 f"has defined that class{where}. For a law that needs no program, write the phase as a SymbolicLaw."
             )
         return found[-1]

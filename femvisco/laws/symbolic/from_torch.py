@@ -35,7 +35,8 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("mul", "neg", "abs", "pow", "lt", "le", "gt", "ge", "eq", "ne")},
     "add": lambda a, b, alpha=1: a + alpha * b, "sub": lambda a, b, alpha=1: a - alpha * b,
     "rsub": lambda a, b, alpha=1: b - alpha * a, "div": operator.truediv, "reciprocal": lambda x: 1 / x,
-    "rsqrt": lambda x: 1 / tensors.sqrt(x), "expm1": lambda x: tensors.exp(x) - 1, "log1p": lambda x: tensors.log(1 + x),
+    "rsqrt": lambda x: 1 / tensors.sqrt(x), "expm1": lambda x: tensors.exp(x) - 1,
+    "log1p": lambda x: tensors.log(1 + x),
     "sigmoid": lambda x: (1 + tensors.tanh(x / 2)) / 2, "sign": np.sign, "sgn": np.sign, "atan": np.arctan,
     "maximum": tensors.maximum, "minimum": tensors.minimum, "relu": lambda x: _clamp(x, 0.0), "clamp": _clamp,
     "clamp_min": _clamp, "clamp_max": lambda x, high: _clamp(x, None, high), "where": tensors.where,
@@ -94,7 +95,9 @@ class _Recorder(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self._shadows: dict[int, tuple[torch.Tensor, Array]] = {}  # the tensor is kept, so that its address is not reused
+        self._shadows: dict[
+            int, tuple[torch.Tensor, Array]
+        ] = {}  # the tensor is kept, so that its address is not reused
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, options = function.overloadpacket.__name__, kwargs or {}
@@ -171,9 +174,11 @@ def _objects(symbols: list[Any]) -> Array:
 def _each(function: Callable[..., Any], *values: Any) -> Array:
     arrays = np.broadcast_arrays(*(x if isinstance(x, np.ndarray) else _objects([x])[0, ...] for x in values))
     entries = zip(*(array.ravel() for array in arrays), strict=True)
-    return _objects([function(*(x if x is None else quantity(x) for x in own)) for own in entries]).reshape(arrays[0].shape)
+    return _objects([function(*(x if x is None else quantity(x) for x in own)) for own in entries]).reshape(
+        arrays[0].shape
+    )
 
 
-def _summed(values: Array, axes: list[int] | None = None, keep: bool = False) -> Array:
+def _summed(values: Array, axes: Any = None, keep: Any = False) -> Array:
     total = values.sum(axis=tuple(axes) if axes else None, keepdims=True)
     return total if keep else total.squeeze(tuple(axes) if axes else None)

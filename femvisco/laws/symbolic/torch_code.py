@@ -46,7 +46,7 @@ class _Torch(Printer):
 
 
 def module_of(equations: Equations, *, as_step: bool = False) -> Any:
-    """Make a module with ``stress`` and ``rate`` if the law has that form, and with ``step`` otherwise or on request."""
+    """Make a module with ``stress`` and ``rate`` if the law has that form, or else or on request with ``step``."""
     graph, outputs = Graph(equations.nodes), dict[str, Sequence[Value]](equations.outputs)
     if as_step or "rate" not in outputs:
         outputs.pop("rate", None)

@@ -18,9 +18,7 @@ from femvisco.learn.reduced.tuning import CubatureFit
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import Validation
 
-ROUNDS = (24, 56, 96, 136)
-"""The number of random paths from which the cells of each round are built. They are tried on those of the next."""
-
+_ROUNDS, _SMALL_CELL = (24, 64, 104, 136), 1000
 # Fractions of the tolerance. The trials are only samples, so a law has to pass them with a margin.
 _AIM, _REFERENCE_AIM = 0.7, 0.65
 _MODES = (4, 8, 12, 16, 21, 27, 35, 45, 58, 75, 97, 126, 164, 213)
@@ -30,6 +28,14 @@ _REFERENCE_POINTS, _MOST_POINTS = 6, 1200  # per mode, and in total
 _FITTED_POINTS = (1.2, 2.2)  # per mode
 _FIT_ITERATIONS = 150
 _FIRST_FIT_PATH = 3000  # so that the points are fitted on other paths than those of the full cell
+
+
+def rounds(points: int) -> list[int]:
+    """The number of random paths from which each round builds its cells. They are tried on those of the next round.
+
+    A cell with few `points` is quickly solved, so it gets more paths. A rare kind of path is then less easily missed.
+    """
+    return [paths * (2 if points <= _SMALL_CELL else 1) for paths in _ROUNDS]
 
 
 class Basis(Protocol):

@@ -4,7 +4,7 @@ If all phases have the paper's form σ = F(ε, ε', ξ) and ξ' = G(ξ, ε), so 
 ``step``. Users' ``.pt`` files store the names of the buffers and of the classes, so do not rename them.
 """
 
-from typing import Any, Final
+from typing import Any, Final, cast
 
 import numpy as np
 import torch
@@ -125,7 +125,8 @@ class ReducedModuleOfArrays(nn.Module):
 
     def __init__(self, cell: ReducedCell, parts: list[_Part]) -> None:
         super().__init__()
-        self.components, self.state_size, self.parts = cell.components, cell.state_size, nn.ModuleList(parts)
+        self.components, self.state_size = cell.components, cell.state_size
+        self.parts = cast("list[_Part]", nn.ModuleList(parts))
         self.discrete = any(law.discrete is True for law in cell.laws)
         self.tolerance = max([1e-11, *(100 * law.precision for law in cell.laws)])
         self.register_buffer("mode_compliance", torch.tensor(cell.mode_compliance))

@@ -1,7 +1,7 @@
 """Optimizes the points of a reduced cell, so that a few points are as accurate as many.
 
 The strain operators and the weights of the points are fitted freely, without being tied to the mesh. The target is the
-force on the coordinates in a reference cell, which has the same modes and many points. This follows empirically
+force on the coordinates from all points of the full cell, which needs no solve of that cell. This follows empirically
 corrected cluster cubature, E3C (Wulfinghoff and Hauck, 2025, arXiv:2501.13631). The weights stay positive, so the cell
 stays passive.
 
@@ -25,7 +25,6 @@ from femvisco.laws.reduced.step import ReducedLaw
 from femvisco.threads import each_in_threads, in_threads, usable_threads
 
 _OF_A_PHASE = 0.3  # the weight of one phase's mean stress, if there are several
-
 
 
 class CubatureFit:
@@ -63,9 +62,10 @@ class CubatureFit:
         """Return `cell` with its points fitted by L-BFGS. It must have the same parts and modes as the reference."""
         groups = [_Points(part) for part in cell.parts if part.law]
         start = [group.unknowns for group in groups]
-        ends, best = np.cumsum(list(map(len, start)))[:-1], [np.inf, np.concatenate(start)]
+        ends, least, best = np.cumsum(list(map(len, start)))[:-1], np.inf, np.concatenate(start)
 
         def loss(unknowns: Array) -> tuple[float, Array]:
+            nonlocal least, best
             for group, own in zip(groups, np.split(unknowns, ends), strict=True):
                 group.assign(own)
             try:
@@ -75,14 +75,13 @@ class CubatureFit:
                     )
             except ComputationError:
                 return 1e30, np.zeros_like(unknowns)
-            value = sum(own for own, _ in found)
-            if value < best[0]:
-                best[:] = value, unknowns.copy()
-            return value, sum(slope for _, slope in found)
+            if (value := float(sum(own for own, _ in found))) < least:
+                least, best = value, unknowns.copy()
+            return value, np.sum([slope for _, slope in found], axis=0)
 
         options = {"maxfun": iterations, "maxcor": 20, "maxls": 6, "ftol": 1e-12, "gtol": 1e-12}
-        minimize(loss, best[1], jac=True, method="L-BFGS-B", options=options)
-        tuned = iter([group.assign(own) for group, own in zip(groups, np.split(best[1], ends), strict=True)])
+        minimize(loss, best, jac=True, method="L-BFGS-B", options=options)
+        tuned = iter([group.assign(own) for group, own in zip(groups, np.split(best, ends), strict=True)])
         return replace(cell, parts=[next(tuned) if part.law else part for part in cell.parts])
 
 

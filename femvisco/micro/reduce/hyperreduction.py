@@ -107,13 +107,15 @@ class Snapshots:
         )
 
     def everywhere(self, modes: int) -> list[Callable[[], tuple[int, Part]]]:
-        """Functions that each give a few of the cell's points, with the number of their phase among those with points."""
+        """Functions that each give a few of the cell's points, with the number of their part in `cell`."""
 
         def piece(number: int, point: Part, points: Array) -> tuple[int, Part]:
             strains = point.strains @ self._strains(points, modes)
             return number, replace(point, strains=strains, weights=np.array(self._law.weights[points]))
 
-        members = [(phase.point, points) for phase, points in zip(self._phases, self._law.points, strict=True) if phase.point]
+        members = [
+            (phase.point, points) for phase, points in zip(self._phases, self._law.points, strict=True) if phase.point
+        ]
         return [
             functools.partial(piece, number, point, points[own])
             for number, (point, points) in enumerate(members)

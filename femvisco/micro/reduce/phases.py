@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -77,9 +77,8 @@ def _split(law: Law, strain: float, steps: Sequence[float]) -> Phase:
         names = [f"layer {number + 1}" for number in range(len(merged))]
         return Phase(nothing, whole_laminate(law.merged(), split_phases(merged, names, strain, steps)))
     if steps_as(law, FlowingLaw) and law.relaxation.viscosity.any():
-        law = replace(
-            law, viscoelastic=PoleResidue.from_relaxation(_without_dashpot(law.relaxation, lag)), poisson=None
-        )
+        changes: Any = {"viscoelastic": PoleResidue.from_relaxation(_without_dashpot(law.relaxation, lag))}
+        law = replace(law, **changes | {"poisson": None})
 
     # The largest linear part that can be split off is found by trying: all of the law, its pressure, or nothing.
     whole = Part.point(law, np.eye(size), _LAG * min(steps) * (may_read_rate(law) and _reads_rate(law, strain, steps)))

@@ -175,7 +175,13 @@ class _Newton:
 
     def solve(self, error: float, reach: float) -> tuple[Array, Array]:
         """Return the field and the mean stress, with this relative `error`. `reach` is the size of the strain."""
-        equations, free, moved, damping, last = self._equations, self._free, np.zeros_like(self._field), _LEAST_DAMPING, np.inf
+        equations, free, moved, damping, last = (
+            self._equations,
+            self._free,
+            np.zeros_like(self._field),
+            _LEAST_DAMPING,
+            np.inf,
+        )
         unbalanced = self._unbalanced(moved)
         for _ in range(_ITERATIONS):
             # Where the stress has returned to zero, the rounding of the strain still leaves an error.
@@ -188,7 +194,9 @@ class _Newton:
             is_small, is_true = has_stalled or slope <= negligible, damping <= _SLIGHT_DAMPING
             length, unbalanced = self._search(moved, change, slope, np.inf if is_small else equations.energy)
             moved += length * change
-            if (is_small and is_true) or (length == 1 and is_true and equations.work_of(unbalanced, free) <= negligible):
+            if (is_small and is_true) or (
+                length == 1 and is_true and equations.work_of(unbalanced, free) <= negligible
+            ):
                 return self._field + moved, self._stress
             if length < 0.3:
                 damping = min(max(3 * damping, _FIRST_DAMPING), _MOST_DAMPING)

@@ -12,9 +12,9 @@ from femvisco.arrays import Array
 from femvisco.laws import mandel
 from femvisco.laws.inelastic.bars_in_series import BarsInSeries
 from femvisco.laws.interface import Guess, Law, MixedLaw, Update
-from femvisco.laws.nested import unwrapped
 from femvisco.laws.linear.frequency import steady_state
 from femvisco.laws.linear.state_space import StateSpace
+from femvisco.laws.nested import unwrapped
 from femvisco.laws.newton import Iterate, apply, invert, solve_points, stress_noise
 from femvisco.laws.rotated import Rotated
 from femvisco.laws.symbolic.compiled import CompiledStep
@@ -97,11 +97,12 @@ class LayeredLaw(CompositeLaw):
     def update_near(
         self, guess: Guess, strain: Array, strain_rate: Array, state: Array, dt: float, tangent: bool
     ) -> Update:
-        return (self._joined or super()).update_near(guess, strain, strain_rate, state, dt, tangent)
+        step = self._joined.update_near if self._joined else super().update_near
+        return step(guess, strain, strain_rate, state, dt, tangent)
 
     def point_results(self, strain: Array, state: Array) -> dict[str, Array]:
         """The results of the layers that are reduced cells. Of layers of one kind, only the first is listed."""
-        local, results = self.local_strain(strain, state[:, : self.coordinates]), {}
+        local, results = self.local_strain(strain, state[:, : self.coordinates]), dict[str, Array]()
         states = np.hsplit(state[:, self.coordinates :], self._offsets[1:-1])
         for k in np.unique(self.kinds):
             if reduced_in(unwrapped(self.laws[k])):
@@ -181,7 +182,7 @@ class LayeredLaw(CompositeLaw):
         return (self.fractions[:, None] * stress @ self._across.T).reshape(len(stress), self.coordinates)
 
     def zero_mean_strains(self) -> Array:
-        """The layers' strains, (layers, components, unknowns), for each mean strain and each independent fluctuation."""
+        """The layers' strains, (layers, components, unknowns), of the mean strains and independent fluctuations."""
         basis = np.kron(scipy.linalg.null_space(self.fractions[None]), np.eye(len(self._across))).T
         unit = np.eye(self.components + len(basis))
         return self.local_strain(unit[:, : self.components], unit[:, self.components :] @ basis).transpose(1, 2, 0)

@@ -64,7 +64,7 @@ class MeshedLaw(CellLaw):
 
     def _set_up_laws(self) -> None:
         super()._set_up_laws()
-        self._linear_steps = functools.lru_cache(maxsize=6)(lambda dt: [])
+        self._linear_steps = functools.lru_cache(maxsize=6)(lambda dt: list[_Stiffness]())
 
     @property
     def thread_safe(self) -> bool:
@@ -162,12 +162,12 @@ class _MeshEquations(StepEquations):
         if damping > self._damping or not work < _QUICK * self._work:
             self._last, self._damping = self._law.stiffness(self._damped(damping), self._dt), damping
             change = self._last.solve(unbalanced, free)
-        self._work, self._estimate = abs(unbalanced @ change), (change, np.inf)
+        self._work, self._estimate = abs(float(unbalanced @ change)), (change, np.inf)
         return change
 
     def work_of(self, unbalanced: Array, free: list[int]) -> float:
         change = self._last.solve(unbalanced, free)
-        self._estimate = change, abs(unbalanced @ change)
+        self._estimate = change, abs(float(unbalanced @ change))
         return _SAFETY * self._estimate[1]
 
     def effective_tangent(self, error: float) -> Array:

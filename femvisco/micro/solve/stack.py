@@ -25,7 +25,9 @@ def reduced_in(law: Law) -> ReducedLaw | None:
 
 def can_join(laws: Sequence[Law]) -> bool:
     """Whether these layers can make a `Stack`, and gain from it."""
-    return any(map(reduced_in, laws)) and all(law.uniform and (reduced_in(law) or not may_read_rate(law)) for law in laws)
+    return any(map(reduced_in, laws)) and all(
+        law.uniform and (reduced_in(law) or not may_read_rate(law)) for law in laws
+    )
 
 
 class Stack(MixedLaw):

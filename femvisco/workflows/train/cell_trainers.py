@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,7 +19,7 @@ from femvisco.laws.reduced.step import ReducedLaw
 from femvisco.laws.reduced.stored import cell_table
 from femvisco.learn.archive import Learned
 from femvisco.learn.passive.modules import PoleModule
-from femvisco.learn.reduced.growth import ROUNDS, Growth
+from femvisco.learn.reduced.growth import Growth, rounds
 from femvisco.learn.reduced.module import reduced_module
 from femvisco.learn.reduced.paths import STEPS, building_path
 from femvisco.learn.scales import Scales
@@ -34,6 +35,7 @@ from femvisco.parallel import on_root
 from femvisco.workflows.solves import PathSolver, with_compiled_phases
 
 _REPLAYED = 18  # paths whose stresses choose the points
+_LARGE_CELL = 20_000  # points, from which a cell is expected to need all rounds
 
 
 @dataclasses.dataclass
@@ -150,18 +152,20 @@ class _ReducedTrainer(CellTrainer):
     exact: bool
 
     def __post_init__(self) -> None:
-        self.steps = Validation.steps(self.law.components, self.scales) + STEPS * ROUNDS[2]
-        self.seconds = 20.0 + 1e-4 * len(self.law.weights)
+        self._rounds = rounds(len(self.law.weights))
+        self._expected = self._rounds[: 2 if len(self.law.weights) < _LARGE_CELL else None][-1]
+        self.steps = Validation.steps(self.law.components, self.scales) + STEPS * self._expected
+        self.seconds = 25.0 + 1e-3 * len(self.law.weights)
         needed = 4 * self.law.coordinates * (3 * self.steps + 1000) + getattr(self.law, "step_bytes", 0)
         limits.require_memory(needed, "the training of this cell", "Crop or coarsen the cell.")
 
     def train(self, tolerance: float) -> Learned:
         growth, solve = Growth(self.scales, tolerance, self.seed), self._solve
-        self._random(ROUNDS[0])  # these come first, since they give the best estimate of the time
+        self._random(self._rounds[0])  # these come first, since they give the best estimate of the time
         standard = Validation.standard(self.law.components, self.scales, solve)
         snapshots, taken = self._snapshots(standard), 0
-        for paths, more in zip(ROUNDS, [*ROUNDS[1:], None], strict=True):
-            self.solves.planned += STEPS * (more - paths) if more and more > ROUNDS[2] else 0
+        for paths, more in itertools.pairwise([*self._rounds, 0]):
+            self.solves.planned += STEPS * (more - paths) * (more > self._expected)
             # The last round has no further paths, so it is tried on its own.
             built, trials = self._random(paths), self._random(more, paths) if more else self._random(paths, taken)
             new = [*([] if taken else standard.references), *built.references[taken:]]
@@ -200,12 +204,11 @@ class _ReducedTrainer(CellTrainer):
         solved += zip(random.paths, random.references, strict=True)
         return functools.cache(lambda: Snapshots(self.law, self.phases, elastic, solved))
 
-    @staticmethod
     def _advance(
-        growth: Growth, snapshots: Callable[[], Snapshots], new: Sequence[Trace], paths: int, trials: Validation
+        self, growth: Growth, snapshots: Callable[[], Snapshots], new: Sequence[Trace], paths: int, trials: Validation
     ) -> bool:
         snapshots().add(new)
-        return growth.advance(snapshots(), paths, trials, is_last=paths == ROUNDS[-1])
+        return growth.advance(snapshots(), paths, trials, is_last=paths == self._rounds[-1])
 
     def _shared(self, work: Callable[[], ReducedCell | None]) -> ReducedCell:
         """Make a cell on the first rank, and give it to all. They have its laws, which may be impossible to send."""

@@ -152,7 +152,8 @@ def _train(
     inner = f", including {100 * inner_error:.2g} % from the inner cells" if inner_error else ""
     echo(
         f"The worst of {len(outcomes)} tests, which had no influence on the law, has an error of {100 * error:.2g} %"
-        f"{inner}, and half are within {100 * np.median([x.error for x in outcomes]):.2g} %. The tolerance is {100 * tolerance:g} %."
+        f"{inner}. Half of them are within {100 * np.median([x.error for x in outcomes]):.2g} %. "
+        f"The tolerance is {100 * tolerance:g} %."
     )
     if reason := thermal.no_shift or thermal.no_expansion:
         limit = "in a run with a temperature" if thermal.no_shift else "away from the stress-free temperature"

@@ -84,5 +84,3 @@ def test_a_step_obeys_both_the_linear_law_and_the_flow_rule(make, dt):
 def test_a_card_needs_exactly_one_linear_part(keys, words):
     with pytest.raises(fv.InputError, match=words):
         fv.read_material({"model": "viscoplastic", **FLOW, **keys})
-
-

@@ -14,7 +14,9 @@ class Pressure(torch.nn.Module):
         super().__init__()
         self.components, self.state_size = 6, 7
         self.layer = torch.nn.Linear(6, 6, bias=False).double()
-        self.layer.weight.data = 2e3 * torch.eye(6).double() + 1e3 * torch.tensor([1.0, 1, 1, 0, 0, 0]).outer(torch.tensor([1.0, 1, 1, 0, 0, 0]))
+        self.layer.weight.data = 2e3 * torch.eye(6).double() + 1e3 * torch.tensor([1.0, 1, 1, 0, 0, 0]).outer(
+            torch.tensor([1.0, 1, 1, 0, 0, 0])
+        )
 
     @torch.jit.export
     def stress(self, strain, strain_rate, state):

@@ -58,7 +58,7 @@ class GaussPoints:
     def strains(self, phase: int, voxels: slice | Array, field: Array, out: Array) -> Array:
         """Write the strain of a field in some voxels of a phase, as blocks, and return it."""
         corners = self.corners[voxels]
-        loops(field.dtype.type).strains(*self._where(phase, corners, field), address(field), address(out))
+        loops(field.dtype).strains(*self._where(phase, corners, field), address(field), address(out))
         return out
 
     def add_forces(self, phase: int, voxels: slice, stress: Array, forces: Array) -> None:
@@ -71,17 +71,15 @@ class GaussPoints:
         """Make a function that takes the addresses of a field and of forces, and calls ``add_product``."""
         assert tangents[0] is not None
         where = self._where(phase, self.corners[voxels], tangents[0])
-        return functools.partial(
-            loops(tangents[0].dtype.type).add_product, *where, stride, extra, *map(address, tangents)
-        )
+        return functools.partial(loops(tangents[0].dtype).add_product, *where, stride, extra, *map(address, tangents))
 
     def _where(self, phase: int, corners: Array, like: Array) -> tuple[Any, ...]:
         return len(corners), address(self._elements[like.dtype.type][phase]), address(corners), self.grid.count
 
 
 @functools.cache
-def loops(dtype: type) -> Any:
+def loops(dtype: Any) -> Any:
     """The library of gauss.c, in single or double precision."""
     functions = {"strains": "lpplpp", "add_forces": "lpplpp", "store": "lldppppp", "add_product": "lpplldpppp"}
-    number, integer = ("float", "int") if dtype is np.float32 else ("double", "long long")
+    number, integer = ("float", "int") if dtype == np.float32 else ("double", "long long")
     return native.library_beside(__file__, f"#define NUMBER {number}\n#define INTEGER {integer}", **functions)

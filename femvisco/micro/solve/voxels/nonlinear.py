@@ -170,10 +170,10 @@ class _VoxelEquations(StepEquations):
         self._allocate(np.float32)
 
     def _allocate(self, dtype: type) -> None:
-        self._dtype, self._tangents = dtype, []
+        self._dtype, self._tangents = dtype, list[tuple[Array, Array | None]]()
         for phase, (own, points) in enumerate(zip(self._law.laws, self._law.points, strict=True)):
             count = 1 if phase in self._uniform else len(points) // 8
-            skew = None if own.has_symmetric_tangent else np.empty((count, 15, 8), dtype)
+            skew: Array | None = None if own.has_symmetric_tangent else np.empty((count, 15, 8), dtype)
             self._tangents.append((np.empty((count, 21, 8), dtype), skew))
 
     def evaluate(self, field: Array, rate: Array | None) -> Array:
@@ -226,7 +226,7 @@ class _VoxelEquations(StepEquations):
     def effective_tangent(self, error: float) -> Array:
         product, columns = self._product(list(range(6)), 0.0, True), []
         for component in range(6):
-            field = np.zeros(self._law.coordinates + 6, self._dtype)
+            field: Array = np.zeros(self._law.coordinates + 6, self._dtype)
             field[component - 6] = 1.0
             for _ in range(3):  # a single solve would keep the rounding of the large forces in the stiff phases
                 forces = -product(field).astype(float) / self._scale
@@ -256,7 +256,7 @@ class _VoxelEquations(StepEquations):
 
     def _product(self, free: list[int], damping: float, with_skew: bool) -> Callable[[Array], Array]:
         """The stiffness, as a function from a field to its forces."""
-        law, fixed, calls = self._law, np.setdiff1d(np.arange(6), free) - 6, []
+        law, fixed, calls = self._law, np.setdiff1d(np.arange(6), free) - 6, list[list[Any]]()
         for thread in range(self._threads):
             calls.append([])
             for phase, voxels, own in law.gauss.pieces(thread, self._threads, law.grid.count):
