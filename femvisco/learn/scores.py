@@ -45,7 +45,8 @@ def worst_error(values: Array, reference: Array, loaded: Array | None = None) ->
     if not reference.size:
         return 0.0
     size = _in_windows(reference)
-    peak, largest = size.max(axis=0), size.max(axis=1, keepdims=True)
+    peak = size.max(axis=0)
+    largest = size.max(axis=1, keepdims=True).clip(1e-4 * peak.max())  # after an elastic unloading, all is rounding
     floor = np.where(loaded is not None and _in_windows(loaded) > 0, np.minimum(largest, peak), largest) / 2
     scale = np.maximum(np.maximum(size, floor), peak / 10) + np.finfo(float).tiny
     return float(np.nan_to_num(_in_windows(values - reference) / scale, nan=np.inf, posinf=np.inf).max())

@@ -153,6 +153,7 @@ def test_a_run_writes_the_stress_of_the_layers_in_the_axes_of_the_part(tmp_path)
     """Along its layers, a laminate without Poisson's effect has one strain, so each layer has its own law's stress."""
     matrix = fv.Plastic(3000.0, 30.0, 0.0, hardening_modulus=1000.0)
     law = fv.train(fv.Laminate([(0.7, matrix), (0.3, fv.Elastic(2e4, 0.0))]))
+    assert law.metadata["test_error"] < 1e-5  # although some strains are only rounding after the recovery
     names = ["layer_1_stress", "layer_2_stress", "layer_1_equivalent_plastic_strain"]
     case = {
         "material": law, "rotation": 90.0, "mesh": {"size": [1.0, 1.0], "cells": [1, 1], "plane": "stress"},

@@ -46,7 +46,8 @@ class Part:
         turn: The matrix from the axes of the law to those of the cell, (components, components).
         law: The law at the points, if there are any.
         lag: τ, if the law reads the strain rate. The G of the paper has no such input. So each point then has a further
-            state e, which follows its strain with e' = (B x − e) / τ, and that is the rate which the law gets.
+            state e, which follows its strain with e' = (B x − e) / τ, and that is the rate which the law gets. A step
+            takes the limit τ → 0, which is the law itself, unless its own length is zero.
         name: The name of the phase. It is empty if the part has no results of its own.
         fraction: The share of the cell's volume that the phase fills.
     """
@@ -103,8 +104,8 @@ class Part:
         if not self.lag:
             return self.law.update(strain, np.zeros_like(strain), state, dt, tangent=tangent)
         own, lagging = np.hsplit(state, [self.law.state_size])
-        rate = (strain - lagging) / (dt + self.lag)
-        update = self.law.update(strain, rate, own, dt + self.lag, tangent=tangent)
+        rate = (strain - lagging) / (dt or self.lag)
+        update = self.law.update(strain, rate, own, dt or self.lag, tangent=tangent)
         return update._replace(state=np.hstack([update.state, lagging + dt * rate]))
 
     def at_points(self, x: Array, state: Array) -> tuple[Array, Array]:

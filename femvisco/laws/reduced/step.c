@@ -93,7 +93,7 @@ static void expand(const double *matrix, long stride, long first, long last, con
 static long step_group(const Cell *cell, const Group *g, const Blocks *b, const Search *open, long count,
                        const double *xs, const double *old, double *state, int with_tangent) {
     const long states = g->states, total = count * g->points;
-    const double dt = cell->dt + g->lag;
+    const double dt = cell->dt > 0 ? cell->dt : g->lag;
     EACH(k, count) {
         const double *x = xs + open[k].row * cell->stride, *from = old + open[k].row * cell->states + g->offset;
         double *to = state + open[k].row * cell->states + g->offset, own[g->stride];

@@ -101,7 +101,7 @@ class ReducedLaw(MixedLaw):
         return all(law.thread_safe for law in self.cell.laws)
 
     @property
-    def discrete(self) -> bool:
+    def discrete(self) -> bool:  # type: ignore[override]
         return any(law.discrete is True for law in self.cell.laws)
 
     @cached_property
@@ -274,7 +274,7 @@ class _Compiled:
         size, count = self._cell.components, self._cell.coordinates
         try:
             tangents = [
-                step.law.tangent_at_rest(dt + x.lag) for (x, _), step in zip(self._members, self._steps, strict=True)
+                step.law.tangent_at_rest(dt or x.lag) for (x, _), step in zip(self._members, self._steps, strict=True)
             ]
         except ConvergenceError:
             return None, None, None

@@ -129,10 +129,8 @@ class _Points:
         stress, lagging = np.empty_like(strains), np.zeros_like(strains[0])
         old, new = np.zeros((2, strains.shape[1], law.state_size, 8))
         for row, dt in enumerate(steps.tolist()):
-            rate = (strains[row] - lagging) / (dt + lag) if lag else None
-            self.step(
-                dt + lag, strains[row], rate, old, None, stress[row], new, None if tangents is None else tangents[row]
-            )
+            rate = (strains[row] - lagging) / dt if lag else None
+            self.step(dt, strains[row], rate, old, None, stress[row], new, None if tangents is None else tangents[row])
             old, new, lagging = new, old, lagging if rate is None else lagging + dt * rate
         return stress.reshape(*x.shape[:2], -1)
 

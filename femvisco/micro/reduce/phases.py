@@ -28,8 +28,7 @@ FEW_LAYERS = 8
 MOST_NAMED = 16
 """In a cell with more phases, they have no results of their own."""
 
-# Time constants, relative to the shortest step: of the Maxwell branch that replaces a dashpot, and `Part.lag`. That is
-# added to each step of its law, so it must be far below the error of any time scheme.
+# Time constants, relative to the shortest step: of the Maxwell branch that replaces a dashpot, and `Part.lag`.
 _DASHPOT, _LAG = 1e-6, 1e-10
 
 

@@ -66,7 +66,7 @@ def reduced():
 
 def lagging():
     return as_learned(
-        random_cell([fv.Viscoplastic(None, 0.02, 3.0, 0.1, viscoelastic=fv.KelvinVoigt(1.0, 0.3))], 0, lag=1e-12)
+        random_cell([fv.Viscoplastic(None, 0.02, 3.0, 0.1, viscoelastic=fv.KelvinVoigt(1.0, 0.3))], 0, lag=1e-7)
     )
 
 

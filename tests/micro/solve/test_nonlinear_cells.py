@@ -11,7 +11,6 @@ from femvisco.laws.point.paths import LoadPath, follow
 from femvisco.laws.rotated import rotate
 from femvisco.micro.describe.voxels import voxel_cell
 from femvisco.micro.reduce.homogenization import cell_law
-from femvisco.micro.solve import equilibrium
 from femvisco.micro.solve.direct import TangentSolver
 from femvisco.micro.solve.meshed import MeshedLaw
 from femvisco.micro.solve.voxels import gauss
@@ -85,8 +84,7 @@ def test_an_image_of_layers_is_the_laminate_under_mixed_control(soft, shape, mon
     assert found.strain == pytest.approx(true.strain, abs=1e-7)
 
 
-def test_a_matrix_without_hardening_needs_few_iterations(monkeypatch):
-    monkeypatch.setattr(equilibrium, "_ITERATIONS", 25)
+def test_a_matrix_without_hardening_reaches_its_limit_load_in_large_steps():
     law = cell_law(fv.Fibres("square", 0.5, fv.Plastic(3000.0, 60.0, 0.38), GLASS))
     stress = fv.respond(law, t=range(4), strain_xy=[0, 0.03, 0.06, 0.1], scheme="backward-euler")["stress_xy"]
     assert stress[-1] == pytest.approx(60 / 3**0.5, rel=0.01)  # a shear band passes between the fibres

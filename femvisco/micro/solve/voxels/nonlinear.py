@@ -261,8 +261,8 @@ class _VoxelEquations(StepEquations):
             calls.append([])
             for phase, voxels, own in law.gauss.pieces(thread, self._threads, law.grid.count):
                 stride, parts = phase not in self._uniform, self._tangents[phase][: 1 + with_skew]
-                parts = [x[own] if stride and x is not None else x for x in (*parts, None)[:2]]
-                calls[-1].append(law.gauss.product_call(phase, voxels, stride, damping * self._shears[phase], *parts))
+                mine = [x[own] if stride and x is not None else x for x in (*parts, None)[:2]]
+                calls[-1].append(law.gauss.product_call(phase, voxels, stride, damping * self._shears[phase], *mine))
 
         def share(own: Sequence[Any], field: Array) -> Array:
             forces = np.zeros_like(field)
