@@ -24,6 +24,6 @@ def random_cell(laws, modes=5, points=3, lag=0.0):
     return ReducedCell(size, parts)
 
 
-def as_learned(cell):
-    bounds = np.outer([-1, 1], np.ones(cell.components))
+def as_learned(cell, reach=1.0):
+    bounds = np.outer([-reach, reach], np.ones(cell.components))
     return as_law(Learned(reduced_module(cell), cell_table(cell)), TrainingRange(bounds, bounds))

@@ -61,7 +61,7 @@ def network(*shape):
 
 def reduced():
     flowing = [fv.Viscoplastic(None, y, 3.0, 0.1, 0.3, viscoelastic=fv.Prony(1.0, [0.5], [2.0])) for y in (0.02, 0.03)]
-    return as_learned(random_cell([*flowing, Cubic()], modes=3, points=2))
+    return as_learned(random_cell([*flowing, Cubic()], modes=3, points=2), reach=0.05)
 
 
 def lagging():

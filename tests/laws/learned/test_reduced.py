@@ -124,7 +124,7 @@ def test_a_law_with_a_python_phase_is_read_by_a_program_that_has_the_class(tmp_p
     assert two_steps(fv.read_material(tmp_path / "law.pt"))[2].stress == pytest.approx(two_steps(law)[2].stress)
 
     script = "import femvisco as fv\ntry: fv.read_material('law.pt')\nexcept fv.InputError as error: print(error)"
-    assert "a Python program that has defined that class" in python("-c", script, cwd=tmp_path).stdout
+    assert "a program that has defined that class" in python("-c", script, cwd=tmp_path).stdout
     monkeypatch.setattr(InPython, "update", lambda self, *rest, **options: HARDENING.update(*rest, **options))
     with pytest.raises(fv.InputError, match="now gives another stress"):
         fv.read_material(tmp_path / "law.pt")
