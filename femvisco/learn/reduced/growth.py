@@ -13,7 +13,7 @@ from femvisco.console import echo
 from femvisco.errors import ComputationError
 from femvisco.laws.reduced.cell import Part, ReducedCell
 from femvisco.laws.reduced.step import ReducedLaw
-from femvisco.learn.reduced.paths import families
+from femvisco.learn.reduced.paths import families, recovery_paths
 from femvisco.learn.reduced.tuning import CubatureFit
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import Validation
@@ -129,6 +129,7 @@ class Growth:
             if [x.law for x in smaller.parts] != [x.law for x in cell.parts]:  # a phase has lost its points
                 continue
             own = families(_FIRST_FIT_PATH, 16 + modes, cell.components, self.scales, self.seed)
+            own += filter(None, [recovery_paths(trials.paths)])
             cubature = cubature or CubatureFit(cell, basis.everywhere(modes), own, basis.importance(modes) ** 0.5)
             fitted = self._try(cubature.tune(smaller, _FIT_ITERATIONS), modes, paths, trials)
             if fitted.error <= aim or (reference.error > aim and fitted.typical <= 1.1 * reference.typical):

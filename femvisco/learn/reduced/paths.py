@@ -3,6 +3,8 @@
 Checkpoints store the solution of each path under its name, so a path that is changed must get another name.
 """
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +17,7 @@ from femvisco.learn.validation import XX, XY, XZ, YY, YZ, ZZ, wandering_path
 
 STEPS = 12  # about how many steps a path has
 
+_RECOVERY = (0.6, -0.75, 0.86, -0.93, 0.97)  # closer near 1, where the curve of a cell is flat
 _MAIN = (XY, XX, XZ, YY, YZ)
 _AMPLITUDES = (1.0, 0.6, 0.3, 1.5, 0.1, 0.8, 0.5)  # seven, so that each is paired with all five main components
 _RAMP = np.array([0.08, 0.23, 0.52, 1.0])
@@ -27,6 +30,20 @@ def building_path(number: int, components: int, scales: Scales, seed: int) -> Lo
     if number % 3:
         return wandering_path("wandering", number, components, scales, seed)
     return random_path(number // 3, components, scales, seed)
+
+
+def recovery_paths(tests: Sequence[LoadPath]) -> list[LoadPath]:
+    """Return short copies of the creep tests among `tests`, at lower stresses of both signs.
+
+    Only a few points yield in them, and the strain that remains after unloading depends on those alone. A little of
+    the stress stays, or the error would be relative to a strain that may be nearly zero.
+    """
+    paths = []
+    for test, share in itertools.product((x for x in tests if x.name.startswith("creep")), _RECOVERY):
+        steps = np.array([test.steps[0], test.steps[1:-4].sum(), test.steps[0], test.steps[-2]])
+        values = np.outer(share * np.array([1, 1, 0.06, 0.06]), test.values[0])
+        paths.append(LoadPath(f"unloading,{test.name.partition(',')[2]} at {share}", steps, values, test.stressed))
+    return paths
 
 
 def families(first: int, count: int, components: int, scales: Scales, seed: int) -> list[list[LoadPath]]:

@@ -101,6 +101,7 @@ class _Points:
         self.part, self.step = part, BlockStep(part.law)
         self.unknowns = np.append(part.strains, np.log(part.weights))
         self.shape = -(-len(part.weights) // 8), len(part.turn), 8
+        self._last_states: dict[int, Array] = {}  # along each family. They save a law that iterates most of its work
 
     @functools.cached_property
     def compliance(self) -> Array:
@@ -127,11 +128,15 @@ class _Points:
         law, lag = self.step.law, self.part.lag
         strains = (x.reshape(-1, x.shape[2]) @ self.operator.T).reshape(len(x), -1, *self.shape[1:])
         stress, lagging = np.empty_like(strains), np.zeros_like(strains[0])
-        old, new = np.zeros((2, strains.shape[1], law.state_size, 8))
+        guesses = self._last_states.pop(id(x), None)
+        states = np.zeros((len(x) + 1, strains.shape[1], law.state_size, 8))
         for row, dt in enumerate(steps.tolist()):
             rate = (strains[row] - lagging) / dt if lag else None
-            self.step(dt, strains[row], rate, old, None, stress[row], new, None if tangents is None else tangents[row])
-            old, new, lagging = new, old, lagging if rate is None else lagging + dt * rate
+            guess, tangent = (None if own is None else own[row] for own in (guesses, tangents))
+            self.step(dt, strains[row], rate, states[row], guess, stress[row], states[row + 1], tangent)
+            lagging = lagging if rate is None else lagging + dt * rate
+        if tangents is not None and self.step.starts_from_guess:
+            self._last_states[id(x)] = states[1:]
         return stress.reshape(*x.shape[:2], -1)
 
     def forces(self, stress: Array) -> Array:

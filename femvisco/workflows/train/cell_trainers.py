@@ -21,7 +21,7 @@ from femvisco.learn.archive import Learned
 from femvisco.learn.passive.modules import PoleModule
 from femvisco.learn.reduced.growth import Growth, rounds
 from femvisco.learn.reduced.module import reduced_module
-from femvisco.learn.reduced.paths import STEPS, building_path
+from femvisco.learn.reduced.paths import STEPS, building_path, recovery_paths
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import Validation, worst_of
 from femvisco.micro.describe.structures import Material, UnitCell, map_once
@@ -163,6 +163,7 @@ class _ReducedTrainer(CellTrainer):
         growth, solve = Growth(self.scales, tolerance, self.seed), self._solve
         self._random(self._rounds[0])  # these come first, since they give the best estimate of the time
         standard = Validation.standard(self.law.components, self.scales, solve)
+        standard += Validation(recovery := recovery_paths(standard.paths), solve(recovery))
         snapshots, taken = self._snapshots(standard), 0
         for paths, more in itertools.pairwise([*self._rounds, 0]):
             self.solves.planned += STEPS * (more - paths) * (more > self._expected)
