@@ -55,7 +55,7 @@ class Crystal(fv.SymbolicLaw):
 
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "out/polycrystal")
-voxels, random = int(sys.argv[2]) if len(sys.argv) > 2 else 12, np.random.default_rng(0)
+voxels, random = int(sys.argv[2]) if len(sys.argv) > 2 else 8, np.random.default_rng(0)
 seeds = np.array(list(itertools.product([0.25, 0.75], repeat=3))) + random.uniform(-0.15, 0.15, (8, 3))
 centres = (np.moveaxis(np.indices((voxels,) * 3), 0, -1) + 0.5) / voxels
 folder.mkdir(parents=True, exist_ok=True)
@@ -77,10 +77,10 @@ for number, grain in enumerate(single):
 axes.plot(100 * true["strain_xx"], true["stress_xx"], linewidth=4, alpha=0.4, label="full cell")
 axes.plot(100 * learned["strain_xx"], learned["stress_xx"], color="black", linewidth=1, label="learned law")
 axes.set(xlabel="strain, %", ylabel="stress, MPa", title="Tension and compression along x")
-axes.legend(loc="center")
+axes.legend(loc=(0.2, 0.22))
 figure.savefig(folder / "polycrystal.png")
 
 first, last = true["stress_xx"][[20, 100]]
 difference = np.abs(learned["stress_xx"] - true["stress_xx"]).max() / last
-answer = f"The peak rises from {first:.0f} to {last:.0f} MPa. The learned law is within {100 * difference:.1f} % of it."
+answer = f"The peak rises from {first:.0f} to {last:.0f} MPa. The learned law is within {100 * difference:.2f} % of it."
 print(answer)
