@@ -61,14 +61,17 @@ def ours(name: str, side: int, check: bool = False) -> dict[str, Any]:
 
 
 def mugrid(side: int, precision: str, rtol: float) -> dict[str, Any]:
+    return in_mugrid(sphere(side, CELLS["elastic"][0]), np.array(MODULI), np.full(2, POISSON), precision, rtol)
+
+
+def in_mugrid(labels: Any, moduli: Any, poisson: Any, precision: str, rtol: float) -> dict[str, Any]:
     import muGrid
     from muGrid.Preconditioners import make_reference_stiffness_preconditioner
     from muGrid.Solvers import conjugate_gradients
 
-    labels, spacing, dtype = sphere(side, CELLS["elastic"][0]), [1 / side] * 3, np.dtype(precision).type
-    start = time.perf_counter()
-    shear = np.array(MODULI)[labels] / (2 + 2 * POISSON)
-    lame = shear * 2 * POISSON / (1 - 2 * POISSON)
+    side, dtype, start = len(labels), np.dtype(precision).type, time.perf_counter()
+    spacing, shear = [1 / side] * 3, (moduli / (2 + 2 * poisson))[labels]
+    lame = shear * (2 * poisson / (1 - 2 * poisson))[labels]
     operator, comm = muGrid.IsotropicStiffnessOperator(3, spacing), muGrid.Communicator()
     engine = muGrid.FFTEngine([side] * 3, comm, ghosts=1)
     u, load = (engine.real_space_field(name, components=(3,), dtype=dtype) for name in ("u", "load"))

@@ -5,9 +5,8 @@ Question: How much stiffness do short glass fibres add along the flow of a mould
 The polymer has 10 % glass by volume. The fibres are 8 diameters long, and most of them point along the flow, x.
 femvisco places them at random in a periodic cube of voxels. A CT scan, given as an image, is solved in the same way.
 
-Answer: The fibres help mainly along the flow, and their help grows as the polymer relaxes. This cell is small and
-coarse, so that it runs in seconds, and it is several percent too stiff. For a design, raise `count` and `voxels`, and
-give `seeds=5` to see the scatter between cells.
+Answer: The fibres help mainly along the flow, and their help grows as the polymer relaxes. This cell is small, so
+that it runs in seconds. For a design, raise `count`, and give `seeds=5` to see the scatter between cells.
 
 Usage: python demos/short_fibres.py [FOLDER]
 """
@@ -24,8 +23,8 @@ out = Path(sys.argv[1] if len(sys.argv) > 1 else "out/short-fibres")
 
 polymer = fv.Prony(1500.0, [500.0, 500.0, 500.0], [10.0, 300.0, 1e4], poisson=0.38)  # MPa and seconds
 glass = fv.Elastic(72000.0, poisson=0.22)
-cell = fv.Particles(polymer, glass, fraction=0.1, aspect_ratio=8, orientation=[0.8, 0.15, 0.05], count=24, voxels=48)
-law = fv.homogenize(cell, tolerance=1e-2, check=False)
+cell = fv.Particles(polymer, glass, fraction=0.1, aspect_ratio=8, orientation=[0.8, 0.15, 0.05], count=24)
+law = fv.homogenize(cell, tolerance=1e-3, check=False)
 
 t = np.logspace(-1, 6, 71)
 composite, plain = law.engineering_constants(t), polymer.engineering_constants(t)["E_x"]
@@ -47,6 +46,7 @@ figure.savefig(out / "moduli.png", dpi=130)
 along, across = composite["E_x"] / plain, composite["E_y"] / plain
 answer = (
     f"Along the flow, the fibres multiply the modulus by {along[0]:.2f} at first, and by {along[-1]:.2f} in the end.\n"
-    f"Across the flow, these factors are {across[0]:.2f} and {across[-1]:.2f}."
+    f"Across the flow, these factors are {across[0]:.2f} and {across[-1]:.2f}. "
+    f"The error of the mesh is about {100 * law.mesh_error:.1f} %."
 )
 print(answer)

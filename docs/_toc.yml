@@ -32,6 +32,7 @@ subtrees:
   - caption: Method
     entries:
       - file: method/homogenization
+      - file: method/meshes
       - file: method/solver
       - file: method/fitting
       - file: method/learning

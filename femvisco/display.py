@@ -65,3 +65,8 @@ def shortened(items: Iterable[str], most: int = 8) -> list[str]:
 def counted(count: int, noun: str) -> str:
     """A number with its noun, such as ``1 pole`` or ``1,200 steps``."""
     return f"{count:,} {noun}{'s' if count != 1 else ''}"
+
+
+def percent(share: float) -> str:
+    """Write a share as a percentage with two significant digits."""
+    return f"{float(f'{100 * share:.2g}'):g} %"

@@ -51,7 +51,8 @@ def manifest(stored: Mapping[str, Any]) -> dict[str, Any]:
     """
     unknown = dict.fromkeys(["mesh_checksum", "energy_bytes", "most_stressed_frame", "frame_step"])
     clock = {"formulation": "displacement", "last_instant": None, "energy": None, **stored.get("clock", {})}
-    return {**unknown, "peaks": 0.0, "mixed_cells": False, "voxel_cells": False, **stored, "clock": clock}
+    elements = dict.fromkeys(["mixed_cells", "voxel_cells", "enriched_cells"], False)
+    return {**unknown, "peaks": 0.0, **elements, **stored, "clock": clock}
 
 
 def linear_points(saved: Mapping[str, Array], regions: Iterable[tuple[Any, Array]]) -> Mapping[str, Array]:

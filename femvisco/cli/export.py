@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import femvisco
+from femvisco.cli.options import IsotropicOption
 
 
 def export(
@@ -28,6 +29,7 @@ def export(
         float | None, Option(metavar="T", help="Write the law at T °C, without shift function and thermal expansion.")
     ] = None,
     tolerance: Annotated[float, Option(help="The relative error allowed in a substep of a nonlinear UMAT.")] = 1e-7,
+    isotropic: IsotropicOption = False,
 ) -> None:
     """Write laws for Abaqus, ANSYS or CalculiX.
 
@@ -42,5 +44,5 @@ def export(
     """
     femvisco.export(
         laws, output, to=to, poisson=poisson, name=name, number=number, kelvin=kelvin, temperature=temperature,
-        tolerance=tolerance,
+        tolerance=tolerance, isotropic=isotropic,
     )  # fmt: skip

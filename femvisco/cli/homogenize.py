@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import femvisco
+from femvisco.cli.options import IsotropicOption, MeshToleranceOption
 
 
 def homogenize(
@@ -23,6 +24,8 @@ def homogenize(
     seeds: Annotated[int, Option(help="Average this many random cells, and print their scatter.")] = 1,
     check: Annotated[bool, Option(help="Compare the law with direct solutions of the cell problem.")] = True,
     plot: Annotated[bool, Option(help="Draw the engineering constants and the cell in LAW-moduli.png.")] = True,
+    mesh_tolerance: MeshToleranceOption = 0.02,
+    isotropic: IsotropicOption = False,
 ) -> None:
     """Compute the law of a linear microstructure.
 
@@ -33,5 +36,6 @@ def homogenize(
       femvisco homogenize materials/two-phase.toml -o law.toml
     """
     femvisco.homogenize(
-        micro, output, tolerance=tolerance, pieces=pieces, temperature=temperature, seeds=seeds, check=check, plot=plot
-    )
+        micro, output, tolerance=tolerance, pieces=pieces, temperature=temperature, seeds=seeds, check=check, plot=plot,
+        mesh_tolerance=mesh_tolerance, isotropic=isotropic,
+    )  # fmt: skip

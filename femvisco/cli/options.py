@@ -7,6 +7,12 @@ from typer import Option
 
 from femvisco.errors import InputError
 
+MeshToleranceOption = Annotated[
+    float, Option(help="The relative error to which generated fibres and particles refine their mesh.")
+]
+IsotropicOption = Annotated[
+    bool, Option("--isotropic", help="Take the isotropic part of the law, as for a cell of random spheres.")
+]
 ColumnOption = Annotated[
     list[str] | None,
     Option(

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import femvisco
-from femvisco.cli.options import AreaOption, ColumnOption, LengthOption, TableOption, parse_columns
+from femvisco.cli.options import AreaOption, ColumnOption, LengthOption, MeshToleranceOption, TableOption, parse_columns
 
 
 def train(
@@ -61,6 +61,7 @@ def train(
     table: TableOption = None,
     area: AreaOption = None,
     length: LengthOption = None,
+    mesh_tolerance: MeshToleranceOption = 0.02,
 ) -> None:
     """Learn a law from a microstructure or from data.
 
@@ -93,6 +94,7 @@ def train(
         table=table,
         area=area,
         length=length,
+        mesh_tolerance=mesh_tolerance,
     )
     if law.metadata["diverged"] or not law.metadata["passed"]:
         raise Exit(1)

@@ -30,6 +30,22 @@ def from_plain(components: Array) -> Array:
     return components * WEIGHTS[: components.shape[-1]]
 
 
+def to_matrix(vectors: Array) -> Array:
+    """Convert Mandel components, (..., 6), to symmetric tensors, (..., 3, 3)."""
+    return to_plain(vectors)[..., [[0, 5, 4], [5, 1, 3], [4, 3, 2]]]
+
+
+def from_matrix(tensors: Array) -> Array:
+    """The Mandel components, (..., 6), of the symmetric parts of tensors, (..., 3, 3)."""
+    return from_plain((tensors + tensors.swapaxes(-1, -2))[..., *np.transpose(PAIRS)] / 2)
+
+
+def isotropic_part(stiffness: Array) -> Array:
+    """The mean of a stiffness, (..., 6, 6), over all rotations."""
+    parts = np.array([VOLUMETRIC, DEVIATORIC])
+    return np.tensordot(np.tensordot(stiffness, parts, axes=((-2, -1), (1, 2))) / (1, 5), parts, axes=1)
+
+
 def column_names(quantity: str, components: int) -> list[str]:
     """Name the columns of a quantity: ``stress`` for a bar, and ``stress_xx``, ``stress_yy``, … for a solid."""
     return [quantity] if components == 1 else [f"{quantity}_{name}" for name in NAMES]
@@ -53,8 +69,7 @@ def unit_stiffness(poisson: float | None) -> Array:
 
 def is_isotropic(stiffness: Array, tolerance: float) -> bool:
     """Whether a (6, 6) stiffness equals its isotropic part, to this fraction of its largest entry."""
-    isotropic = sum(np.vdot(part, stiffness) / np.trace(part) * part for part in (VOLUMETRIC, DEVIATORIC))
-    return bool(np.abs(stiffness - isotropic).max() <= tolerance * np.abs(stiffness).max())
+    return bool(np.abs(stiffness - isotropic_part(stiffness)).max() <= tolerance * np.abs(stiffness).max())
 
 
 def rotation(axes: Array) -> Array:
@@ -70,3 +85,12 @@ def axes_along(direction: Array) -> Array:
     second = np.cross([0.0, 0.0, 1.0], direction) if direction[:2].any() else np.array([0.0, 1.0, 0.0])
     second /= np.linalg.norm(second)
     return np.column_stack([direction, second, np.cross(direction, second)])
+
+
+def strains_of(slopes: Array) -> Array:
+    """The strain when a shape function moves along x, y or z, (..., 6, functions, 3), from its gradient."""
+    strains = np.zeros((*slopes.shape[:-2], 6, slopes.shape[-2], 3))
+    for row, (i, j) in enumerate(PAIRS):
+        strains[..., row, :, i] += WEIGHTS[row] / 2 * slopes[..., j]
+        strains[..., row, :, j] += WEIGHTS[row] / 2 * slopes[..., i]
+    return strains

@@ -11,6 +11,7 @@ from femvisco.laws import mandel
 from femvisco.laws.interface import Guess, Law, PointValues, Update, steps_as
 from femvisco.laws.linear.base import LinearLaw, PoleResidue
 from femvisco.laws.nested import Wrapper
+from femvisco.laws.reliability import mesh_error_of
 from femvisco.laws.thermal.properties import replace_thermal, thermal_of
 
 AXES = "axes"
@@ -92,7 +93,7 @@ def rotate(law: Law, axes: Array) -> Law:
     """Rotate a solid's law so that its x, y and z lie along the columns of `axes`, (3, 3)."""
     turn = mandel.rotation(axes)
     if steps_as(law, LinearLaw):
-        turned = PoleResidue.from_relaxation(law.relaxation.transformed(turn))
+        turned = PoleResidue.from_relaxation(law.relaxation.transformed(turn), mesh_error_of([law]))
         return replace_thermal(turned, thermal_of(law).transformed(turn))
     return Rotated(law, turn, is_tilted(axes))
 

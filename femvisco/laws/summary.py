@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.display import constructor, counted, outline
+from femvisco.display import constructor, counted, outline, percent
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law
 from femvisco.laws.linear import constants
 from femvisco.laws.linear.relaxation import Relaxation, relaxation_of
+from femvisco.laws.reliability import mesh_error_of
 from femvisco.laws.thermal.properties import THERMAL_FIELDS, Thermal, declares_thermal, thermal_of
 from femvisco.laws.thermal.shifts import ShiftTable
 
@@ -58,6 +59,8 @@ def _lines(law: Law) -> Iterator[str]:
     if isinstance(metadata, Mapping) and isinstance(error := metadata.get("test_error"), float):
         missed = ", which misses the tolerance" if metadata.get("passed") is False else ""
         yield f"error in its tests: {100 * error:.2g} %{missed}"
+    if (error := mesh_error_of([law])) is not None:
+        yield f"error of its cell's mesh: {percent(error)}"
     yield from _thermal(thermal_of(law))
 
 

@@ -14,8 +14,8 @@ from femvisco.files.cards.reader import read_material
 from femvisco.files.datasets import write_dataset
 from femvisco.files.storage import PathLike, require_writable
 from femvisco.laws.interface import require_positive
-from femvisco.laws.learned.failures import warn_of_failures
 from femvisco.laws.linear.relaxation import Relaxation
+from femvisco.laws.reliability import warn_if_unreliable
 from femvisco.learn.data import Dataset
 from femvisco.learn.generation import ROWS_PER_DECADE, solve_histories
 from femvisco.learn.scales import REACH, Scales
@@ -70,7 +70,7 @@ def dataset(
     if not 1 <= end / step <= (np.inf if decades else limits.STEPS):
         raise InputError(f"end / step = {end / step:g} steps. Choose end and step to give 1 to {limits.STEPS:,} steps.")
     material = read_material(micro)
-    warn_of_failures(laws_in(material))
+    warn_if_unreliable(laws_in(material))
     rows = ROWS_PER_DECADE * np.log10(1 + end / step) if decades else end / step
     limits.require_memory(64 * count * rows * material.components, "this dataset", "Lower count or end.")
     if output is not None:

@@ -52,12 +52,12 @@ def plot(subject: object, path: PathLike | None) -> Figure:
             return present(draw, temporary)
 
 
-def picture_of(material: Material, cell: Cell | Voxels | None) -> CellPicture | None:
+def picture_of(material: Material, cell: UnitCell | None) -> CellPicture | None:
     """The picture of a material: its mesh or image `cell`, or else its layers. None if it has neither."""
-    picture = None
+    picture, cell = None, cell and (cell.image() or cell.meshed())
     if isinstance(cell, Voxels):
         picture = CellPicture.of_image(cell.numbers, cell.size, cell.volume_fractions())
-    elif cell:
+    elif isinstance(cell, Cell):
         mesh, phases = cell.mesh, cell.phase_numbers()
         picture = CellPicture.of_mesh(mesh.shape, mesh.points, mesh.cells, phases, cell.volume_fractions())
     elif isinstance(material, Laminate):
@@ -77,7 +77,7 @@ def _drawing(subject: object) -> Drawing:
             return _graded(cell)
         case Microstructure():
             inner = subject.material if isinstance(subject, Turned) else subject
-            if picture := picture_of(subject, inner.image() or inner.meshed() if isinstance(inner, UnitCell) else None):
+            if picture := picture_of(subject, inner if isinstance(inner, UnitCell) else None):
                 return partial(draw_cell, picture=picture)
         case Result():
             return _result(subject)

@@ -18,12 +18,12 @@ from femvisco.files.tables.selection import Selection
 from femvisco.laws import mandel
 from femvisco.laws.discrete import warn_of_undeclared
 from femvisco.laws.interface import Law
-from femvisco.laws.learned.failures import warn_of_failures
 from femvisco.laws.learned.ranges import RangeRecorder, describe_extrapolation
 from femvisco.laws.linear.relaxation import relaxation_of
 from femvisco.laws.nested import all_within, unwrapped
 from femvisco.laws.point.driver import Response, drive
 from femvisco.laws.point.exact import exact_response
+from femvisco.laws.reliability import warn_if_unreliable
 from femvisco.laws.thermal.heated import Paces, heated, heated_within, require_temperatures, shift_in
 from femvisco.micro.describe.structures import Material, has_cell, laws_in, poisson_remedy
 from femvisco.micro.describe.temperature import responds_to_temperature, shared_shift
@@ -101,7 +101,7 @@ def respond(
         arrays["temperature"] = np.full(np.shape(arrays["t"]), arrays["temperature"])
     selection = Selection.of(columns, table, area, length)
     cell = read_material(material)
-    warn_of_failures(laws_in(cell))
+    warn_if_unreliable(laws_in(cell))
     given = read_history(arrays if history is None else history, selection, thermal=responds_to_temperature(cell))
     given = _in_shear(given, cell.components) if given.symbol == "G" else given
     with located(given.source):

@@ -64,12 +64,14 @@ class PathSolver:
     Attributes:
         traces: The result of each path, by its key. A checkpoint stores them.
         planned: The number of steps that the caller expects in total. It is used to estimate the remaining time.
+        later_steps: The work that it expects on a finer mesh, in steps of this one.
         other_seconds: The time that the caller expects to spend on other work.
         save: Called whenever traces have been added.
     """
 
     def __init__(self, law: Law, tolerance: float) -> None:
         self.law, self.planned, self.other_seconds, self._tolerance = law, 0, 0.0, tolerance
+        self.later_steps = 0.0
         self.traces: dict[str, Trace] = {}
         self.save: Callable[[], None] = lambda: None
         self._used: dict[str, int] = {}
@@ -132,7 +134,7 @@ class PathSolver:
         self._due = self._seconds + _REPORT_SECONDS
         if self._reports and self.planned > self.steps:
             each = self._seconds / max(self._steps - 1, 1) / self._ranks
-            left = _duration((self.planned - self.steps) * each + self.other_seconds)
+            left = _duration((self.planned - self.steps + self.later_steps) * each + self.other_seconds)
             echo(f"Solved {self.steps} of about {self.planned} steps of the cell. Expect about {left} more.")
 
     def _key(self, path: LoadPath) -> str:

@@ -33,6 +33,7 @@ def test_a_reduced_cell_gives_the_stress_that_it_gave_in_the_release(stored):
         ("pressure-run", 0.3, 0.5, "tip.uy", pytest.approx(-0.0398324774, rel=1e-3)),
         ("particles-run", 0.2, 0.3, "tip.ux", pytest.approx(0.0344519092, rel=1e-7)),
         ("particles-resolved", 0.2, 0.3, "tip.uz", pytest.approx(0.00400203189, rel=1e-7)),
+        ("flowing-run", 0.1, 0.2, "tip.ux", pytest.approx(0.02407617, rel=1e-4)),
         ("reduced-run", 0.5, 0.7, "right.reaction_x", pytest.approx(0.0182319518, rel=1e-3)),
     ],
 )

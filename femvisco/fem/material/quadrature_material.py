@@ -20,8 +20,8 @@ from femvisco.fem.mesh.quadrature import Quadrature
 from femvisco.fem.stepping.schemes import Bdf2, Step
 from femvisco.laws.estimates import instant_of
 from femvisco.laws.interface import Law, require_positive
-from femvisco.laws.learned.failures import warn_of_failures
 from femvisco.laws.nested import unwrapped
+from femvisco.laws.reliability import warn_if_unreliable
 from femvisco.laws.rotated import AXES, with_axes
 from femvisco.laws.solids import BAR_REMEDY, solid_remedy
 from femvisco.laws.thermal.heated import heated
@@ -92,7 +92,7 @@ class QuadratureMaterial:
             turns = self._axes(axes)
             self.regions = [(with_axes(x, turns[quadrature.points_of(c)], tilted=True), c) for x, c in self.regions]
         laws = [law for law, _ in self.regions]
-        warn_of_failures(laws)
+        warn_if_unreliable(laws)
         self.linear = all(law.linear for law in laws)
         self.points = create_points(
             [(law, quadrature.points_of(cells)) for law, cells in self.regions], self.kinematics

@@ -37,6 +37,8 @@ class _Particles(Table):
     orientation: list[float] | list[list[float]] | None = Field(
         None, description="three numbers, or three rows of three"
     )
+    diameters: list[float] | None = None
+    shares: list[float] | None = None
     formulation: Formulation = None
 
 

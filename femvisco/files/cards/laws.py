@@ -74,6 +74,7 @@ class _PoleResidue(_Scalar):
     viscosity: float | Matrix = Field(description="a finite number or a 6×6 matrix")
     alpha: list[float] = Field(description="a list of finite numbers")
     beta: list[float] | list[Matrix] = Field(description="a list of finite numbers or of 6×6 matrices")
+    mesh_error: float | None = None
 
 
 class _Viscoplastic(_Scalar):

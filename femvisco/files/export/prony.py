@@ -176,7 +176,7 @@ def _card(entry: Entry) -> _Card:
     if (error := relative_error(isotropic(s), law(s)).max()) > _ISOTROPY:
         raise InputError(
             f"this law is anisotropic (it differs from its isotropic part by {100 * error:.3g} %), and the format "
-            f"has only a bulk and a shear modulus. {_ALTERNATIVE}."
+            f"has only a bulk and a shear modulus. {_ALTERNATIVE}. For a cell of random spheres, give --isotropic."
         )
     k, g = bulk.instantaneous.item(), shear.instantaneous.item()
     if min(k, g) <= _ROUNDING * max(k, g):

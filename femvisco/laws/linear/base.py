@@ -1,7 +1,7 @@
 """The base class of all linear viscoelastic laws, and the most general such law: the pole-residue law."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ from femvisco.laws.interface import Update, require_pairs, require_positive, ste
 from femvisco.laws.linear import constants
 from femvisco.laws.linear.relaxation import Relaxation
 from femvisco.laws.linear.state_space import StateSpace
+from femvisco.laws.reliability import mesh_error_of
 from femvisco.laws.thermal.properties import ThermalLaw, relaxes, replace_thermal, thermal_of
 from femvisco.laws.thermal.shifts import require_temperature
 
@@ -199,7 +200,8 @@ class LinearLaw(ThermalLaw):
         pace, expansion = float(thermal.shift.pace(temperature)), thermal.expansion
         expansion = expansion and replace(expansion, rates=pace * expansion.rates)
         thermal = replace(thermal, shift=thermal.shift.referred_to(temperature), expansion=expansion)
-        return replace_thermal(PoleResidue.from_relaxation(self.relaxation.accelerated(pace)), thermal)
+        law = PoleResidue.from_relaxation(self.relaxation.accelerated(pace), mesh_error_of([self]))
+        return replace_thermal(law, thermal)
 
     def _plain(self, matrices: Array) -> Array:
         return matrices[..., 0, 0][()] if self.components == 1 else matrices
@@ -228,6 +230,7 @@ class PoleResidue(LinearLaw):
         alpha: The rates αₖ, one for each pole. They are the inverses of the relaxation times.
         beta: The residues βₖ, one for each pole.
         poisson: A constant Poisson's ratio, which turns a law of plain numbers into an isotropic solid.
+        mesh_error: For the law of a 2D or 3D cell: the estimated relative error from its mesh, at the worst time.
         expansion: The thermal strain for each degree, as in `with_thermal`.
         shift: The shift function, as in `with_thermal`.
 
@@ -243,8 +246,12 @@ class PoleResidue(LinearLaw):
     alpha: Any = ()
     beta: Any = ()
     poisson: float | None = None
+    mesh_error: float | None = field(default=None, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
+        if self.mesh_error is not None:
+            require_positive("mesh_error", self.mesh_error, or_zero=True)
+            object.__setattr__(self, "mesh_error", float(self.mesh_error))
         for name in ("modulus", "viscosity", "alpha", "beta"):
             try:
                 value = np.array(getattr(self, name), float)
@@ -255,7 +262,7 @@ class PoleResidue(LinearLaw):
         super().__post_init__()
 
     @classmethod
-    def from_relaxation(cls, relaxation: Relaxation) -> Self:
+    def from_relaxation(cls, relaxation: Relaxation, mesh_error: float | None = None) -> Self:
         """Convert a `Relaxation` to a pole-residue law, with the poles in ascending order."""
         order = np.argsort(relaxation.rates, kind="stable")
         alpha = relaxation.rates[order]
@@ -263,7 +270,7 @@ class PoleResidue(LinearLaw):
         modulus, viscosity, beta = (
             part[..., 0, 0] if relaxation.components == 1 else (part + part.swapaxes(-1, -2)) / 2 for part in parts
         )
-        return cls(modulus, viscosity, alpha, beta)
+        return cls(modulus, viscosity, alpha, beta, mesh_error=mesh_error)
 
     @classmethod
     def from_state_space(cls, system: StateSpace, poisson: float | None = None) -> Self:

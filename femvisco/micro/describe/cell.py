@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -51,7 +51,8 @@ class Cell(UnitCell):
         if not self.plain_box:
             _ = self.seam  # raises an error if the mesh is not one period of a material
         elif self.box is None:
-            geometry.require_connected(self.mesh, self.corners)
+            if not geometry.is_one_piece(self.mesh, self.corners):
+                _ = self.seam  # raises an error if a piece is loose
             self._warn_if_box_is_doubtful()
 
     @property
@@ -66,6 +67,12 @@ class Cell(UnitCell):
 
     def meshed(self) -> Self:
         return self
+
+    def refined(self) -> tuple[Self, float]:
+        from femvisco.fem.mesh.subdivision import subdivided
+
+        periods = None if self.plain_box else self.seam.periods
+        return replace(self, mesh=subdivided(self.mesh), periods=periods), 2.0
 
     @property
     def corners(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from femvisco.errors import InputError
 from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.discs import lattice_mesh, random_mesh
 from femvisco.micro.describe.packing import require_whole
-from femvisco.micro.describe.structures import Formulation, Material, UnitCell
+from femvisco.micro.describe.structures import MESH_TOLERANCE, Formulation, Material, UnitCell
 from femvisco.parallel import on_root
 
 _TOUCHING = {"square": math.pi / 4, "hexagonal": math.pi / math.sqrt(12)}
@@ -50,6 +50,7 @@ class Fibres(UnitCell):
     formulation: Formulation = field(default=None, kw_only=True)
     count: int | None = field(default=None, kw_only=True)
     seed: int | None = field(default=None, kw_only=True)
+    _mesh_tolerance: float = field(default=MESH_TOLERANCE, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         self._require_solids()
@@ -75,7 +76,15 @@ class Fibres(UnitCell):
         return replace(self, matrix=materials["matrix"], fibre=materials["fibre"])
 
     def meshed(self) -> Cell:
-        return fibre_cell(self, round(4 / self.spacing)) if self.random else fibre_cell(self)
+        return fibre_cell(self, self.cells_per_period)
+
+    def refined(self) -> tuple[Cell, float]:
+        return fibre_cell(self, 2 * self.cells_per_period), 2.0
+
+    @property
+    def cells_per_period(self) -> int:
+        """The number of elements along a period of the default mesh."""
+        return round(4 / self.spacing) if self.random else 10
 
     @property
     def random(self) -> bool:
@@ -119,7 +128,7 @@ class Fibres(UnitCell):
                 f"fraction = {self.fraction:g} is not allowed for random fibres. Give 0.001 to {_DENSEST_RANDOM:g}, "
                 'or packing = "hexagonal".'
             )
-        discs = pack_balls(2, self._count, self.fraction, _GAP, self.seed or 0)
+        discs = pack_balls(2, ((1.0, self._count),), self.fraction, _GAP, self.seed or 0)
         if discs is None:
             raise InputError(
                 f"{self._count} random fibres jam before they reach fraction = {self.fraction:g}. "

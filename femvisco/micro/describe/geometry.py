@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from femvisco.arrays import Array
-from femvisco.errors import InputError, show_point
+from femvisco.errors import InputError
 from femvisco.fem.mesh.meshdata import SHAPES, MeshData
 
 _SLACK = 1e-6  # nodes coincide if they are this close, relative to the size of the cell
@@ -80,8 +80,8 @@ def diagonals_match(mesh: MeshData, corners: Array) -> bool:
     return all(triangles(lower[:, axis]) == triangles(upper[:, axis]) for axis in range(3))
 
 
-def require_connected(mesh: MeshData, corners: Array) -> None:
-    """Refuse a cell that is in several pieces.
+def is_one_piece(mesh: MeshData, corners: Array) -> bool:
+    """Whether all elements of a box are connected.
 
     Two elements are connected if they share a whole facet, also across opposite faces of the cell.
     """
@@ -92,15 +92,4 @@ def require_connected(mesh: MeshData, corners: Array) -> None:
     nodes = images[mesh.cells[:, :vertices]]
     rows = np.repeat(np.arange(len(nodes)), vertices)
     touches = scipy.sparse.csr_array((np.ones(nodes.size, np.int8), (rows, nodes.ravel())))
-    require_one_piece(mesh, connected_components(touches @ touches.T >= facet_vertices, directed=False)[1])
-
-
-def require_one_piece(mesh: MeshData, piece: Array) -> None:
-    """Refuse a mesh unless all its elements are in one piece. `piece` has the number of the piece of each element."""
-    if (pieces := piece.max() + 1) > 1:
-        island = np.flatnonzero(piece == np.bincount(piece).argmin())
-        raise InputError(
-            f"the cell is in {pieces} pieces: a loose island of {len(island)} elements lies at "
-            f"{show_point(mesh.points[mesh.cells[island[0]]].mean(axis=0))}. Remove it, join it to its neighbours "
-            "through shared nodes, or fill the pores with a soft material."
-        )
+    return bool(connected_components(touches @ touches.T >= facet_vertices, directed=False)[0] == 1)

@@ -6,6 +6,7 @@ import scipy.ndimage
 from femvisco.arrays import Array
 from femvisco.console import echo, warn
 from femvisco.errors import InputError, show_point
+from femvisco.micro.describe.percolation import join_pieces
 
 _WARNING_SHARE = 0.05  # a warning is given if more than this share of the solid is dropped
 _MISMATCH = 0.9
@@ -77,29 +78,8 @@ def _mismatched_axes(solid: Array) -> list[str]:
 
 
 def _join_across_faces(pieces: Array, count: int) -> tuple[Array, Array]:
-    """Group the pieces that are connected across the faces of the cell.
-
-    A depth-first search goes from piece to piece, and records which copy of the cell it is in. If it reaches the same
-    piece in two different copies, the group continues without end (it percolates).
-
-    Returns:
-        The group of each piece, numbered by its first piece; and whether it is endless along each axis.
-    """
-    links: dict[int, list[tuple[int, Array]]] = {}
-    for axis, step in enumerate(np.eye(pieces.ndim, dtype=int)):
-        pairs = np.column_stack([pieces.take(-1, axis).ravel(), pieces.take(0, axis).ravel()])
-        for before, after in np.unique(pairs[pairs.all(axis=1)], axis=0).tolist():
-            links.setdefault(before, []).append((after, step))
-            links.setdefault(after, []).append((before, -step))
-    group, endless = np.arange(count + 1), np.zeros((count + 1, pieces.ndim), bool)
-    cell_of: dict[int, Array] = {}
-    for first in sorted(links):
-        waiting = [] if first in cell_of else [(first, np.zeros(pieces.ndim, int))]
-        while waiting:
-            piece, cell = waiting.pop()
-            if piece in cell_of:
-                endless[first] |= cell != cell_of[piece]
-            else:
-                group[piece], cell_of[piece] = first, cell
-                waiting += [(other, cell + step) for other, step in links[piece]]
-    return group, endless
+    """The result of `join_pieces` for the labelled pieces of an image."""
+    faces = [np.stack([pieces.take(-1, axis), pieces.take(0, axis)], axis=-1) for axis in range(pieces.ndim)]
+    pairs = [face[face.all(axis=-1)] for face in faces]
+    steps = np.repeat(np.eye(pieces.ndim, dtype=int), list(map(len, pairs)), axis=0)
+    return join_pieces(count + 1, np.concatenate(pairs), steps)

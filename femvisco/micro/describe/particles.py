@@ -1,9 +1,9 @@
 """Random spheres or short fibres in a periodic cube of voxels."""
 
+import copy
 import functools
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -11,48 +11,51 @@ from scipy.fft import next_fast_len
 
 from femvisco import limits
 from femvisco.arrays import Array
-from femvisco.console import warn
 from femvisco.errors import InputError
 from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.packing import require_whole, sizing
 from femvisco.micro.describe.packing.addition import pack_fibres
-from femvisco.micro.describe.packing.balls import pack_balls
+from femvisco.micro.describe.packing.balls import Sizes, pack_balls
 from femvisco.micro.describe.packing.orientation import Tensor, orientation_tensor
 from femvisco.micro.describe.packing.raster import rasterize
 from femvisco.micro.describe.packing.rods import Rods, cell_side
-from femvisco.micro.describe.structures import Formulation, Material, UnitCell
+from femvisco.micro.describe.structures import MESH_TOLERANCE, Formulation, Material, UnitCell
 from femvisco.micro.describe.voxels import VOID, Voxels
 
-_GAPS = 0.08, 0.03  # the gap between particles, in diameters; the second is tried if they jam with the first
-_DENSEST = 0.55
+_GAPS = 0.08, 0.03, 0.01  # the gap between particles, in the smallest diameter; the next is tried if they jam
+_DENSEST, _DENSEST_MIXTURE = 0.55, 0.7
 _LONGEST = 100
 _MOST_SPHERES, _MOST_FIBRES = 10_000, 2000
 _TRIAL_COUNT = 150  # a large cell takes long to jam, so a packing of this size is tried first
-_COARSE = 0.6  # a grid gets a warning if its resolution is below this share of the default
-_FEWEST_ACROSS = 3
+FEWEST_ACROSS = 3
 _REACHABLE, _JAMMED = 3.0, 7.0  # the crowding that fibres can reach, and the crowding above which no packing is tried
 _BYTES_PER_VOXEL = 500  # a lower bound on the memory that the solver needs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Particles(UnitCell):
-    """Equal spheres or short fibres, placed at random in a periodic cube of voxels. No two of them touch.
+    """Spheres or short fibres, placed at random in a periodic cube. No two of them touch.
+
+    The cube is solved on a grid of voxels, whose elements are enriched where a surface cuts them.
 
     Args:
         matrix: The material around the particles. It must be a solid.
         particle: The material of the particles, or None for pores.
-        fraction: The fraction of the voxels that are in particles.
+        fraction: The fraction of the volume that the particles fill.
         count: The number of particles. By default it is 30. Long fibres get more, so that one fits into the cell,
-            and a small fraction gets fewer.
+            and a small fraction gets fewer. For several sizes it is rounded to keep their shares, and by default there
+            are at least four of the largest.
         seed: Another seed gives another packing.
-        voxels: The number of voxels along a side of the cube. By default 12 to 27 lie across a sphere, and 5 or more
-            across a fibre.
+        voxels: The number of voxels along a side of the cube. By default the grid is refined until it meets the
+            tolerance for the mesh.
         aspect_ratio: The whole length of a fibre over its diameter. A fibre is a cylinder with a half sphere at each
             end, so 1 gives spheres.
         orientation: The second-order orientation tensor of the fibres, or its diagonal. It is the mean of p pᵀ over
             their directions p. By default all directions are equally likely.
         formulation: ``"displacement"``, or ``"mixed"`` to make the pressure an unknown of its own. By default it is
             mixed if a phase needs that.
+        diameters: For spheres of several sizes, their diameters in any unit.
+        shares: The share of each size in the volume of all particles.
 
     Example:
         >>> import femvisco as fv
@@ -72,12 +75,16 @@ class Particles(UnitCell):
     aspect_ratio: float = 1.0
     orientation: Sequence[float] | Sequence[Sequence[float]] | None = None
     formulation: Formulation = None
+    diameters: Sequence[float] | None = None
+    shares: Sequence[float] | None = None
+    _mesh_tolerance: float = field(default=MESH_TOLERANCE, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         self._require_solids()
-        if not 1e-3 <= self.fraction <= _DENSEST:
+        if not 1e-3 <= self.fraction <= (_DENSEST_MIXTURE if len(self._mixture) > 1 else _DENSEST):
             raise InputError(
-                f"fraction = {self.fraction:g} is not allowed for random particles. Give 0.001 to {_DENSEST:g}."
+                f"fraction = {self.fraction:g} is not allowed for these random particles. Give 0.001 to {_DENSEST:g}, "
+                f"or up to {_DENSEST_MIXTURE:g} for spheres with several diameters and their shares."
             )
         if not 1 <= self.aspect_ratio <= _LONGEST:
             raise InputError(
@@ -85,6 +92,8 @@ class Particles(UnitCell):
             )
         if self._spheres and self.orientation is not None:
             raise InputError("spheres have no orientation. Remove it, or give the fibres' aspect_ratio.")
+        if not self._spheres and self.diameters is not None:
+            raise InputError("diameters and shares are for spheres. Remove them, or remove aspect_ratio.")
         orientation_tensor(self.orientation)
         fewest, most = (1, _MOST_SPHERES) if self._spheres else (sizing.FEWEST_FIBRES, _MOST_FIBRES)
         require_whole("count", self.count, fewest, most)
@@ -101,10 +110,36 @@ class Particles(UnitCell):
         return replace(self, matrix=materials["matrix"], particle=materials.get("particle"))
 
     def image(self) -> Voxels:
+        """The particles with one phase in each voxel, for a picture or a resolved run."""
         return self._image
 
     def meshed(self) -> Cell:
         return self.image().meshed()
+
+    def refined(self) -> tuple[Self, float]:
+        voxels = next_fast_len(round(1.5 * self.grid_voxels))
+        return self.on_grid(voxels), voxels / self.grid_voxels
+
+    def on_grid(self, voxels: int) -> Self:
+        """The same particles with this many voxels along a side, however few those are."""
+        cell = copy.copy(self)
+        vars(cell).pop("_image", None)
+        object.__setattr__(cell, "voxels", voxels)
+        return cell
+
+    @property
+    def grid_voxels(self) -> int:
+        """The number of voxels along a side of the grid, before any refinement."""
+        return self.voxels or self.voxels_for(sizing.first_voxels_across(self.aspect_ratio, len(self._sizes)))
+
+    def voxels_for(self, across: float) -> int:
+        """The voxels along a side that suit the Fourier transform, with about this many `across` a particle."""
+        return next_fast_len(max(8, round(across * self.side)))
+
+    @property
+    def side(self) -> float:
+        """The side of the cube, in diameters of the smallest particle."""
+        return cell_side(sum(count * size**3 for size, count in self._sizes), self.fraction, self.aspect_ratio, 3)
 
     @property
     def random(self) -> bool:
@@ -116,23 +151,27 @@ class Particles(UnitCell):
         return replace(self, seed=self.seed + offset) if offset else self
 
     def report(self) -> str:
-        """A few sentences on the fraction and the orientation that were reached, and on the resolution."""
+        """A few sentences on the packing, with the orientation or the sizes that were reached."""
         rods, gap = self.packing()
         text = (
-            f"{self._count} {self._kind} (seed {self.seed}) fill {100 * np.mean(self.image().numbers != 0):.4g} % of "
-            f"{self._voxels}³ voxels, and are at least {gap:g} diameters apart."
+            f"{self._count} {self._kind} (seed {self.seed}) fill {100 * self.fraction:.4g} % of the cell, and are at "
+            f"least {gap:g} diameters apart."
         )
         if not self._spheres:
             tensor = (rods.directions.T @ rods.directions / self._count).round(3) + 0.0  # without negative zeros
             text += f" Their orientation tensor is {tensor.tolist()}."
-        return f"{text} Each is {self._resolution()}."
+        elif len(self._sizes) > 1:
+            total, unit = np.sum(rods.diameters**3), min(self.diameters or ())
+            sizes = (f"{n} of diameter {unit * d:g} ({100 * n * d**3 / total:.3g} %)" for d, n in self._sizes)
+            text += f" There are {', '.join(sizes)}."
+        return text
 
     def _heading(self) -> str:
         shape = "" if self._spheres else f" of aspect ratio {self.aspect_ratio:g}"
-        if self.particle is None:
-            shape += " as pores"
+        shape += f" of {len(self._sizes)} sizes" * (len(self._sizes) > 1) + " as pores" * (self.particle is None)
         drawn = f"{self._count} random {self._kind}{shape} (seed {self.seed})"
-        return f"Particles: {drawn} fill {100 * self.fraction:.4g} % of {self._voxels}³ voxels"
+        grid = f"{self.voxels}³ voxels" if self.voxels else "the cell"
+        return f"Particles: {drawn} fill {100 * self.fraction:.4g} % of {grid}"
 
     def packing(self) -> tuple[Rods, float]:
         """The particles as exact shapes, and their smallest gap in diameters. Neither depends on `voxels`."""
@@ -143,24 +182,29 @@ class Particles(UnitCell):
                 "or less, or a lower aspect_ratio."
             )
         roomy = max(sizing.USUAL_COUNT, sizing.count_for_side(self.aspect_ratio + 1, self.fraction, self.aspect_ratio))
-        trial = max(roomy, _TRIAL_COUNT)
+        trial = self._count if len(self._sizes) > 1 else max(roomy, _TRIAL_COUNT)
         for gap in _GAPS:
             if (self._count < 2 * trial or self._pack(trial, gap)) and (rods := self._pack(self._count, gap)):
                 return rods, gap
         remedy = "a lower fraction" + ("" if self._spheres else " or aspect_ratio")
-        if self._count < roomy <= _MOST_FIBRES:
+        if len(self._sizes) > 1:
+            remedy += ", or diameters that differ more. Spheres pack best with about 70 % of them in the largest size"
+        elif self._count < roomy <= _MOST_FIBRES:
             remedy = f"count = {roomy} or more, so that they do not hit their own periodic copies, or {remedy}"
         goal = f"fraction = {self.fraction:g}" + ("" if self._spheres else " with this orientation")
         raise InputError(f"{self._count} {self._kind} jam before they reach {goal}. Give {remedy}.")
 
     def _pack(self, count: int, gap: float) -> Rods | None:
         if self._spheres:
-            return pack_balls(3, count, self.fraction, gap, self.seed)
+            return pack_balls(
+                3, self._sizes if count == self._count else ((1.0, count),), self.fraction, gap, self.seed
+            )
         return pack_fibres(count, self.fraction, gap, self.seed, self.aspect_ratio, self._tensor)
 
     @functools.cached_property
     def _image(self) -> Voxels:
-        numbers = _numbers(self.packing()[0], self._voxels, self.fraction, VOID if self.particle is None else 1)
+        voxels = self.voxels or next_fast_len(round(self._image_across * self.side))
+        numbers = _numbers(self.packing()[0], voxels, self.fraction, VOID if self.particle is None else 1)
         return Voxels(numbers, self.constituents, np.ones(3), formulation=self.formulation)
 
     @property
@@ -176,47 +220,37 @@ class Particles(UnitCell):
         return orientation_tensor(self.orientation)
 
     @property
-    def _default_across(self) -> float:
-        return sizing.default_voxels_across(self.fraction, self.aspect_ratio, pores=self.particle is None)
+    def _image_across(self) -> float:
+        if len(self._mixture) > 1:
+            return sizing.first_voxels_across(1, len(self._mixture))
+        return sizing.image_voxels_across(self.fraction, self.aspect_ratio, pores=self.particle is None)
+
+    @functools.cached_property
+    def _mixture(self) -> list[tuple[float, float]]:
+        return sizing.mixture(self.diameters, self.shares)
+
+    @functools.cached_property
+    def _sizes(self) -> Sizes:
+        if len(self._mixture) > 1:
+            return sizing.counts_of(self._mixture, self.count, _MOST_SPHERES)
+        usual = sizing.default_count(self.fraction, self.aspect_ratio, self._tensor, self._image_across)
+        return ((1.0, self.count or usual),)
 
     @property
     def _count(self) -> int:
-        return self.count or sizing.default_count(self.fraction, self.aspect_ratio, self._tensor, self._default_across)
-
-    @property
-    def _side(self) -> float:
-        return cell_side(self._count, self.fraction, self.aspect_ratio, 3)
-
-    @property
-    def _default_voxels(self) -> int:
-        return next_fast_len(round(self._default_across * self._side))
-
-    @property
-    def _voxels(self) -> int:
-        return self.voxels or self._default_voxels
+        return sum(count for _, count in self._sizes)
 
     def _check_grid(self) -> None:
         limits.require_memory(
-            _BYTES_PER_VOXEL * int(self._voxels) ** 3,
-            f"a cell of {self._voxels}³ voxels with {self._count} {self._kind}",
-            "Give fewer voxels." if self._voxels > self._default_voxels else "Give a smaller count.",
+            _BYTES_PER_VOXEL * int(self.grid_voxels) ** 3,
+            f"a cell of {self.grid_voxels}³ voxels with {self._count} {self._kind}",
+            "Give fewer voxels." if self.voxels else "Give a smaller count.",
         )
-        cause = f"with voxels = {self._voxels}, each of the {self._count} {self._kind} is only"
-        remedy = f"Give voxels = {self._default_voxels}, or a smaller count."
-        if (across := self._voxels / self._side) < _FEWEST_ACROSS:
-            raise InputError(f"{cause} {across:.1f} voxels across, which cannot show its shape. {remedy}")
-        if across < _COARSE * self._default_across:
-            warn(f"{cause} {self._resolution()}. {remedy}")
-
-    def _resolution(self) -> str:
-        """A phrase that gives the number of voxels across a particle, and the error that this causes."""
-        across = self._voxels / self._side
-        excess = sizing.excess_stiffness(self.fraction, self.aspect_ratio, across)
-        effect = (
-            f", at which glass in a glassy polymer comes out up to about {math.ceil(100 * excess)} % too stiff, "
-            "and several times that once the polymer has relaxed"
-        )
-        return f"{across:.1f} voxels across" + ("" if self.particle is None else effect)
+        if (across := self.grid_voxels / self.side) < FEWEST_ACROSS:
+            raise InputError(
+                f"with voxels = {self.voxels}, each of the {self._count} {self._kind} is only {across:.1f} voxels "
+                f"across, which cannot show its shape. Leave out voxels, or give a smaller count."
+            )
 
 
 @functools.lru_cache(maxsize=4)

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from femvisco.micro.describe.cell import Cell
     from femvisco.micro.describe.voxels import Voxels
 
+MESH_TOLERANCE = 0.02
+"""The default error to which a generated cell refines its mesh."""
+
 _LONGEST_LINE = 120  # characters
 
 
@@ -101,6 +104,10 @@ class UnitCell(Microstructure):
     def meshed(self) -> "Cell":
         """The cell on its default mesh."""
 
+    def refined(self) -> tuple["UnitCell", float]:
+        """The same cell with smaller elements, and the factor by which they are smaller."""
+        return self.meshed().refined()
+
     def image(self) -> "Voxels | None":
         """The cell as an image, if its elements are voxels."""
         return None
@@ -155,3 +162,17 @@ def with_displacement_elements(material: Material) -> Material:
     """The material with the displacement formulation in all its cells, at any depth of nesting."""
     material = map_constituents(material, with_displacement_elements)
     return replace(material, formulation="displacement") if isinstance(material, UnitCell) else material  # type: ignore[type-var]
+
+
+def with_mesh_tolerance(material: Material, tolerance: float) -> Material:
+    """The material with this tolerance for the meshes of all its generated cells."""
+    if not 1e-6 <= tolerance <= 10:
+        raise InputError(f"mesh_tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-6 to 10.")
+
+    def change(part: Material) -> Material | None:
+        if not hasattr(part, "_mesh_tolerance"):
+            return None if has_cell(part) else part
+        part = map_constituents(part, lambda phase: with_mesh_tolerance(phase, tolerance))
+        return replace(part, _mesh_tolerance=tolerance)  # type: ignore[type-var]
+
+    return material if tolerance == MESH_TOLERANCE else map_once(material, change)

@@ -61,6 +61,9 @@ class Voxels(UnitCell):
         mesh = dataclasses.replace(mesh, cells=mesh.cells[solid], cell_groups=groups).without_unused_points()
         return Cell(mesh, self.phases, self.degree, np.array([0 * self.size, self.size]), self.formulation)
 
+    def refined(self) -> tuple[Self, float]:
+        return dataclasses.replace(self, numbers=np.kron(self.numbers, np.ones((2,) * self.numbers.ndim, np.int8))), 2.0
+
     def volume_fractions(self) -> dict[str, float]:
         """The fraction of the cell that each phase fills."""
         counts = sum(np.bincount(plane[plane != VOID], minlength=len(self.phases)) for plane in self.numbers)

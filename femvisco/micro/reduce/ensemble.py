@@ -1,4 +1,4 @@
-"""The mean law of several random cells that differ only in their seeds."""
+"""The mean law of random cells: over several seeds, or over all rotations."""
 
 import dataclasses
 import functools
@@ -8,7 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from femvisco.arrays import Array
-from femvisco.laws.linear.base import PoleResidue
+from femvisco.laws import mandel
+from femvisco.laws.linear.base import LinearLaw, PoleResidue
+from femvisco.laws.linear.relaxation import Relaxation
+from femvisco.laws.reliability import mesh_error_of
 from femvisco.laws.thermal.properties import replace_thermal, thermal_of
 from femvisco.micro.describe.fibres import Fibres
 from femvisco.micro.describe.particles import Particles
@@ -16,7 +19,7 @@ from femvisco.micro.describe.structures import Material, Microstructure, map_con
 from femvisco.micro.reduce.condense import roots_of
 from femvisco.micro.reduce.expansion import ThermalStrains, composite_expansion, same_expansion
 from femvisco.micro.reduce.thinning import condense_within
-from femvisco.micro.reduce.truncation import fewest_poles
+from femvisco.micro.reduce.truncation import fewest_poles, frequencies, relative_error
 
 
 def is_random(material: Material) -> bool:
@@ -53,4 +56,26 @@ def mean_law(laws: Sequence[PoleResidue], tolerance: float) -> tuple[PoleResidue
             return np.concatenate([moduli, -moduli @ strains.per_phase(s)[..., None]], axis=-1).mean(axis=0)
 
         thermal = dataclasses.replace(thermal, expansion=composite_expansion(mean, strains, clamped, tolerance))
-    return replace_thermal(PoleResidue.from_relaxation(mean), thermal), error + 0.05 * tolerance
+    return replace_thermal(PoleResidue.from_relaxation(mean, mesh_error_of(laws)), thermal), error + 0.05 * tolerance
+
+
+def isotropic_law(law: LinearLaw, tolerance: float) -> tuple[PoleResidue, float]:
+    """The mean of a solid's law over all rotations, within `tolerance`; and how much the law differs from that mean."""
+    whole, thermal, parts = law.relaxation, thermal_of(law), []
+    for projection in (mandel.VOLUMETRIC, mandel.DEVIATORIC):
+        moduli = (whole.long_term, whole.viscosity, whole.branches)
+        spring, dashpot, branches = (np.tensordot(x, projection).clip(0) / projection.trace() for x in moduli)
+        kept = branches > 1e-14 * np.einsum("kii->k", whole.branches)
+        scalar = Relaxation.scalar(spring, dashpot, whole.rates[kept], branches[kept])
+        parts.append(fewest_poles(scalar, tolerance)[0].times(projection))
+    mean, s = parts[0] + parts[1], frequencies(whole)
+    if expansion := thermal.expansion:
+
+        def clamped(s: Array) -> Array:
+            stress = -whole(s) @ expansion(s)[..., None]
+            return np.concatenate([mandel.isotropic_part(whole(s)), mandel.VOLUMETRIC @ stress], axis=-1)
+
+        fitted = composite_expansion(mean, ThermalStrains.of([law]), clamped, tolerance)
+        thermal = dataclasses.replace(thermal, expansion=fitted.transformed(mandel.VOLUMETRIC))
+    isotropic = replace_thermal(PoleResidue.from_relaxation(mean, mesh_error_of([law])), thermal)
+    return isotropic, float(relative_error(whole(s), mean(s)).max())

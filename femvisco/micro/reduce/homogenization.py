@@ -6,15 +6,15 @@ from typing import cast
 from femvisco.errors import InputError, located
 from femvisco.laws.interface import Law, steps_as
 from femvisco.laws.linear.base import LinearLaw, PoleResidue
+from femvisco.laws.reliability import mesh_error_of
 from femvisco.laws.rotated import rotate
 from femvisco.laws.thermal.properties import replace_thermal, thermal_of
-from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.fibres import Fibres
 from femvisco.micro.describe.laminate import Graded, Laminate, sampled_laws
+from femvisco.micro.describe.particles import Particles
 from femvisco.micro.describe.structures import Material, Microstructure, UnitCell, has_cell
 from femvisco.micro.describe.temperature import at_fixed_temperature, shared_shift
 from femvisco.micro.describe.turning import Turned
-from femvisco.micro.describe.voxels import Voxels
 from femvisco.micro.reduce.expansion import ThermalStrains, same_expansion
 from femvisco.micro.reduce.graded import gauss_layers
 from femvisco.micro.reduce.laminates import layered_law
@@ -30,7 +30,7 @@ class Homogenized:
 
     law: PoleResidue
     error: float | None
-    cell: Cell | Voxels | None = None  # the mesh or image that was solved
+    cell: UnitCell | None = None  # the mesh, image or grid that was solved
 
 
 def exact_law(
@@ -79,22 +79,20 @@ def _homogenized(material: Material, tolerance: float | None, check: bool) -> Ho
         tolerance = tolerance or DEFAULT_TOLERANCE
         nested, tolerance = max(0.15 * tolerance, 1e-14), 0.75 * tolerance
     laws, cell = linear_phases(material, nested), None
-    phases = [law.relaxation for law in laws]
+    phases, mesh_error = [law.relaxation for law in laws], mesh_error_of(laws)
     strains = None if thermal.no_shift or same_expansion(map(thermal_of, laws)) else ThermalStrains.of(laws)
     if isinstance(material, Laminate):
         law, expansion, error = layered_law(material.fractions, material.direction, phases, tolerance, check, strains)
     else:
-        from femvisco.micro.reduce.meshed import meshed_law
-        from femvisco.micro.reduce.refinement import converged_cell
+        from femvisco.micro.reduce.refinement import solved_cell
 
         assert isinstance(material, UnitCell)
-        cell = (
-            converged_cell(material, phases) if isinstance(material, Fibres) else material.image() or material.meshed()
-        )
-        law, expansion, error = meshed_law(cell, phases, tolerance or DEFAULT_TOLERANCE, check=check, strains=strains)
+        solved, own_error = solved_cell(material, phases, tolerance or DEFAULT_TOLERANCE, strains)
+        law, expansion, error = solved.law, solved.expansion(), solved.checked_error() if check else None
+        cell, mesh_error = solved.cell, own_error + (mesh_error or 0.0)
     if not thermal.no_shift:
         thermal = replace(thermal, expansion=expansion if strains else thermal_of(laws[0]).expansion)
-    return Homogenized(replace_thermal(PoleResidue.from_relaxation(law), thermal), error, cell)
+    return Homogenized(replace_thermal(PoleResidue.from_relaxation(law, mesh_error), thermal), error, cell)
 
 
 def has_exact_law(material: Material) -> bool:
@@ -127,8 +125,8 @@ def cell_law(material: Material) -> Law:
     from femvisco.micro.reduce.refinement import converged_cell
     from femvisco.micro.solve.choice import nonlinear_cell
 
-    if isinstance(material, Fibres) and has_exact_law(material):
-        material = converged_cell(material, [law.relaxation for law in linear_phases(material)])
+    if isinstance(material, Fibres | Particles) and has_exact_law(material):
+        material = converged_cell(material, [law.relaxation for law in linear_phases(material)])[0]
     assert isinstance(material, UnitCell)
     return nonlinear_cell(material, phase_laws(material))
 

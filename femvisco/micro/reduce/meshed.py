@@ -11,54 +11,59 @@ from femvisco.laws.linear.relaxation import Relaxation
 from femvisco.laws.thermal.properties import Expansion
 from femvisco.micro.describe.structures import UnitCell
 from femvisco.micro.reduce.expansion import ThermalStrains, composite_expansion
-from femvisco.micro.reduce.projection import Projection, cell_frequencies
+from femvisco.micro.reduce.projection import Projection, cell_frequencies, hardest_rates
 from femvisco.micro.reduce.thinning import condense_within
 from femvisco.micro.reduce.truncation import fewest_poles, relative_error, whitening
 from femvisco.micro.solve.choice import linear_cell
-from femvisco.micro.solve.interface import LinearCell
 from femvisco.parallel import on_root, world
 
 
-def meshed_law(
-    cell: UnitCell,
-    phases: Sequence[Relaxation],
-    tolerance: float,
-    *,
-    check: bool,
-    strains: ThermalStrains | None = None,
-) -> tuple[Relaxation, Expansion | None, float | None]:
-    """The law of a cell, within `tolerance`. All ranks call this together.
+class SolvedCell:
+    """The law of a cell on one mesh or grid, within `tolerance`. All ranks make it and call its methods together."""
 
-    Returns:
-        The law; its expansion, if the phases have thermal `strains`; and if `check`, its error against direct solves.
-    """
-    s = cell_frequencies(phases)
-    problem = linear_cell(cell, phases, np.stack([phase(s) for phase in phases], axis=1), tolerance, world())
-    projection = Projection(problem, phases, 0.2 * tolerance, strains)
-    law, unused = on_root(lambda: _reduced(condense_within(*projection.roots(), 0.015 * tolerance), 0.8 * tolerance, s))
-    # Far above the tested frequencies, the small errors of an iterative solve act like an extra dashpot.
-    clamped, fastest = projection.clamped, 1e3 * s[-1].imag
-    expansion = strains and on_root(lambda: composite_expansion(law, strains, clamped, 0.5 * tolerance, fastest))
-    return law, expansion, _checked(problem, phases, law, unused, tolerance) if check else None
+    def __init__(
+        self, cell: UnitCell, phases: Sequence[Relaxation], tolerance: float, strains: ThermalStrains | None = None
+    ) -> None:
+        self.cell, self._phases, self._tolerance, self._strains = cell, phases, tolerance, strains
+        self._s = s = cell_frequencies(phases)
+        self.problem = linear_cell(cell, phases, np.stack([phase(s) for phase in phases], axis=1), tolerance, world())
+        self._projection = projection = Projection(self.problem, phases, 0.2 * tolerance, strains)
+        self.law, self._unused = on_root(
+            lambda: _reduced(condense_within(*projection.roots(), 0.015 * tolerance), 0.8 * tolerance, s)
+        )
 
+    def expansion(self) -> Expansion | None:
+        """The expansion of the cell, if the phases have thermal strains."""
+        # Far above the tested frequencies, the small errors of an iterative solve act like an extra dashpot.
+        strains, clamped, fastest = self._strains, self._projection.clamped, 1e3 * self._s[-1].imag
+        return strains and on_root(
+            lambda: composite_expansion(self.law, strains, clamped, 0.5 * self._tolerance, fastest)
+        )
 
-def _checked(
-    problem: LinearCell, phases: Sequence[Relaxation], law: Relaxation, unused: Array, tolerance: float
-) -> float:
-    """The largest error of `law` against direct solves, at frequencies (`unused`) that were not used to build it."""
-    errors = []
-    with progress("Checking against direct solves", len(unused)) as update:
-        for at in unused if len(law.rates) or law.viscosity.any() else unused[1:2]:
-            # A large cell is solved for one strain only. It combines all six, each scaled by its stiffness.
-            strains = whitening(law(at)).T @ (np.eye(6) if problem.small else np.full((6, 1), 6**-0.5))
-            direct = problem.direct_modulus(np.array([phase(at) for phase in phases]), strains, tolerance)
-            errors.append(float(np.linalg.norm(direct - strains.T @ law(at) @ strains, 2)))
-            update(len(errors))
-    if not max(errors) < max(0.5, tolerance):
-        raise ComputationError("the law is very far from a direct solve. Check that no part of the cell is loose.")
-    if max(errors) > tolerance:
-        warn(f"the law differs by {max(errors):.2g} from a direct solve, which misses the tolerance of {tolerance:g}.")
-    return max(errors)
+    def mesh_error(self) -> float:
+        """Estimate how much too stiff the elements are, at the worst time and in the worst direction of strain."""
+        shares = []
+        for s in hardest_rates(self._phases):
+            strains, moduli = whitening(self.law(s)).T, np.array([phase(s) for phase in self._phases])
+            missing = self.problem.missing_energy(moduli, self._projection.fluctuations(s, strains), strains)
+            shares.append(float(np.linalg.eigvalsh(missing)[-1]))
+        return max(shares) * (1 + max(shares))  # relative to the true modulus, and not to that of the elements
+
+    def checked_error(self) -> float:
+        """The largest error of the law against direct solves, at frequencies that were not used to build it."""
+        law, tolerance, errors = self.law, self._tolerance, []
+        with progress("Checking against direct solves", len(self._unused)) as update:
+            for at in self._unused if len(law.rates) or law.viscosity.any() else self._unused[1:2]:
+                # A large cell is solved for one strain only. It combines all six, each scaled by its stiffness.
+                strains = whitening(law(at)).T @ (np.eye(6) if self.problem.small else np.full((6, 1), 6**-0.5))
+                direct = self.problem.direct_modulus(np.array([x(at) for x in self._phases]), strains, tolerance)
+                errors.append(float(np.linalg.norm(direct - strains.T @ law(at) @ strains, 2)))
+                update(len(errors))
+        if not (error := max(errors)) < max(0.5, tolerance):
+            raise ComputationError("the law is very far from a direct solve. Check that no part of the cell is loose.")
+        if error > tolerance:
+            warn(f"the law differs by {error:.2g} from a direct solve, which misses the tolerance of {tolerance:g}.")
+        return error
 
 
 def _reduced(full: Relaxation, tolerance: float, s: Array) -> tuple[Relaxation, Array]:

@@ -46,6 +46,18 @@ def cell_frequencies(phases: Sequence[Relaxation]) -> Array:
     )
 
 
+def hardest_rates(phases: Sequence[Relaxation]) -> Array:
+    """The few real values of s at which the moduli of the phases differ most, from each other or from their shear."""
+    s = cell_frequencies(phases).imag
+    logs = _logarithms(np.stack([phase(s) for phase in phases], axis=1))
+    logs -= logs.mean(axis=1, keepdims=True)
+    chosen = [int(np.ptp(logs, axis=1).argmax())]
+    for values in (*logs.T, *-logs.T):
+        if values.max() > values[chosen].max() + 0.2 and len(chosen) < 4:
+            chosen.append(int(values.argmax()))
+    return s[chosen]
+
+
 class Projection:
     """A basis of fluctuations on which the error of the cell's modulus is at most `tolerance`.
 
@@ -116,6 +128,10 @@ class Projection:
         thermal = -stresses[:, :, 6:] @ self._strains.amplitudes(s)[:, :, None]
         return np.concatenate([stresses[:, :, :6], thermal], axis=2)
 
+    def fluctuations(self, s: float, strains: Array) -> Array:
+        """This rank's part of the fluctuation under each column of `strains` times exp(st), as rows."""
+        return (self._solve(s)[1][self.loads :, :6] @ strains).T.astype(self.basis.dtype) @ self.basis.T
+
     def _factors(self, s: complex) -> Array:
         """The factor of each term at `s`."""
         return np.concatenate([[1, s], s / (s + self._rates)]) @ self._mixing
@@ -172,12 +188,16 @@ def _independent(parts: Array) -> tuple[Array, Array]:
 
 def _spread_out(moduli: Array) -> list[int]:
     """Choose indices of frequencies between which the ratios of the `moduli`, (s, phases, 6, 6), change noticeably."""
-    volumetric = moduli[..., :3, :3].sum(axis=(-1, -2))[..., None]
-    entries = np.concatenate([np.einsum("spii->spi", moduli), volumetric], axis=2)
-    logs = np.log(entries + 1e-300).reshape(len(moduli), -1)
-    chosen = [0]
+    logs, chosen = _logarithms(moduli), [0]
     for k in range(1, len(logs)):
         change = logs[k] - logs[chosen[-1]]
         if np.hypot(np.ptp(change.real), np.ptp(change.imag)) > (_SPACING if k < len(logs) - 1 else 0.05):
             chosen.append(k)
     return chosen
+
+
+def _logarithms(moduli: Array) -> Array:
+    """For each s, the logarithms of the diagonal entries and of the bulk modulus of all phases."""
+    volumetric = moduli[..., :3, :3].sum(axis=(-1, -2))[..., None]
+    entries = np.concatenate([np.einsum("spii->spi", moduli), volumetric], axis=2)
+    return np.log(entries + 1e-300).reshape(len(moduli), -1)

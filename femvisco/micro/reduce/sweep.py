@@ -8,9 +8,9 @@ from femvisco.arrays import Array
 from femvisco.laws import mandel
 from femvisco.laws.linear.base import LinearLaw
 from femvisco.laws.thermal.properties import relaxes, thermal_of
-from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.laminate import Graded, Laminate
-from femvisco.micro.describe.structures import Material, Microstructure
+from femvisco.micro.describe.particles import Particles
+from femvisco.micro.describe.structures import Material, Microstructure, UnitCell
 from femvisco.micro.describe.temperature import shared_shift
 from femvisco.micro.describe.turning import Turned
 from femvisco.micro.describe.voxels import Voxels
@@ -81,5 +81,7 @@ def _temperatures(laws: Sequence[LinearLaw]) -> Array | None:
     return np.linspace(active[0], active[-1], 500) if len(active) > 10 else temperatures
 
 
-def _elements(cell: Cell | Voxels) -> int:
-    return cell.numbers.size if isinstance(cell, Voxels) else len(cell.mesh.cells)
+def _elements(cell: UnitCell) -> int:
+    if isinstance(cell, Particles):
+        return cell.grid_voxels**3
+    return cell.numbers.size if isinstance(cell, Voxels) else len(cell.meshed().mesh.cells)

@@ -4,6 +4,7 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.micro.solve.direct import cell_solver, direct_modulus, is_small
+from femvisco.micro.solve.higher_degree import missing_energy
 from femvisco.micro.solve.interface import LinearCell, Subspace, eigh_of_sum
 from femvisco.micro.solve.periodic import PeriodicCell
 
@@ -24,6 +25,9 @@ class AssembledCell(LinearCell):
 
     def direct_modulus(self, moduli: Array, strains: Array, tolerance: float) -> Array:
         return direct_modulus(self.periodic, moduli, strains, tolerance)
+
+    def missing_energy(self, moduli: Array, fluctuations: Array, strains: Array) -> Array:
+        return missing_energy(self.periodic, moduli, fluctuations, strains)
 
 
 class _Subspace(Subspace):

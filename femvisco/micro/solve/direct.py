@@ -140,7 +140,9 @@ def direct_modulus(cell: PeriodicCell, moduli: Array, strains: Array, tolerance:
 
 
 def _options(cell: PeriodicCell, *, symmetric: bool = True) -> Options:
-    return choose_options(cell.cell.mesh.dimension, cell.unknowns, cell.comm.size, symmetric=symmetric, solves=1)
+    return choose_options(
+        cell.cell.mesh.dimension, cell.compact_unknowns, cell.comm.size, symmetric=symmetric, solves=1
+    )
 
 
 def _regularized(cell: PeriodicCell, matrix: Any) -> Any:

@@ -57,6 +57,13 @@ class LinearCell(ABC):
         `moduli` are complex. The real `strains`, (6, n), must be scaled so that the result is about 1 or more.
         """
 
+    @abstractmethod
+    def missing_energy(self, moduli: Array, fluctuations: Array, strains: Array) -> Array:
+        """The sum of `femvisco.micro.solve.hierarchical`, (n, n), for real `moduli`.
+
+        The n `fluctuations` are the solutions for the mean `strains`, (6, n).
+        """
+
 
 class Subspace(ABC):
     """A small basis of fluctuations of a cell, and the cell's stiffness projected on that basis.

@@ -21,7 +21,7 @@ class MixedSolver:
 
     def __init__(self, cell: PeriodicCell, *, by_cell: bool, symmetric: bool = True) -> None:
         self._cell, (self._assembler, pressure) = cell, cell.mixed_forms(by_cell)
-        options = saddle_point_options(cell.cell.mesh.dimension, cell.unknowns, symmetric=symmetric)
+        options = saddle_point_options(cell.cell.mesh.dimension, cell.compact_unknowns, symmetric=symmetric)
         if cell.may_spin and options["ksp_type"] == "preonly":
             options = {**options, "mat_mumps_icntl_24": 1}  # MUMPS then fixes motions that have no stiffness
         system = ConstrainedSystem(

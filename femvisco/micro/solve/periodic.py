@@ -45,6 +45,7 @@ class PeriodicCell:
         phase: The phase of each element on this rank.
         weights: The fraction of one period that each quadrature point stands for.
         size: The number of independent unknowns on this rank.
+        compact_unknowns: The size of a cell without pores whose factorization takes about as long.
         nodal_size: How many of them are displacements.
         spacing: The mean size of an element.
         swelling: The strain at a quadrature point for a unit value of that point's own unknown, (6,).
@@ -73,10 +74,11 @@ class PeriodicCell:
         self.swelling = self.forms.kinematics.identity / (self.forms.kinematics.identity.sum() * self.spacing)
         self.weights = self.quadrature.volumes / self.volume
         self.points = [self.quadrature.points_of(np.flatnonzero(self.phase == n)) for n in range(len(cell.phases))]
-        # In a porous solid, a strut that crosses only one pair of faces can rotate about its axis. The struts of an
-        # image may also be separate from each other.
-        porous = comm.allreduce(self.weights.sum()) < 1 - 1e-9
-        self.may_spin = porous and (cell.mesh.dimension == 3 or cell.box is not None)
+        # In a porous solid, a strut that crosses only one pair of faces can rotate about its axis, and separate
+        # networks can move past each other.
+        solid = comm.allreduce(self.weights.sum())
+        self.may_spin = solid < 1 - 1e-9
+        self.compact_unknowns = round(self.unknowns * solid) if cell.mesh.dimension == 3 else self.unknowns
 
         x = self.space.tabulate_dof_coordinates()[: self.space.dofmap.index_map.size_local]
         nodal, independent = self._independent_nodes(x[:, : cell.mesh.dimension])

@@ -24,6 +24,7 @@ from femvisco.files.runs.folders import (
 )
 from femvisco.files.runs.identity import identify
 from femvisco.files.storage import PathLike, write_file
+from femvisco.micro.describe.particles import Particles
 from femvisco.micro.describe.structures import Material
 from femvisco.micro.reduce.homogenization import has_exact_law
 from femvisco.parallel import collective, on_root
@@ -107,10 +108,12 @@ def _compare(
     with seconds("mesh"):
         domain = coarse_domain(case)
     # If there is no exact law, each quadrature point solves the same cell that the resolved run repeats.
-    tiled = dataclasses.replace(case.parts[WHOLE], material=tiling.cell, axes=None)  # already rotated
-    models["homogenized"] = coarse_model(
-        case if has_exact_law(tiling.cell) else dataclasses.replace(case, parts={WHOLE: tiled}), domain, seconds
-    )
+    part = case.parts[WHOLE]
+    if not has_exact_law(tiling.cell):
+        part = dataclasses.replace(part, material=tiling.cell, axes=None)  # already rotated
+    elif isinstance(part.material, Particles):
+        part = dataclasses.replace(part, material=part.material.image())
+    models["homogenized"] = coarse_model(dataclasses.replace(case, parts={WHOLE: part}), domain, seconds)
     models |= {name: coarse_model(variant, domain, Stopwatch()) for name, variant in variants.items()}
 
     def recording(name: str) -> TransientRecording | VibrationRecording:

@@ -15,7 +15,7 @@ from femvisco.files.export import prony
 from femvisco.files.export.entry import Entry
 from femvisco.files.export.umat import name_key, umat_source
 from femvisco.files.storage import PathLike, require_writable, write_file
-from femvisco.laws.learned.failures import warn_of_failures
+from femvisco.laws.reliability import warn_if_unreliable
 from femvisco.laws.thermal.shifts import Arrhenius, require_temperature
 from femvisco.micro.describe.structures import Material, laws_in
 from femvisco.parallel import collective
@@ -36,6 +36,7 @@ def export(
     kelvin: bool = False,
     temperature: float | None = None,
     tolerance: float = 1e-7,
+    isotropic: bool = False,
 ) -> str:
     """Write one or more laws for another solver, with their shift and expansion.
 
@@ -51,6 +52,7 @@ def export(
         temperature: For a model without temperatures: write the law as it is at this one, in °C, with no shift and
             no expansion.
         tolerance: The relative error allowed in each substep that the UMAT of a nonlinear law takes.
+        isotropic: Write the isotropic part of each linear law, so that a cell of random spheres fits a Prony card.
 
     Returns:
         The text of the cards, or of the Fortran file.
@@ -81,11 +83,11 @@ def export(
         which = "these laws are solids" if len(laws) > 1 else f"{places[0] or ''}: this law is a solid".lstrip(": ")
         raise InputError(f"{which} already. Leave out --poisson.")
 
-    warn_of_failures(law for material in materials for law in laws_in(material))
+    warn_if_unreliable(law for material in materials for law in laws_in(material))
     entries, cards = [], []
     for k, (material, source, place) in enumerate(zip(materials, sources, places, strict=True)):
         with located(place):
-            entries.append(entry := _with_notes(entry_of(material, names[k], poisson, temperature), source))
+            entries.append(entry := _with_notes(entry_of(material, names[k], poisson, temperature, isotropic), source))
             if form == "abaqus":
                 cards += prony.abaqus_material(entry, kelvin=kelvin)
             elif form == "ansys":

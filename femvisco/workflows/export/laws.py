@@ -4,32 +4,40 @@ from dataclasses import replace
 
 import numpy as np
 
+from femvisco.display import percent
 from femvisco.errors import InputError
 from femvisco.files.export.entry import Entry
 from femvisco.laws import mandel
 from femvisco.laws.interface import Law, TrainingRange, steps_as
-from femvisco.laws.learned.failures import failure_of
 from femvisco.laws.linear.base import LinearLaw, PoleResidue
 from femvisco.laws.reduced.step import ReducedLaw
+from femvisco.laws.reliability import failure_of, mesh_error_of, warn_of_mesh_error
 from femvisco.laws.rotated import rotate
 from femvisco.laws.solids import as_solid
 from femvisco.laws.thermal.properties import Thermal, relaxes, replace_thermal, thermal_of
 from femvisco.micro.describe.structures import Material, laws_in
 from femvisco.micro.describe.temperature import shared_shift
 from femvisco.micro.describe.turning import Turned
-from femvisco.micro.reduce.homogenization import exact_law, has_exact_law
+from femvisco.micro.reduce.homogenization import DEFAULT_TOLERANCE, exact_law, has_exact_law
+from femvisco.workflows.homogenize.isotropy import isotropic_part
 
 _TRAIN = "Learn a law from it with femvisco train, and export that"
 _FROM_DATA = "Or learn a law from its histories with femvisco dataset and femvisco train, and export that"
 
 
-def entry_of(material: Material, name: str, poisson: float | None, temperature: float | None) -> Entry:
+def entry_of(material: Material, name: str, poisson: float | None, temperature: float | None, isotropic: bool) -> Entry:
     """Convert a material to one law. `poisson` turns a bar into a solid, and `temperature` fixes the temperature."""
     axes = None
     if isinstance(material, Turned) and not has_exact_law(material):
         axes, material = material.axes, material.material
     law = material if isinstance(material, Law) else _homogenized(material, temperature)
-    trained, step, failure = law.training_range, _exportable(law), failure_of(law)
+    trained, step, failure, mesh_error = law.training_range, _exportable(law), failure_of(law), mesh_error_of([law])
+    if not isinstance(material, Law):
+        warn_of_mesh_error(mesh_error)
+    if isotropic:
+        if not steps_as(step, LinearLaw):
+            raise InputError("--isotropic is for linear laws, and this law is not linear. Leave it out.")
+        law = step = isotropic_part(step, DEFAULT_TOLERANCE)
     if poisson is not None and law.components == 1:
         law = step = as_solid(step if step.linear else law, poisson)
     thermal, turn, pace = thermal_of(law), None, 1.0
@@ -40,6 +48,7 @@ def entry_of(material: Material, name: str, poisson: float | None, temperature: 
     thermal = thermal if relaxes(law) else replace(thermal, shift=None)
     notes = _range_notes(trained, is_linear=step.linear) if trained else []
     notes += [f"WARNING: this law {failure}."] if failure else []
+    notes += [f"The mesh of its cell has an error of about {percent(mesh_error)}."] if mesh_error else []
     if temperature is not None:
         if thermal.no_shift:
             raise InputError(f"this law cannot be taken to another temperature. {thermal.no_shift}")

@@ -14,11 +14,13 @@ from femvisco.errors import InputError, located
 from femvisco.files.cards.reader import CardReader, write_material
 from femvisco.files.storage import PathLike, require_writable, write_file
 from femvisco.files.tables.writing import write_table
+from femvisco.laws import mandel
 from femvisco.laws.linear.base import PoleResidue
+from femvisco.laws.reliability import warn_of_mesh_error
 from femvisco.laws.thermal.properties import thermal_of
 from femvisco.laws.thermal.shifts import require_temperature
 from femvisco.micro.describe.laminate import Graded
-from femvisco.micro.describe.structures import Material
+from femvisco.micro.describe.structures import MESH_TOLERANCE, Material, with_mesh_tolerance
 from femvisco.micro.describe.temperature import shared_shift
 from femvisco.micro.reduce.homogenization import (
     DEFAULT_TOLERANCE,
@@ -29,6 +31,8 @@ from femvisco.micro.reduce.homogenization import (
 )
 from femvisco.micro.reduce.sweep import temperature_sweep
 from femvisco.parallel import collective, on_root
+from femvisco.workflows.discretization import mesh_error_text
+from femvisco.workflows.homogenize.isotropy import isotropic_part
 from femvisco.workflows.homogenize.tables import description, scatter, tables, thermal_description
 
 _MOST_SEEDS = 1000
@@ -45,6 +49,8 @@ def homogenize(
     seeds: int = 1,
     check: bool = True,
     plot: bool = True,
+    mesh_tolerance: float = MESH_TOLERANCE,
+    isotropic: bool = False,
 ) -> PoleResidue:
     """Compute the homogenized law of a microstructure whose phases are linear. The law never creates energy.
 
@@ -61,9 +67,11 @@ def homogenize(
         seeds: Take the mean of this many random cells, from the card's seed upwards, and print their scatter.
         check: Compare the law with direct solves of the cell, and warn if it misses the tolerance.
         plot: Draw the moduli and the cell in a PNG file beside `output`, and any response to temperature in another.
+        mesh_tolerance: The relative error to which generated fibres and particles refine their mesh.
+        isotropic: Take the isotropic part of the law, which removes the sampling noise of random spheres.
 
     Returns:
-        The homogenized law.
+        The homogenized law. For a 2D or 3D cell, its ``mesh_error`` is the estimated error from the mesh.
 
     Example:
         >>> import femvisco as fv
@@ -73,7 +81,7 @@ def homogenize(
         modulus 1.5556, viscosity 0.1333, one pole at 13.33
     """
     cards = CardReader(Path())
-    material = cards.material(micro)
+    material = with_mesh_tolerance(cards.material(micro), mesh_tolerance)
     card = None if output is None else Path(output)
     if card:
         require_writable(card, inputs=list(cards.opened))
@@ -87,10 +95,17 @@ def homogenize(
         _check_temperature(material, temperature)
         solve = functools.partial(exact_law, check=check, temperature=temperature)
         result = solve(material, tolerance) if seeds == 1 else _mean_of_seeds(solve, material, tolerance, seeds)
+    if card and result.law.mesh_error is not None:
+        echo(f"{mesh_error_text(material, result.law.mesh_error, result.cell)}\n")
+    warn_of_mesh_error(result.law.mesh_error)
+    if isotropic:
+        result = dataclasses.replace(result, law=isotropic_part(result.law, tolerance or DEFAULT_TOLERANCE))
     if card:
         law, source = result.law, Path(micro).name if isinstance(micro, str | Path) else "a microstructure"
-        reached = "" if result.error is None else f" Largest error against direct solves: {result.error:.1e}."
-        write_material(law, card, comment=f"The homogenized law of {source}.{reached}")
+        where = "" if law.mesh_error is None else " on the same mesh"
+        reached = "" if result.error is None else f" Largest error against direct solves{where}: {result.error:.1e}."
+        kind = "isotropic part of the " * isotropic
+        write_material(law, card, comment=f"The {kind}homogenized law of {source}.{reached}")
         echo(description(law) + thermal_description(law))
         size = f"{counted(len(law.alpha), 'pole')}, {counted(law.state_size, 'internal variable')}"
         echo(f"\nWrote {card}: {size}.{reached}")
@@ -99,6 +114,8 @@ def homogenize(
             echo(f"Wrote {path}")
         if plot:
             sweep = temperature_sweep(material, result)
+            if sweep and isotropic and law.components == 6:
+                sweep = sweep[0], mandel.isotropic_part(sweep[1])
             on_root(lambda: _draw(result, material, sweep, card))
     return result.law
 

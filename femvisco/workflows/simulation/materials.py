@@ -17,6 +17,7 @@ from femvisco.files.storage import PathLike
 from femvisco.laws.interface import Law
 from femvisco.laws.thermal.properties import thermal_of
 from femvisco.micro.describe.laminate import Graded, Laminate
+from femvisco.micro.describe.particles import Particles
 from femvisco.micro.describe.structures import (
     Material,
     Microstructure,
@@ -60,6 +61,8 @@ def with_elements(case: Case, manifest: Mapping[str, Any], *, resolved: bool) ->
     changed = {id(part.material): part.material for part in case.parts.values()}
     if not (manifest["voxel_cells"] or resolved):
         changed = {key: map_once(material, _on_its_mesh) for key, material in changed.items()}
+    if not (manifest["enriched_cells"] or resolved):
+        changed = {key: map_once(material, _as_image) for key, material in changed.items()}
     if not manifest["mixed_cells"]:
         changed = {key: with_displacement_elements(material) for key, material in changed.items()}
     parts = {name: dataclasses.replace(part, material=changed[id(part.material)]) for name, part in case.parts.items()}
@@ -73,6 +76,13 @@ def _on_its_mesh(part: Material) -> Material | None:
     if has_exact_law(part):
         return part
     return map_once(part.meshed(), _on_its_mesh) if isinstance(part, UnitCell) and part.image() else None
+
+
+def _as_image(part: Material) -> Material | None:
+    """Give particles that are solved at each point plain voxels."""
+    if has_exact_law(part):
+        return part
+    return map_once(part.image(), _as_image) if isinstance(part, Particles) else None
 
 
 def laws_of(case: Case, stored: Path | None) -> tuple[dict[int, Law], dict[str, Law]]:

@@ -24,6 +24,7 @@ from femvisco.laws.interface import Law
 from femvisco.laws.linear.rheological import Elastic
 from femvisco.laws.rotated import rotate
 from femvisco.micro.describe.cell import Cell
+from femvisco.micro.describe.particles import Particles
 from femvisco.micro.describe.porous_loads import on_solid
 from femvisco.micro.describe.structures import Microstructure, has_cell
 from femvisco.micro.describe.tiling import Tiling, tile
@@ -138,6 +139,11 @@ def tiling_of(case: Case) -> Tiling:
             warn(
                 "in plane stress, the resolved run models a sheet that is thinner than its microstructure, but the "
                 "homogenized law models a thick sheet. The two will differ even for a very small period."
+            )
+        if isinstance(part.material, Particles):
+            warn(
+                "a resolved run has one phase in each voxel of the particles. Their stepped surfaces make it stiffer "
+                "than the law that homogenize gives, often by 10 % or more. compare uses those voxels for both runs."
             )
         with located("resolved"):
             micro = part.material if part.axes is None else Turned(part.material, part.axes)

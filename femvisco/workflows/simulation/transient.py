@@ -59,7 +59,8 @@ class TransientRecording(Recording):
         self._equilibrium = EquilibriumWatch(self.simulation)
         self._watch = RangeWatch(self.simulation)
         self._verifier = None if original is None else Verifier(original, model.case, self.simulation)
-        self._elements = {"mixed_cells": True, "voxel_cells": True}  # unless an older checkpoint says otherwise
+        # An older checkpoint may say otherwise.
+        self._elements = dict.fromkeys(["mixed_cells", "voxel_cells", "enriched_cells"], True)
         self._earlier_seconds: dict[str, float] = {}
         model.seconds.update(solve=0.0, output=0.0)
 

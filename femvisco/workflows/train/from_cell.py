@@ -4,7 +4,7 @@ import dataclasses
 import os
 import shlex
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +24,13 @@ from femvisco.laws.interface import Law, TrainingRange
 from femvisco.laws.learned.torchscript import TorchScriptLaw
 from femvisco.laws.nested import Nested
 from femvisco.laws.point.paths import Trace
+from femvisco.laws.reliability import warn_of_mesh_error
 from femvisco.laws.thermal.properties import Thermal, replace_thermal, thermal_of
 from femvisco.learn.archive import as_law
 from femvisco.learn.scales import REACH, Scales, softening_strain
 from femvisco.learn.validation import Outcome, Validation, outcome_table, worst_of
 from femvisco.micro.describe.laminate import Graded, Laminate
-from femvisco.micro.describe.structures import Material, UnitCell, laws_in, map_once
+from femvisco.micro.describe.structures import Material, UnitCell, laws_in, map_once, with_mesh_tolerance
 from femvisco.micro.describe.temperature import shared_shift, thermals_in
 from femvisco.micro.reduce.expansion import same_expansion
 from femvisco.micro.reduce.homogenization import has_exact_law
@@ -38,8 +39,9 @@ from femvisco.parallel import on_root
 from femvisco.workflows.simulation.materials import with_law
 from femvisco.workflows.simulation.model import coarse_domain, coarse_model
 from femvisco.workflows.simulation.stopwatch import Stopwatch
-from femvisco.workflows.solves import PathSolver, draw_tests, reference_law, scales_of, with_compiled_phases
+from femvisco.workflows.solves import draw_tests, scales_of, with_compiled_phases
 from femvisco.workflows.train.cell_trainers import CellTrainer, trainer_for
+from femvisco.workflows.train.meshes import Meshes
 
 _CHECKPOINT_SECONDS = 5.0
 
@@ -51,10 +53,12 @@ def train_cell(
     case: Case | PathLike | Mapping[str, Any] | None,
     seed: int,
     resume: bool,
+    mesh_tolerance: float,
 ) -> TorchScriptLaw:
     """Do the work of `femvisco.train` for a microstructure, a law or a card. All ranks call this together."""
     start, cards = time.perf_counter(), CardReader(Path())
     material = cards.material(dict(source) if isinstance(source, Mapping) else source)
+    material = with_mesh_tolerance(material, mesh_tolerance)
     part = None if case is None else read_case(case)
     if part is not None:
         with_law(part, material)  # refuses a case that this material does not fit
@@ -116,17 +120,21 @@ def _train(
     name = f"inner cell {material_digest(material)}" if source is None else ""
     with located(source if isinstance(source, str | os.PathLike) else ""):
         material, inner_error = _with_inner_laws(material, tolerance / 2, seed, checkpoint)
-        solves = PathSolver(reference_law(material), tolerance)
-        thermal = _inherited_thermal(material, solves.law)
-        solves.traces, solves.save = checkpoint.traces.setdefault(name, {}), checkpoint.save_if_due
-        scales = scales_of(material, solves.law)
+        meshes = Meshes(material, tolerance, lambda mesh: checkpoint.of(name + mesh))
+        solves = meshes.solves
+        thermal, scales = _inherited_thermal(material, solves.law), scales_of(material, solves.law)
         if part is not None:
             scales = _scales_in(part, _rough_law(trainer_for(material, solves, scales, seed), thermal), scales)
         trainer = trainer_for(material, solves, scales, seed)
         _refuse_softening(material, scales)
     echo(f"The law will be tested at {scales}.")
-    solves.planned = solves.steps + trainer.steps + Validation.steps(material.components, scales, unseen=True)
-    solves.other_seconds = trainer.seconds
+    while True:
+        solves.planned = solves.steps + trainer.steps + Validation.steps(material.components, scales, unseen=True)
+        solves.other_seconds = trainer.seconds
+        if not meshes.refine(scales):
+            break
+        solves = meshes.solves
+        trainer = trainer_for(material, solves, scales, seed)
     learned = trainer.train(tolerance - inner_error if inner_error < tolerance else tolerance)
 
     # The law is final before these paths are solved, so they have no influence on it.
@@ -149,6 +157,10 @@ def _train(
     )
 
     echo(f"\n{outcome_table(outcomes)}")
+    if meshes.error is not None:
+        law.metadata["mesh_error"] = meshes.error
+        echo(f"{meshes} The errors of the tests are against the cell on that mesh, so they add to it.")
+        warn_of_mesh_error(meshes.error)
     inner = f", including {100 * inner_error:.2g} % from the inner cells" if inner_error else ""
     echo(
         f"The worst of {len(outcomes)} tests, which had no influence on the law, has an error of {100 * error:.2g} %"
@@ -217,6 +229,10 @@ class _Checkpoint:
             key, _, name = label.partition("@")
             self.traces.setdefault(name, {})[key] = Trace(*(x.numpy() for x in arrays))
         self._due = time.monotonic() + _CHECKPOINT_SECONDS
+
+    def of(self, name: str) -> tuple[dict[str, Trace], Callable[[], None]]:
+        """The solutions of one cell, and the function to call when there are more."""
+        return self.traces.setdefault(name, {}), self.save_if_due
 
     def save(self) -> None:
         on_root(self._write)

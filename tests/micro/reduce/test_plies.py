@@ -11,7 +11,7 @@ from femvisco.micro.describe.geometry import cell_volumes
 from femvisco.micro.describe.tiling import tile
 from femvisco.micro.describe.turning import Turned, turned
 from femvisco.micro.describe.voxels import voxel_cell
-from femvisco.micro.reduce import homogenization, meshed, thinning
+from femvisco.micro.reduce import homogenization, refinement, thinning
 from femvisco.micro.reduce.truncation import relative_error
 
 from models import pulled
@@ -119,8 +119,8 @@ def test_a_stack_solves_its_ply_once_and_stays_within_the_tolerance(monkeypatch)
     polymer = fv.Prony(30.0, np.full(12, 250.0), np.logspace(-8, 8, 12), 0.35)
     cell = voxel_cell(np.pad([[1, 1]], 1), {"0": polymer, "1": CARBON}, None, 1)
     exact = fv.homogenize(fv.layup(fv.homogenize(cell, tolerance=1e-9, check=False), ANGLES))
-    solved, solve = [], meshed.meshed_law
-    monkeypatch.setattr(meshed, "meshed_law", lambda *a, **k: solved.append(1) or solve(*a, **k))
+    solved, solve = [], refinement.SolvedCell
+    monkeypatch.setattr(refinement, "SolvedCell", lambda *a, **k: solved.append(1) or solve(*a, **k))
     law, s = fv.homogenize(fv.layup(cell, ANGLES)), 1j * np.logspace(-11, 11, 67)
     assert len(solved) == 1 and relative_error(law.complex_modulus(s), exact.complex_modulus(s)).max() < 1e-6
 

@@ -14,6 +14,7 @@ from femvisco.micro.reduce.homogenization import cell_law
 from femvisco.micro.solve.direct import TangentSolver
 from femvisco.micro.solve.meshed import MeshedLaw
 from femvisco.micro.solve.voxels import gauss
+from femvisco.micro.solve.voxels.grid import Grid
 from femvisco.micro.solve.voxels.nonlinear import VoxelLaw
 
 GLASS = fv.Elastic(7e4, 0.2)
@@ -74,7 +75,7 @@ def test_an_image_of_layers_is_the_laminate_under_mixed_control(soft, shape, mon
     monkeypatch.setattr(gauss, "_FEWEST", 5)
     stiff = fv.Elastic(10 * soft.tangent_at_rest(1.0)[0, 0], 0.2)
     labels = (np.indices(shape)[0] >= 3).astype(int)
-    law = VoxelLaw(voxel_cell(labels, {"0": soft, "1": stiff}, None, 1), [soft, stiff])
+    law = VoxelLaw(Grid(labels, np.divide(labels.shape, len(labels)), 2), [soft, stiff], mixed=True)
     values = np.outer([1, 2, 3, 1, -2], [0.02, 0, 0, 0.001, 0, 0.02])
     path = LoadPath("test", np.ones(5), values, (1, 2, 4))
     with threadpool_limits(2):

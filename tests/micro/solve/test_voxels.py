@@ -8,12 +8,16 @@ from scipy.spatial.transform import Rotation
 
 import femvisco as fv
 from femvisco import limits
+from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.turning import turned
 from femvisco.micro.describe.voxels import VOID, voxel_cell
 from femvisco.micro.reduce.homogenization import exact_law
+from femvisco.micro.reduce.meshed import SolvedCell
 from femvisco.micro.reduce.truncation import relative_error
 from femvisco.micro.solve import choice
+from femvisco.micro.solve.assembled import AssembledCell
 from femvisco.micro.solve.voxels import cg, linear
+from femvisco.micro.solve.voxels.linear import VoxelCell
 
 S = 1j * np.logspace(-3, 3, 13)
 AXES = Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix()
@@ -147,3 +151,24 @@ def test_loose_specks_are_dropped_on_request_even_if_they_lie_across_a_face(caps
     labels[12:30, 5] = 1
     with pytest.warns(fv.FemviscoWarning, match="15% of the solid was in loose islands"):
         assert (voxel_cell(labels, phases, None, 1, drop_islands=True).numbers[:, 3:] == VOID).all()
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_separate_networks_in_a_mesh_each_carry_their_load(dimension):
+    labels, solid = np.zeros((4,) * dimension, int), fv.Elastic(1000.0, 0.3)
+    labels[(slice(None), *[0] * (dimension - 1))] = labels[(slice(None), *[2] * (dimension - 1))] = 1
+    mesh = voxel_cell(labels, {"0": None, "1": solid}, None, 1).meshed().mesh
+    law = fv.homogenize(Cell(mesh, {"1": solid}, periods=np.eye(dimension)))
+    assert law.modulus[0, 0] - (law.modulus[0, 2] ** 2 / law.modulus[2, 2] if dimension == 2 else 0) == pytest.approx(
+        1000 * labels.mean()
+    )
+
+
+def test_slender_struts_are_factorized_and_stout_ones_are_not():
+    solid = fv.Elastic(1.0, 0.3)
+    x, y, z = np.indices((24, 24, 6))
+    zigzag, block = (abs(y - abs(x - 12) - 4) < 2) & (z < 1), (y < 8) & (x > -1)
+    block[3, 7, 2] = False
+    for labels, kind in ((zigzag, AssembledCell), (block, VoxelCell)):
+        cell = voxel_cell(labels.astype(int), {"0": None, "1": solid}, None, 1)
+        assert isinstance(SolvedCell(cell, [solid.relaxation], 1e-4).problem, kind)

@@ -6,10 +6,11 @@ from femvisco.arrays import Array
 from femvisco.console import warn
 from femvisco.errors import InputError, show_point
 from femvisco.fem.mesh.meshdata import MeshData
-from femvisco.micro.describe.geometry import cell_volumes, require_one_piece
+from femvisco.micro.describe.geometry import cell_volumes
 from femvisco.micro.describe.outline.candidates import fitted, flat_outlines, matching_lattices, matching_shifts
 from femvisco.micro.describe.outline.seam import Seam, same_lattice, shortest_periods
 from femvisco.micro.describe.outline.surface import Surface, components, labels
+from femvisco.micro.describe.percolation import join_pieces
 
 _ROUNDING = 2e-3  # given periods may differ this much from the mesh's, since numbers like √3 are rounded
 _LEAST_SHARE = 1 / 3  # this share of a jagged, porous surface must touch copies, or the contact may be by chance
@@ -23,8 +24,7 @@ def seam_of(mesh: MeshData, phase: Array, periods: Array | None) -> Seam:
         place = show_point(surface.centres[surface.areas.argmin()])
         raise InputError(f"the element near {place} is inverted or flat. Mesh that part again.")
     seam = _detected_seam(surface, solid) if periods is None else _given_seam(surface, solid, periods)
-    links = np.hstack([surface.neighbours, surface.cells[seam.pairs[:, seam.joined[seam.pairs].any(axis=0)]]])
-    require_one_piece(mesh, components(len(mesh.cells), *links))
+    _require_no_islands(mesh, seam, is_porous=solid < (1 - 1e-6) * seam.volume)
     if periods is None and _may_be_chance(seam):
         warn(
             f"the cell is assumed to repeat with {show_periods(seam.periods)}. But pores cut its jagged outline, and "
@@ -185,3 +185,18 @@ def _facing_other_phases(seam: Seam, phase: Array) -> Array:
     odd = shared + 1e-9 * shared * opposite < usual[patch[own]]
     most = 0.05 if seam.surface.dimension == 2 else 0.7
     return np.bincount(own[odd], areas[odd], len(phase)) > most * seam.surface.areas
+
+
+def _require_no_islands(mesh: MeshData, seam: Seam, *, is_porous: bool) -> None:
+    """Refuse a mesh in several pieces, unless they are networks that run on without end, with pores between them."""
+    piece, is_joined = components(len(mesh.cells), *seam.surface.neighbours), seam.joined[seam.pairs].any(axis=0)
+    steps = np.rint(seam.shifts[is_joined] @ np.linalg.inv(seam.periods)).astype(int)
+    group, endless = join_pieces(piece.max() + 1, piece[seam.surface.cells[seam.pairs[:, is_joined]]].T, steps)
+    sizes = np.bincount(group[piece], minlength=len(group))
+    if np.count_nonzero(sizes) > 1 and len(loose := np.flatnonzero((sizes > 0) & ~(endless.any(axis=1) & is_porous))):
+        island = np.flatnonzero(group[piece] == loose[sizes[loose].argmin()])
+        raise InputError(
+            f"the cell is in {np.count_nonzero(sizes)} pieces: a loose island of {len(island)} elements lies at "
+            f"{show_point(mesh.points[mesh.cells[island[0]]].mean(axis=0))}. Remove it, join it to its neighbours "
+            "through shared nodes, or fill the pores with a soft material."
+        )

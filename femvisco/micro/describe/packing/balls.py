@@ -1,4 +1,4 @@
-"""Random packings of equal discs or spheres."""
+"""Random packings of discs or spheres."""
 
 import functools
 from dataclasses import replace
@@ -8,6 +8,9 @@ import numpy as np
 from femvisco.micro.describe.packing.migration import migrate
 from femvisco.micro.describe.packing.rods import Rods, cell_side, periodic_tree
 
+type Sizes = tuple[tuple[float, int], ...]
+"""Each diameter with its number of balls. The smallest diameter is 1."""
+
 _STEPS = 600  # the balls count as jammed if they still overlap after this many steps of migration
 _SWEEPS = 100  # enough Monte Carlo sweeps to loosen the contacts, but too few for crystals to grow
 _CRYSTAL = 0.5  # discs are packed again above this hexagonal order; spheres crystallize too slowly to matter
@@ -15,16 +18,19 @@ _CLOSEST = {2: 0.9069, 3: 0.7405}  # the fractions of the closest packings
 
 
 @functools.lru_cache(maxsize=256)
-def pack_balls(dimension: int, count: int, fraction: float, gap: float, seed: int) -> Rods | None:
-    """Pack discs or spheres that fill `fraction` of their cell and are `gap` diameters apart. Return None if they jam.
+def pack_balls(dimension: int, sizes: Sizes, fraction: float, gap: float, seed: int) -> Rods | None:
+    """Pack discs or spheres that fill `fraction` of their cell and are `gap` apart. Return None if they jam.
 
     All balls are placed at once and then pushed apart. That leaves many of them at exactly the smallest gap, so they
     are then moved at random.
     """
-    generator, side = np.random.default_rng(seed), cell_side(count, fraction, 1, dimension)
+    diameters, is_mixed = np.repeat(*zip(*sizes, strict=True)), len(sizes) > 1
+    count, generator = len(diameters), np.random.default_rng(seed)
+    side = cell_side(np.sum(diameters**dimension).item(), fraction, 1, dimension)
     for _ in range(2 + 500 // (count + 10)):  # whether a few balls jam or crystallize is a matter of chance
         centres = side * generator.random((count, dimension))
-        balls, overlaps = migrate(Rods(centres, np.zeros_like(centres), 0.0, side), gap, None, _STEPS)
+        balls = Rods(centres, np.zeros_like(centres), 0.0, side, diameters if is_mixed else None)
+        balls, overlaps = migrate(balls, gap, None, _STEPS * (3 if is_mixed else 1))
         if overlaps is None:
             balls = _equilibrated(balls, fraction, gap, generator)
             if dimension == 3 or count < 10 or _hexagonal_order(balls) < _CRYSTAL:
@@ -39,10 +45,11 @@ def _equilibrated(balls: Rods, fraction: float, gap: float, generator: np.random
     """
     centres, (count, dimension) = balls.centres, balls.centres.shape
     room = (_CLOSEST[dimension] / fraction) ** (1 / dimension) - 1 - gap
+    twice = replace(balls, directions=np.zeros((2 * count, dimension)), sizes=np.tile(balls.diameters, 2))
     for _ in range(_SWEEPS):
         moved = centres + room / dimension * generator.uniform(-1, 1, centres.shape)
-        pairs = periodic_tree(np.vstack([moved, centres]), balls.side).query_pairs(1 + gap, output_type="ndarray")
-        blocked = np.isin(np.arange(count), pairs[pairs[:, 1] - pairs[:, 0] != count])
+        pairs = np.array(replace(twice, centres=np.vstack([moved, centres])).neighbours(1 + gap)[:2])
+        blocked = np.isin(np.arange(count), pairs[:, (pairs[1] - pairs[0]) % count != 0])
         centres = np.where(blocked[:, None], centres, moved)
     return replace(balls, centres=centres)
 

@@ -30,7 +30,8 @@ def migrate(rods: Rods, gap: float, distribution: AngularGaussian | None, steps:
     Returns:
         The moved rods; and the sum of squared overlaps of each rod, or None if the packing is complete.
     """
-    contact = 1 + gap + _OVERSHOOT
+    overshoot = min(_OVERSHOOT, gap)
+    contact, masses = 1 + gap + overshoot, rods.diameters[:, None] ** 2  # a large sphere has many contacts
     arm = math.sqrt((rods.length**2 + 1) / 12)  # the radius of gyration, which converts a rotation to a distance
     listed, pairs = rods, rods.neighbours(contact + _SKIN)
     velocity = np.zeros((2, *rods.centres.shape))  # of the centres, and of the directions times the arm
@@ -46,9 +47,9 @@ def migrate(rods: Rods, gap: float, distribution: AngularGaussian | None, steps:
             oriented = bool(second <= _SECOND_ERROR and fourth <= softening * _FOURTH_ERROR)
             turn = np.einsum("ni,ij->nj", forces[1] / arm + arm * pull, distribution.span)
             forces[1] = turn - dot(turn, rods.directions)[:, None] * rods.directions
-        if oriented and overlaps.max(initial=0) <= _OVERSHOOT:
+        if oriented and overlaps.max(initial=0) <= overshoot:
             return rods, None
-        velocity = _STEP * forces + (_MOMENTUM * velocity if (velocity * forces).sum() > 0 else 0)
+        velocity = _STEP * forces / masses + (_MOMENTUM * velocity if (velocity * forces).sum() > 0 else 0)
         rods = replace(rods, centres=rods.centres + velocity[0])
         if distribution:
             turned = rods.directions + velocity[1] / arm
@@ -66,8 +67,8 @@ def _repulsion(rods: Rods, pairs: Pairs, contact: float) -> tuple[Array, Array]:
     """The overlap of each pair, and the resulting forces on the centres and the directions, (2, count, dimension)."""
     between, s, t = rods.closest(pairs)
     distances = np.sqrt(dot(between, between))
-    near = np.flatnonzero(distances < contact)
-    overlaps = np.maximum(contact - distances, 0)
+    overlaps = np.maximum(contact + rods.excess(pairs) - distances, 0)
+    near = np.flatnonzero(overlaps)
     push = between[near] * (overlaps[near] / np.maximum(distances[near], 1e-12))[:, None]
     forces = np.zeros((2, *rods.centres.shape))
     for rod, along, force in ((pairs.first, s, push), (pairs.second, t, -push)):

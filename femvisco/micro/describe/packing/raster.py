@@ -37,19 +37,22 @@ def _nearest_axes(rods: Rods, voxels: int) -> tuple[Array, Array, Array]:
     """For each voxel, find the nearest axis of a rod.
 
     Returns:
-        The squared distance to that axis, which is infinite far from all rods; the place of each voxel; and three
-        strides. A place is the number that the voxel would have, with these strides, if its rod were not wrapped
+        The squared distance to that axis, as if all rods were as thick as the thickest, or infinity far from all rods;
+        the place of each voxel; and three strides.
+
+        A place is the number that the voxel would have, with these strides, if its rod were not wrapped
         into the cell. So two neighbouring voxels belong to the same copy of the same rod exactly if their places
         differ by the strides of the step between them.
     """
     scale = voxels / rods.side
     beads, piece = rods.beads()
-    radius, half = scale / 2 + _MARGIN, scale * piece / 2
-    width = math.ceil(scale * (rods.length + 1)) + 8
+    half, largest = scale * piece / 2, rods.diameters.max()
+    width = math.ceil(scale * (rods.length + largest)) + 8
     strides = width ** np.arange(3)
     distance, place = np.full(voxels**3, np.inf), np.zeros(voxels**3, np.int64)
     for number, (middles, direction) in enumerate(zip(scale * beads - 0.5, rods.directions, strict=True)):
         origin = 2 * number * width**3 - np.rint(middles.mean(axis=0)).astype(int) @ strides
+        radius = scale * rods.diameters[number] / 2 + _MARGIN
         extent = radius + half * np.abs(direction)
         for middle in middles:
             box = np.ix_(*map(np.arange, np.ceil(middle - extent).astype(int), np.ceil(middle + extent).astype(int)))
@@ -58,6 +61,8 @@ def _nearest_axes(rods: Rods, voxels: int) -> tuple[Array, Array, Array]:
             squares = np.sum([(x - along * p) ** 2 for x, p in zip(offsets, direction, strict=True)], axis=0)
             near = squares < radius**2
             squares, wrapped = squares[near], np.ravel_multi_index(box, (voxels,) * 3, "wrap")[near]
+            if smaller := scale * (largest - rods.diameters[number]) / 2:
+                squares = (np.sqrt(squares) + smaller) ** 2
             np.minimum.at(distance, wrapped, squares)
             nearest = distance[wrapped] == squares
             places = origin + sum(index * stride for index, stride in zip(box, strides, strict=True))

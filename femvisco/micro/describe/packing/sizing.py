@@ -1,14 +1,18 @@
 """Rules of thumb for a cell of random particles: how many it gets, how fine its voxels are, and when fibres jam."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from femvisco.errors import InputError
+from femvisco.micro.describe.packing.balls import Sizes
 from femvisco.micro.describe.packing.orientation import Tensor
 from femvisco.micro.describe.packing.rods import rod_volume
 
 USUAL_COUNT = 30
 FEWEST_FIBRES = 12
+_FEWEST_LARGE = 4  # spheres of the largest size
 _GRID = 81  # dilute cells get fewer particles, so that they need about this many voxels along a side
 _WIDEST = 21  # in diameters; the default cell grows no further with the length of the fibres, unless they are aligned
 
@@ -28,15 +32,49 @@ def default_count(fraction: float, aspect_ratio: float, orientation: Tensor, vox
     return max(usual, FEWEST_FIBRES, count_for_side(side, fraction, aspect_ratio))
 
 
-def default_voxels_across(fraction: float, aspect_ratio: float, *, pores: bool) -> float:
-    """The default number of voxels across the diameter of a particle."""
+def image_voxels_across(fraction: float, aspect_ratio: float, *, pores: bool) -> float:
+    """The default number of voxels across a particle in its image. The default count depends on it."""
     for_gaps = 0 if pores else 28 * fraction  # the stepped surface of voxels matters most in narrow gaps
     return max(5, (12 + for_gaps) / math.sqrt(aspect_ratio))
 
 
-def excess_stiffness(fraction: float, aspect_ratio: float, voxels_across: float) -> float:
-    """The relative error in stiffness that the voxels cause. It is a fit to finer grids, at a modulus ratio of 24."""
-    return 3 * fraction / (1 - fraction) / voxels_across / aspect_ratio**0.25
+def first_voxels_across(aspect_ratio: float, sizes: int) -> float:
+    """The number of voxels across the smallest particle in the first grid that is solved."""
+    return 7.0 if sizes > 1 else max(3.2, 10 / math.sqrt(aspect_ratio))
+
+
+def mixture(diameters: Sequence[float] | None, shares: Sequence[float] | None) -> list[tuple[float, float]]:
+    """Check the sizes of spheres. Return each diameter over the smallest, in ascending order, with its share."""
+    if diameters is None and shares is None:
+        return [(1.0, 1.0)]
+    try:
+        sizes, parts = np.array([diameters, shares], float).reshape(2, -1)
+    except (TypeError, ValueError):
+        sizes = parts = np.zeros(0)
+    if not (len(sizes) and np.all((sizes > 0) & (parts > 0) & np.isfinite(sizes))):
+        raise InputError(
+            "diameters and shares must be two lists of positive numbers, with one share for each diameter. Give them "
+            "as in diameters = [20, 4] and shares = [0.7, 0.3]."
+        )
+    if not abs(parts.sum() - 1) <= 0.0101:
+        raise InputError(f"shares sum to {parts.sum():.4g}. Give each size's share of the filler's volume: together 1.")
+    distinct, number = np.unique(sizes / sizes.min(), return_inverse=True)
+    return list(zip(distinct.tolist(), np.bincount(number, parts / parts.sum()).tolist(), strict=True))
+
+
+def counts_of(sizes: Sequence[tuple[float, float]], count: int | None, most: int) -> Sizes:
+    """The number of spheres of each size in a `mixture`. They are about `count` in all."""
+    each = np.array([share / size**3 for size, share in sizes])
+    each /= each.min()
+    largest = round(count / each.sum()) if count else max(_FEWEST_LARGE, round(USUAL_COUNT / each.sum()))
+    largest = largest if count else max(1, min(largest, int(most / each.sum())))
+    if not largest or largest * each.sum() > 1.05 * most:
+        remedy = f"Give count = {round(each.sum())} or more" if each.sum() <= most else "Count the finest as matrix"
+        raise InputError(
+            f"these diameters and shares need {each.sum():,.0f} spheres for one of the rarest size, and a cell has "
+            f"{count or most:,}{'' if count else ' at most'}. {remedy}, or give diameters that differ less."
+        )
+    return tuple((size, round(largest * own)) for (size, _), own in zip(sizes, each.tolist(), strict=True))
 
 
 def crowding(fraction: float, aspect_ratio: float, orientation: Tensor) -> float:

@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     energy: float
     flexibility: float
     converged: bool
+    iterations: int
 
 
 def conjugate_gradients(
@@ -34,6 +35,7 @@ def conjugate_gradients(
     *,
     absolute: float = 0.0,
     relative: float = 0.0,
+    most: int | None = None,
 ) -> Outcome:
     """Iterate until the energy of the error is below `absolute`, or below `relative` times the energy of the solution.
 
@@ -49,14 +51,14 @@ def conjugate_gradients(
     energies, norms = np.zeros(MOST_ITERATIONS + 1, complex), np.zeros(MOST_ITERATIONS)
     relative = max(relative, float(30 * np.finfo(forces.dtype).eps) ** 2)  # rounding prevents a smaller error
     last = np.array(np.inf)
-    for step in range(MOST_ITERATIONS):
+    for step in range(most or MOST_ITERATIONS):
         preconditioned = green(residual)
         product = inner(residual, preconditioned)
         norms[step] = abs(inner(residual.conj(), preconditioned) if np.iscomplexobj(residual) else product)
         seen = np.abs(energies[step] - energies[:step]) / norms[:step]
         flexibility, energy = max(flexibility, _SAFETY_FACTOR * seen.max(initial=0.0)), abs(energies[step])
         if flexibility * norms[step] <= max(absolute, relative * energy):
-            return Outcome(solution, energy, flexibility, True)
+            return Outcome(solution, energy, flexibility, True, step)
         add_to(preconditioned, product / last, direction)
         direction, last = preconditioned, product
         pushed = stiffness(direction)
@@ -67,4 +69,4 @@ def conjugate_gradients(
         add_to(residual, -length, pushed)
         energies[step + 1] = energies[step] + length * product
         del pushed
-    return Outcome(solution, np.nan, flexibility, False)
+    return Outcome(solution, np.nan, flexibility, False, step)

@@ -22,11 +22,7 @@ def gradients(grid: Grid) -> Array:
 
 def strain_operator(grid: Grid) -> Array:
     """The strain of each unknown at the eight Gauss points: (8, 6, 24)."""
-    slopes, operator = gradients(grid), np.zeros((8, 6, 8, 3))
-    for row, (i, j) in enumerate(mandel.PAIRS):
-        operator[:, row, :, i] += mandel.WEIGHTS[row] / 2 * slopes[:, :, j]
-        operator[:, row, :, j] += mandel.WEIGHTS[row] / 2 * slopes[:, :, i]
-    return operator.reshape(8, 6, 24)
+    return mandel.strains_of(gradients(grid)).reshape(8, 6, 24)
 
 
 def pressure_coupling(moduli: Array, swelling: Array) -> Array:

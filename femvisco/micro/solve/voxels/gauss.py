@@ -1,5 +1,6 @@
-"""The Gauss points of an image's voxels: their strains, forces and tangents, computed by the loops in gauss.c."""
+"""The points of a grid's elements: their strains, forces and tangents, computed by the loops in gauss.c."""
 
+import ctypes
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,73 +14,81 @@ from femvisco.micro.solve.voxels.grid import Grid
 from femvisco.native import address
 from femvisco.threads import shares
 
-_FEWEST = 4000  # voxels for which a thread is worth starting
+_FEWEST = 4000  # elements for which a thread is worth starting
+
+
+class _Members(ctypes.Structure):
+    _fields_ = (
+        ("element", ctypes.c_void_p),
+        *((name, ctypes.c_long) for name in ("nodes", "mean", "whole")),
+        *((name, ctypes.c_void_p) for name in ("corners", "volumes", "starts", "places", "gradients")),
+    )
 
 
 class GaussPoints:
-    """The eight points of each voxel that is not a pore. The voxels are sorted by their phase.
+    """The eight points of each element. Those of a phase are its whole voxels, and then its pieces of cut ones.
 
     Args:
-        grid: The grid of the image.
+        grid: The grid.
         couplings: For mixed elements, the `element.pressure_coupling` of each phase.
+        width: For a linear cell, the values of a vector for each voxel. Its whole voxels are then left out, since
+            `femvisco.micro.solve.voxels.product` is faster for them, and a field has no mean strains.
 
     Attributes:
-        voxels: The place of each voxel in the grid.
-        corners: Its eight nodes.
-        ranges: The voxels of each phase.
+        volumes: For each phase, the volume of each element in voxels.
     """
 
-    def __init__(self, grid: Grid, couplings: Sequence[Array] | None) -> None:
-        self.grid, phases = grid, grid.phases.ravel()
-        self.voxels = np.argsort(phases, kind="stable")[np.count_nonzero(phases < 0) :]
-        ends = np.searchsorted(phases[self.voxels], np.arange(len(grid.fractions) + 1)).tolist()
-        self.ranges = list(map(slice, ends, ends[1:]))
-        nodes = np.arange(grid.count, dtype=np.int32).reshape(grid.phases.shape)
-        shifted = (np.roll(nodes, -corner[grid.axes], (0, 1, 2)) for corner in grid.corners)
-        self.corners = np.column_stack([numbers.ravel()[self.voxels] for numbers in shifted])
-        gradients = element.gradients(grid)
+    def __init__(self, grid: Grid, couplings: Sequence[Array] | None, width: int | None = None) -> None:
+        self.grid, gradients = grid, element.gradients(grid)
         common = np.append(gradients.transpose(1, 2, 0), gradients.transpose(0, 2, 1))
-        own = [np.append(grid.swelling, c) for c in couplings] if couplings else np.zeros((len(self.ranges), 12))
-        elements = np.array([np.append(common, vectors) for vectors in own])
-        self._elements = {dtype: elements.astype(dtype) for dtype in (np.float32, np.float64)}
+        self._members, self._kept, self.volumes = dict[Any, _Members](), list[Any](), list[Array]()
+        first_ghost = (width or 3) * grid.count
+        for phase in range(len(grid.fractions)):
+            corners = grid.corners_of(np.zeros(0, int) if width else np.flatnonzero(grid.phases == phase))
+            volumes, cut = np.zeros(0), list[Array]()
+            if grid.pieces:
+                volumes, starts, nodes, slopes = grid.pieces[phase]
+                places = np.where(nodes < grid.count, nodes, first_ghost + 3 * (nodes - grid.count)).astype(np.int32)
+                cut = [volumes, starts, places, slopes]
+            self.volumes.append(np.append(np.ones(len(corners)), volumes))
+            constants = np.append(common, [grid.swelling, couplings[phase]] if couplings else np.zeros(12))
+            sizes = grid.count, 0 if width else first_ghost + 3 * len(grid.homes), len(corners)
+            for dtype in (np.float32, np.float64):
+                self._kept.append((own := constants.astype(dtype), corners, cut))
+                self._members[phase, dtype] = _Members(address(own), *sizes, *map(address, [corners, *cut]))
 
-    def pieces(self, thread: int, threads: int, longest: int) -> Iterator[tuple[int, slice, slice]]:
-        """Yield one thread's part of each phase in pieces: the phase, the voxels, and their places within the phase."""
-        for phase, whole in enumerate(self.ranges):
-            for own in shares(whole.stop - whole.start, threads)[thread : thread + 1]:
+    def batches(self, thread: int, threads: int, longest: int) -> Iterator[tuple[int, slice]]:
+        """Yield one thread's part of each phase in batches: the phase, and some of its elements."""
+        for phase, volumes in enumerate(self.volumes):
+            for own in shares(len(volumes), threads)[thread : thread + 1]:
                 for first in range(own.start, own.stop, longest):
-                    last = min(first + longest, own.stop)
-                    yield phase, slice(whole.start + first, whole.start + last), slice(first, last)
+                    yield phase, slice(first, min(first + longest, own.stop))
 
     def threads(self, usable: int) -> int:
         """How many of the `usable` threads are worth using."""
-        return max(1, min(usable, len(self.voxels) // _FEWEST))
+        return max(1, min(usable, sum(map(len, self.volumes)) // _FEWEST))
 
-    def strains(self, phase: int, voxels: slice | Array, field: Array, out: Array) -> Array:
-        """Write the strain of a field in some voxels of a phase, as blocks, and return it."""
-        corners = self.corners[voxels]
-        loops(field.dtype).strains(*self._where(phase, corners, field), address(field), address(out))
+    def strains(self, phase: int, elements: slice | Array, field: Array, out: Array) -> Array:
+        """Write the strain of a field in some elements of a phase, as blocks, and return it."""
+        span, chosen = (elements, None) if isinstance(elements, slice) else (slice(0, len(elements)), elements)
+        self.call("strains", phase, span, field.dtype, chosen, field, out)()
         return out
 
-    def add_forces(self, phase: int, voxels: slice, stress: Array, forces: Array) -> None:
-        """Add the forces of a stress, without the weight of the points."""
-        loops(np.float64).add_forces(
-            *self._where(phase, self.corners[voxels], forces), address(stress), address(forces)
-        )
+    def add_forces(self, phase: int, elements: slice, stress: Array, forces: Array) -> None:
+        """Add the forces of a stress, with the weight 1 for a point of a whole voxel."""
+        self.call("add_forces", phase, elements, forces.dtype, stress, forces)()
 
-    def product_call(self, phase: int, voxels: slice, stride: int, extra: float, *tangents: Array | None) -> Any:
-        """Make a function that takes the addresses of a field and of forces, and calls ``add_product``."""
-        assert tangents[0] is not None
-        where = self._where(phase, self.corners[voxels], tangents[0])
-        return functools.partial(loops(tangents[0].dtype).add_product, *where, stride, extra, *map(address, tangents))
-
-    def _where(self, phase: int, corners: Array, like: Array) -> tuple[Any, ...]:
-        return len(corners), address(self._elements[like.dtype.type][phase]), address(corners), self.grid.count
+    def call(self, name: str, phase: int, elements: slice, dtype: Any, *arguments: Any) -> Any:
+        """Bind a function of gauss.c to some elements and its next `arguments`. Their arrays must stay alive."""
+        members = ctypes.addressof(self._members[phase, np.dtype(dtype).type])
+        plain = (address(x) if isinstance(x, np.ndarray) else x for x in arguments)
+        function = getattr(_loops(np.dtype(dtype).type), name)
+        return functools.partial(function, members, elements.start, elements.stop - elements.start, *plain)
 
 
 @functools.cache
-def loops(dtype: Any) -> Any:
+def _loops(dtype: type) -> Any:
     """The library of gauss.c, in single or double precision."""
-    functions = {"strains": "lpplpp", "add_forces": "lpplpp", "store": "lldppppp", "add_product": "lpplldpppp"}
-    number, integer = ("float", "int") if dtype == np.float32 else ("double", "long long")
+    functions = {"strains": "pllppp", "add_forces": "pllpp", "store": "pllldppppp", "add_product": "pllldpppp"}
+    number, integer = ("float", "int") if dtype is np.float32 else ("double", "long long")
     return native.library_beside(__file__, f"#define NUMBER {number}\n#define INTEGER {integer}", **functions)

@@ -11,17 +11,17 @@ from femvisco import limits
 from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 from femvisco.laws.linear.relaxation import Relaxation
-from femvisco.micro.describe.voxels import Voxels
 from femvisco.micro.solve.interface import LinearCell, Subspace, eigh_of_sum, load_strains
 from femvisco.micro.solve.vectors import inner, recombine
+from femvisco.micro.solve.voxels.bubbles import missing_energy
 from femvisco.micro.solve.voxels.cg import MOST_ITERATIONS, Outcome, conjugate_gradients
 from femvisco.micro.solve.voxels.grid import Grid
-from femvisco.micro.solve.voxels.operator import Elements, Preconditioner
-from femvisco.micro.solve.voxels.product import Modal
+from femvisco.micro.solve.voxels.operator import Elements, Preconditioner, Stiffness
 from femvisco.micro.solve.voxels.workers import Workers
 from femvisco.threads import usable_threads
 
 _SMALL = 32**3  # voxels
+_TRIAL, _SLENDER = 30, 55.0  # with this flexibility after these iterations, a solve needs several hundred
 _MOST_JOBS = 6  # the most jobs at a time, since there are six strains
 _VECTORS_OF_A_JOB = 8
 # Vectors change to double precision when the estimated rounding exceeds this share of the tolerance. At ten times this
@@ -33,13 +33,16 @@ class VoxelCell(LinearCell):
     """An image with linear phases.
 
     Vectors are in single precision if its rounding is far below the tolerance. Energies are always in double precision.
+
+    Attributes:
+        work: The iterations of all its solves so far, each counted as the number of whole voxels that take as long.
     """
 
     contrast_limit = 1.0  # a new solver costs no more than a few iterations
 
     def __init__(
         self,
-        image: Voxels,
+        grid: Grid,
         phases: Sequence[Relaxation],
         comm: MPI.Intracomm,
         dtype: type,
@@ -47,12 +50,13 @@ class VoxelCell(LinearCell):
         *,
         mixed: bool,
     ) -> None:
-        self.comm, self.dtype, self.small = comm, dtype, image.numbers.size <= _SMALL
-        self.elements = Elements(Grid(image), phases, mixed=mixed)
+        self.comm, self.dtype, self.small = comm, dtype, grid.count <= _SMALL
+        self.elements = Elements(grid, phases, mixed=mixed)
         self.tolerance = tolerance
         cores, room = usable_threads(), limits.memory() // (4 * comm.size * _VECTORS_OF_A_JOB * self.vector_bytes)
         jobs = comm.allreduce(max(1, min(cores, -(-_MOST_JOBS // comm.size), room)), MPI.MIN)
         self.workers = Workers(comm, self.elements.size, jobs, max(1, cores // jobs))
+        self.work, self._voxels = 0.0, grid.count + sum(len(own.nodes) for own in grid.pieces) / 5
         self.flexibility_factor = 1.0  # how much pores have been observed to raise the preconditioner's flexibility
 
     @property
@@ -87,6 +91,23 @@ class VoxelCell(LinearCell):
             residual_work = self.comm.allreduce(inner(fluctuations, residual))
             modulus[load] += np.einsum("npi,pi->n", stresses, means) + residual_work
         return modulus
+
+    def is_slender(self, moduli: Array) -> bool:
+        """Whether a few iterations show motions far softer than the preconditioner knows, as of thin struts."""
+        elements, green = self.elements, Preconditioner(self.elements, moduli, self.dtype, usable_threads())
+        stiffness, rest = elements.stiffness(moduli, self.dtype), np.zeros(elements.size, self.dtype)
+        forces = elements.forces(elements.stiffness(moduli, self.dtype, moduli.sum(axis=2)), rest)
+        outcome = conjugate_gradients(functools.partial(elements.forces, stiffness), green, forces, 1.0, most=_TRIAL)
+        return bool(self.comm.bcast(outcome.flexibility > _SLENDER * green.flexibility))
+
+    def missing_energy(self, moduli: Array, fluctuations: Array, strains: Array) -> Array:
+        grid = self.elements.grid
+        assert not grid.pieces, "the error of particles comes from a second grid"
+        energy, shares = None, self.comm.gather(fluctuations) if self.comm.size > 1 else [fluctuations]
+        if shares:
+            nodal = np.hstack(shares)[:, : 3 * grid.count].reshape(len(fluctuations), 3, *grid.phases.shape)
+            energy = missing_energy(grid, moduli, nodal, strains, mixed=self.elements.mixed)
+        return np.asarray(self.comm.bcast(energy))
 
 
 class _Subspace(Subspace):
@@ -127,7 +148,7 @@ class _Subspace(Subspace):
         elements, loads = self._cell.elements, len(self._loads)
         columns = np.empty((len(self._terms), loads + len(self.basis), count))
 
-        def respond(stiffness: Modal, _: int, fluctuation: Array) -> tuple[Array, Array]:
+        def respond(stiffness: Stiffness, _: int, fluctuation: Array) -> tuple[Array, Array]:
             means = np.zeros(self._loads.shape[1:])
             return elements.forces(stiffness, fluctuation, means), means
 
@@ -154,7 +175,7 @@ class _Solver:
         self._flexibility = self._green.flexibility * cell.flexibility_factor
 
     def corrections(self, residuals: Array, allowed: float) -> Array:
-        if residuals.dtype != self._stiffness.values.dtype:  # single precision has proved too coarse
+        if residuals.dtype != self._stiffness.dtype:  # single precision has proved too coarse
             self._prepare()
         # The preconditioner gives a cheap bound on the energies. Solve only where that bound is too large.
         workers = self._cell.workers
@@ -181,6 +202,7 @@ class _Solver:
                 'too much in stiffness. Write "void" for a phase that stands for air, give a fluid a small long-term '
                 "modulus, or give a looser --tolerance."
             )
+        self._cell.work += outcome.iterations * self._cell._voxels
         self._flexibility = max(self._flexibility, outcome.flexibility)
         self._cell.flexibility_factor = self._flexibility / self._green.flexibility
         return solution

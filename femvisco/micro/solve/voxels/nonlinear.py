@@ -6,6 +6,7 @@ The forces are computed in double precision, so that does not limit the accuracy
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -20,43 +21,42 @@ from femvisco.arrays import Array
 from femvisco.errors import ConvergenceError
 from femvisco.laws import mandel
 from femvisco.laws.blocks import BlockStep, to_blocks, to_rows
-from femvisco.laws.estimates import instant_of, locks
+from femvisco.laws.estimates import instant_of
 from femvisco.laws.interface import Law
-from femvisco.micro.describe.structures import uses_mixed_formulation
-from femvisco.micro.describe.voxels import Voxels
 from femvisco.micro.solve.equilibrium import CellLaw, StepEquations
 from femvisco.micro.solve.voxels import element
 from femvisco.micro.solve.voxels.cg import conjugate_gradients
-from femvisco.micro.solve.voxels.gauss import GaussPoints, loops
+from femvisco.micro.solve.voxels.gauss import GaussPoints
 from femvisco.micro.solve.voxels.green import Green
 from femvisco.micro.solve.voxels.grid import Grid
 from femvisco.native import address
 from femvisco.threads import in_threads, usable_threads
 
-_PIECE, _PYTHON_PIECE = 256, 2048  # voxels at a time: so that their tangents stay in the cache, or to make few calls
+_BATCH, _PYTHON_BATCH = 256, 2048  # elements at a time: so that their tangents stay in the cache, or to make few calls
 _FORCING = 0.1  # the share of a Newton step's energy that may be left as its error
 _MOST_CONTRAST = 3e3  # for single precision
 _STATE_COPIES = 4  # the old state, a guess, the iterate and the result
 
 
 class VoxelLaw(CellLaw):
-    """An image with a trilinear element in each voxel. The unknowns are the displacements of `Grid`, in its unit.
+    """A `Grid` with a trilinear element in each voxel. The unknowns are its displacements, in its unit.
 
     In a mixed cell, the strain is that of `element.with_constant_pressure` for each phase at rest. The states of a
-    phase are stored as blocks (`femvisco.laws.blocks`), with one block for each voxel.
+    phase are stored as blocks (`femvisco.laws.blocks`), with one block for each element.
     """
 
-    def __init__(self, image: Voxels, laws: Sequence[Law]) -> None:
-        self.image, self.laws, self.grid = image, list(laws), Grid(image)
+    def __init__(self, grid: Grid, laws: Sequence[Law], *, mixed: bool) -> None:
+        self.grid, self.laws, self.mixed = grid, list(laws), mixed
         limits.require_memory(self.step_bytes, f"a step of {self.grid.count:,} voxels", "Crop or coarsen the image.")
-        self.mixed = uses_mixed_formulation(image, any(map(locks, laws)))
         at_rest = [_instantaneous(law) for law in laws]
         self.modulus = max(np.abs(moduli).max() for moduli in at_rest)
         self._couplings = [element.pressure_coupling(moduli, self.grid.swelling) for moduli in at_rest]
         self.gauss = GaussPoints(self.grid, self._couplings if self.mixed else None)
-        self.coordinates, self.weight = 3 * self.grid.count, 1 / (8 * self.grid.count)
-        self.weights = np.broadcast_to(self.weight, 8 * len(self.gauss.voxels))
-        self.points = [np.arange(8 * own.start, 8 * own.stop, dtype=np.int32) for own in self.gauss.ranges]
+        self.coordinates, self.weight = 3 * (grid.count + len(grid.homes)), 1 / (8 * grid.count)
+        self.weights = np.repeat(self.weight * np.concatenate(self.gauss.volumes), 8)
+        ends = np.cumsum([0, *map(len, self.gauss.volumes)]).tolist()
+        self._ranges = list(itertools.starmap(slice, itertools.pairwise(ends)))
+        self.points = [np.arange(8 * own.start, 8 * own.stop, dtype=np.int32) for own in self._ranges]
         self.green = functools.lru_cache(maxsize=6)(self._green)
         self._set_up_laws()
 
@@ -82,37 +82,35 @@ class VoxelLaw(CellLaw):
         return to_rows(self.blocks_of(phase, states))
 
     def local_strain(self, strain: Array, fluctuation: Array) -> Array:
-        blocks = np.empty((len(strain), len(self.gauss.voxels), 6, 8))
-        for field, own in zip(np.hstack([fluctuation, strain], dtype=float), blocks, strict=True):
-            for phase, voxels in enumerate(self.gauss.ranges):
-                self.gauss.strains(phase, voxels, field, own[voxels])
-        return blocks.swapaxes(2, 3).reshape(len(strain), -1, 6)
+        return self._strains(np.arange(len(self.weights) // 8), strain, fluctuation)
 
     def strains_at(self, points: Array, fluctuations: Array) -> Array:
-        voxels, place = np.unique(points // 8, return_inverse=True)
-        nodes, corners = np.unique(self.gauss.corners[voxels], return_inverse=True)
-        values = fluctuations.reshape(len(fluctuations), 3, -1)[:, :, nodes].astype(float)
-        values = values[:, :, corners.reshape(-1, 8)].transpose(0, 2, 3, 1).reshape(len(values), len(voxels), 24)
-        strains = np.empty((len(values), len(voxels), 48))
-        for coupling, own in zip(self._couplings, self.gauss.ranges, strict=True):
-            if (members := slice(*np.searchsorted(voxels, (own.start, own.stop)))).stop > members.start:
-                strains[:, members] = values[:, members] @ self.strain_operator(coupling).reshape(48, 24).T
-        strains = strains.reshape(len(values), -1, 6)
-        return (
-            strains if np.array_equal(rows := 8 * place + points % 8, np.arange(strains.shape[1])) else strains[:, rows]
-        )
+        elements, place = np.unique(points // 8, return_inverse=True)
+        strains, rows = self._strains(elements, np.zeros((len(fluctuations), 6)), fluctuations), 8 * place + points % 8
+        return strains if np.array_equal(rows, np.arange(strains.shape[1])) else strains[:, rows]
+
+    def _strains(self, elements: Array, means: Array, fluctuations: Array) -> Array:
+        """The strains at the points of some `elements`, which must be sorted."""
+        blocks, field = np.empty((len(means), len(elements), 6, 8)), np.empty(self.coordinates + 6)
+        members = [slice(*np.searchsorted(elements, (own.start, own.stop))) for own in self._ranges]
+        for mean, fluctuation, out in zip(means, fluctuations, blocks, strict=True):
+            field[:-6], field[-6:] = fluctuation, mean
+            for phase, (own, rows) in enumerate(zip(self._ranges, members, strict=True)):
+                self.gauss.strains(phase, elements[rows].astype(np.int64) - own.start, field, out[rows])
+        return blocks.swapaxes(2, 3).reshape(len(means), -1, 6)
 
     def nodal_forces(self, stress: Array) -> Array:
         forces = np.zeros((len(stress), self.coordinates + 6))
         for rows, own in zip(stress, forces, strict=True):
             blocks = np.ascontiguousarray(to_blocks(rows), float)
-            for phase, voxels in enumerate(self.gauss.ranges):
-                self.gauss.add_forces(phase, voxels, blocks[voxels], own)
+            for phase, elements in enumerate(self._ranges):
+                self.gauss.add_forces(phase, slice(0, elements.stop - elements.start), blocks[elements], own)
         return self.weight * forces[:, :-6]
 
     def shapes(self, y: Array) -> tuple[Any, Any]:
-        grid, dimension, counts = self.grid, y.shape[1], np.array(self.image.numbers.shape)
-        lengths = self.image.size / self.image.size[0]
+        grid, dimension, counts = self.grid, y.shape[1], np.array(self.grid.shape)
+        assert not grid.pieces, "a resolved run has the image of its particles"
+        lengths = grid.size / grid.size[0]
         inside = np.zeros((len(y), 3))
         index, inside[:, :dimension] = np.divmod(np.clip(y / lengths, 0, 1 - 1e-12) * counts, 1.0)
         nodes = np.ravel_multi_index((index.astype(int)[:, None] + grid.corners[:, :dimension]).T, counts, "wrap").T
@@ -125,7 +123,8 @@ class VoxelLaw(CellLaw):
 
         unit = np.eye(dimension, 3) * lengths[0] / counts[0] / grid.spacing[0]
         nodal = np.einsum("na,di->ndai", element.shape_values(grid, inside), unit).reshape(len(y), dimension, 24)
-        solid = np.bincount(self.gauss.corners.ravel(), minlength=grid.count) / self.gauss.corners.size
+        corners = grid.corners_of(np.flatnonzero(grid.phases >= 0))
+        solid = np.bincount(corners.ravel(), minlength=grid.count) / corners.size
         mean = aslinearoperator(np.tile(unit, (len(y), 1))) @ aslinearoperator(np.kron(np.eye(3), solid[None]))
         # The strain is extended from the Gauss points by the element's own shape functions.
         at_points = element.shape_values(grid, 0.5 + math.sqrt(3) * (inside - 0.5))
@@ -181,7 +180,7 @@ class _VoxelEquations(StepEquations):
         jobs = [functools.partial(self._evaluate, thread, threads, field, rate) for thread in range(threads)]
         forces, sums = (sum(parts[1:], parts[0]) for parts in zip(*in_threads(jobs, threads), strict=True))
         self.energy, self.stiffness = law.weight * sums[:, :2].sum(axis=0)
-        counts = np.array([len(points) for points in law.points])
+        counts = np.array([8 * volumes.sum() for volumes in law.gauss.volumes])
         trace, bulk, twist = (sums[counts > 0, 1:] / counts[counts > 0, None]).T * self._scale
         self._shears = np.zeros(len(counts))
         self._shears[counts > 0] = shear = np.maximum((trace - bulk / 3) / 5, 1e-14 * np.abs(trace).max() + 1e-300)
@@ -199,19 +198,19 @@ class _VoxelEquations(StepEquations):
     def _evaluate(self, thread: int, threads: int, field: Array, rate: Array | None) -> tuple[Array, Array]:
         """The forces of one thread's voxels, and the sums of ``store`` over each phase."""
         law, gauss = self._law, self._law.gauss
-        longest = min(len(gauss.voxels), _PIECE if law.thread_safe else _PYTHON_PIECE)
+        longest = min(len(law.weights) // 8, _BATCH if law.thread_safe else _PYTHON_BATCH)
         forces, sums = np.zeros(len(field)), np.zeros((len(law.laws), 4))
         vectors, matrices = np.empty((3, longest, 6, 8)), np.empty((longest, 36, 8))
-        for phase, voxels, own in gauss.pieces(thread, threads, longest):
+        for phase, own in gauss.batches(thread, threads, longest):
             count, is_uniform = own.stop - own.start, phase in self._uniform
-            strain, stress = gauss.strains(phase, voxels, field, vectors[0, :count]), vectors[1, :count]
-            speed = None if rate is None else gauss.strains(phase, voxels, rate, vectors[2, :count])
+            strain, stress = gauss.strains(phase, own, field, vectors[0, :count]), vectors[1, :count]
+            speed = None if rate is None else gauss.strains(phase, own, rate, vectors[2, :count])
             old, new = law.blocks_of(phase, self._old)[own], law.blocks_of(phase, self.state)[own]
             law.steps[phase](self._dt, strain, speed, old, new, stress, new, None if is_uniform else matrices[:count])
-            gauss.add_forces(phase, voxels, stress, forces)
+            gauss.add_forces(phase, own, stress, forces)
             stored = (x if x is None or is_uniform else x[own] for x in self._tangents[phase])
             arrays = stress, self._uniform.get(phase, matrices), *stored, sums[phase]
-            loops(self._dtype).store(count, not is_uniform, self._scale, *map(address, arrays))
+            gauss.call("store", phase, own, self._dtype, not is_uniform, self._scale, *arrays)()
         return forces, sums
 
     def correction(self, unbalanced: Array, free: list[int], negligible: float, damping: float) -> Array:
@@ -259,10 +258,12 @@ class _VoxelEquations(StepEquations):
         law, fixed, calls = self._law, np.setdiff1d(np.arange(6), free) - 6, list[list[Any]]()
         for thread in range(self._threads):
             calls.append([])
-            for phase, voxels, own in law.gauss.pieces(thread, self._threads, law.grid.count):
+            for phase, own in law.gauss.batches(thread, self._threads, len(law.weights)):
                 stride, parts = phase not in self._uniform, self._tangents[phase][: 1 + with_skew]
                 mine = [x[own] if stride and x is not None else x for x in (*parts, None)[:2]]
-                calls[-1].append(law.gauss.product_call(phase, voxels, stride, damping * self._shears[phase], *mine))
+                calls[-1].append(
+                    law.gauss.call("add_product", phase, own, self._dtype, stride, damping * self._shears[phase], *mine)
+                )
 
         def share(own: Sequence[Any], field: Array) -> Array:
             forces = np.zeros_like(field)
@@ -282,7 +283,8 @@ class _VoxelEquations(StepEquations):
 
     def _preconditioner(self, free: list[int]) -> Callable[[Array], Array]:
         """The inverse stiffness of the reference material."""
-        green, compliance = self._law.green(self._ratio, self._dtype), np.zeros((6, 6))
+        green = self._law.green(self._ratio, self._dtype).among(self._shears / self._shear)
+        compliance = np.zeros((6, 6))
         moduli = mandel.DEVIATORIC + self._ratio * mandel.VOLUMETRIC
         compliance[np.ix_(free, free)] = np.linalg.inv(moduli[np.ix_(free, free)]) / self._shear
         factor = float(self._law.grid.count / self._shear)
