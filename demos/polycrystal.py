@@ -7,7 +7,8 @@ face-centred cubic lattice, which harden together. Each grain of the image gets 
 `train` turns the cell into one law, which holds the crystal's law at a few points. The cycle in the figure is not
 among the paths that it was built from or tested on. The grey lines are the grains on their own.
 
-The training takes several minutes. With fewer than 12 `VOXELS` along an edge it is quicker.
+The training takes several minutes. `VOXELS` is the number along an edge, 8 by default. `train` prints the error of that
+grid, and a finer one takes longer.
 
 Usage: python demos/polycrystal.py [FOLDER] [VOXELS]
 """

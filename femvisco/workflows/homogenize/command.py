@@ -16,7 +16,7 @@ from femvisco.files.storage import PathLike, require_writable, write_file
 from femvisco.files.tables.writing import write_table
 from femvisco.laws import mandel
 from femvisco.laws.linear.base import PoleResidue
-from femvisco.laws.reliability import warn_of_mesh_error
+from femvisco.laws.reliability import LARGE_MESH_ERROR
 from femvisco.laws.thermal.properties import thermal_of
 from femvisco.laws.thermal.shifts import require_temperature
 from femvisco.micro.describe.laminate import Graded
@@ -95,9 +95,8 @@ def homogenize(
         _check_temperature(material, temperature)
         solve = functools.partial(exact_law, check=check, temperature=temperature)
         result = solve(material, tolerance) if seeds == 1 else _mean_of_seeds(solve, material, tolerance, seeds)
-    if card and result.law.mesh_error is not None:
+    if result.law.mesh_error is not None and (card or result.law.mesh_error > LARGE_MESH_ERROR):
         echo(f"{mesh_error_text(material, result.law.mesh_error, result.cell)}\n")
-    warn_of_mesh_error(result.law.mesh_error)
     if isotropic:
         result = dataclasses.replace(result, law=isotropic_part(result.law, tolerance or DEFAULT_TOLERANCE))
     if card:

@@ -24,7 +24,6 @@ from femvisco.laws.interface import Law, TrainingRange
 from femvisco.laws.learned.torchscript import TorchScriptLaw
 from femvisco.laws.nested import Nested
 from femvisco.laws.point.paths import Trace
-from femvisco.laws.reliability import warn_of_mesh_error
 from femvisco.laws.thermal.properties import Thermal, replace_thermal, thermal_of
 from femvisco.learn.archive import as_law
 from femvisco.learn.scales import REACH, Scales, softening_strain
@@ -160,7 +159,6 @@ def _train(
     if meshes.error is not None:
         law.metadata["mesh_error"] = meshes.error
         echo(f"{meshes} The errors of the tests are against the cell on that mesh, so they add to it.")
-        warn_of_mesh_error(meshes.error)
     inner = f", including {100 * inner_error:.2g} % from the inner cells" if inner_error else ""
     echo(
         f"The worst of {len(outcomes)} tests, which had no influence on the law, has an error of {100 * error:.2g} %"

@@ -87,8 +87,7 @@ def test_particles_refine_themselves_or_say_what_that_costs():
 
 
 def test_the_error_is_printed_first_and_follows_the_law(tmp_path, capsys):
-    with pytest.warns(fv.FemviscoWarning, match="whose mesh has an error of about"):
-        law = fv.homogenize(ball(6, 2, POLYMER), tmp_path / "law.toml", plot=False)
+    law = fv.homogenize(ball(6, 2, POLYMER), tmp_path / "law.toml", plot=False)
     assert capsys.readouterr().out.startswith("Mesh error: about")
     turned = {"material": tmp_path / "law.toml", "rotation": {"axis": [0, 0, 1], "angle": 30}}
     assert fv.homogenize(fv.layup(fv.read_material(turned), [0, 90])).mesh_error == law.mesh_error > 0.05

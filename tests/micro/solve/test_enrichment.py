@@ -48,7 +48,7 @@ def test_phases_with_one_shear_modulus_have_hills_exact_bulk_modulus_and_levins_
     assert law.modulus[:3, :3].sum() / 9 == pytest.approx(bulk, rel=0.01)
     compliance = np.linalg.inv(law.modulus)[:3, :3].sum()
     expansion = 5e-5 + (1e-5 - 5e-5) * (compliance - 1) / (1 / 4 - 1)
-    assert np.sum(np.asarray(law.expansion).ravel()[:3]) / 3 == pytest.approx(expansion, rel=1e-4)
+    assert law.expansion(0.0)[:3].mean() == pytest.approx(expansion, rel=1e-4)
 
 
 @pytest.mark.parametrize("poisson", [0.3, 0.4999])
@@ -73,7 +73,7 @@ def test_a_viscoelastic_law_is_exact_in_time(capsys, tmp_path):
 def test_the_nonlinear_solver_has_the_same_elements():
     matrix = fv.Plastic(3000.0, 60.0, 0.35, hardening_modulus=300.0)
     cell = Particles(matrix, GLASS, 0.3, 2, voxels=10, formulation="mixed")
-    stress = fv.respond(cell, t=[0, 1], strain_xy=[0, 1e-4], others="held")["stress_xy"][-1]
+    stress = fv.respond(cell, t=[0, 1], strain_xy=[0, 1e-4], others="fixed")["stress_xy"][-1]
     elastic = stiffness(Particles(RESIN, GLASS, 0.3, 2, voxels=10, formulation="mixed"), 1e-6)
     assert stress == pytest.approx(1e-4 * elastic[5, 5], rel=1e-4)
 

@@ -45,7 +45,8 @@ def two_steps(law):
 def test_the_solvers_agree_on_a_porous_image_in_metres(matrix, formulation):
     labels = np.random.default_rng(1).choice(3, (3, 4, 3), p=[0.7, 0.2, 0.1])
     image = voxel_cell(labels, {"0": matrix, "1": GLASS, "2": None}, [1e-6, 2e-6, 3e-6], 1, formulation)
-    voxels, blocks, petsc = (kind(image, [matrix, GLASS]) for kind in (VoxelLaw, MeshedLaw, MeshedLaw))
+    blocks, petsc = (MeshedLaw(image, [matrix, GLASS]) for _ in range(2))
+    voxels = VoxelLaw(Grid(image.numbers, image.size, 2), [matrix, GLASS], mixed=blocks.cell.mixed)
     petsc.factorize = TangentSolver(petsc.cell, symmetric=petsc.has_symmetric_tangent)
     true, y = two_steps(petsc), np.random.default_rng(0).random((40, 3)) * [1, 2, 3]
     y = y[labels[tuple((y / [1, 2, 3] * labels.shape).astype(int).T)] < 2]

@@ -153,15 +153,15 @@ def test_loose_specks_are_dropped_on_request_even_if_they_lie_across_a_face(caps
         assert (voxel_cell(labels, phases, None, 1, drop_islands=True).numbers[:, 3:] == VOID).all()
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_separate_networks_in_a_mesh_each_carry_their_load(dimension):
-    labels, solid = np.zeros((4,) * dimension, int), fv.Elastic(1000.0, 0.3)
-    labels[(slice(None), *[0] * (dimension - 1))] = labels[(slice(None), *[2] * (dimension - 1))] = 1
-    mesh = voxel_cell(labels, {"0": None, "1": solid}, None, 1).meshed().mesh
-    law = fv.homogenize(Cell(mesh, {"1": solid}, periods=np.eye(dimension)))
-    assert law.modulus[0, 0] - (law.modulus[0, 2] ** 2 / law.modulus[2, 2] if dimension == 2 else 0) == pytest.approx(
-        1000 * labels.mean()
+@pytest.mark.parametrize("periods", [None, np.eye(3)])
+def test_interwoven_networks_in_a_mesh_each_carry_their_load(periods):
+    lattice, solid = (np.indices((4, 4, 4)) == 0).sum(axis=0) >= 2, fv.Elastic(1000.0, 0.3)
+    one, both = (
+        voxel_cell(x.astype(int), {"0": None, "1": solid}, None, 1)
+        for x in (lattice, lattice | np.roll(lattice, 2, (0, 1, 2)))
     )
+    law = fv.homogenize(Cell(both.meshed().mesh, {"1": solid}, periods=periods))
+    assert law.modulus == pytest.approx(2 * fv.homogenize(one).modulus, abs=1e-4)
 
 
 def test_slender_struts_are_factorized_and_stout_ones_are_not():
