@@ -25,5 +25,5 @@ def random_cell(laws, modes=5, points=3, lag=0.0):
 
 
 def as_learned(cell, reach=1.0):
-    bounds = np.outer([-reach, reach], np.ones(cell.components))
-    return as_law(Learned(reduced_module(cell), cell_table(cell)), TrainingRange(bounds, bounds))
+    bounds = np.outer([-1, 1], np.ones(cell.components))
+    return as_law(Learned(reduced_module(cell), cell_table(cell)), TrainingRange(reach * bounds, bounds))

@@ -122,7 +122,7 @@ def test_the_glass_fibre_plate_creeps_to_its_elastic_long_term_shape(tmp_path):
 
 
 def test_short_fibres_are_a_little_stiffer_than_mori_and_tanakas_estimate(tmp_path):
-    """That estimate is for separate ellipsoids. Cylinders in coarse voxels carry somewhat more load."""
+    """That estimate is for separate ellipsoids. Cylinders carry somewhat more load."""
     found = example("short_fibres", tmp_path)
     directions, glass = found["cell"].packing()[0].directions, found["glass"].complex_modulus(0.0).real
     for row, matrix in [(0, found["polymer"].relaxation_modulus(0.0)), (-1, found["polymer"].complex_modulus(0.0))]:

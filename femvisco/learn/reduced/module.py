@@ -102,7 +102,8 @@ class _Part(nn.Module):
     def respond(self, strain: Tensor, state: Tensor, dt: Tensor, with_rates: bool) -> tuple[Tensor, Tensor]:
         """Call the law for rows of points."""
         own, lagging, stress, dtype = state[:, : self.own_size], state[:, self.own_size :], strain, strain.dtype
-        rate = (strain - lagging) / (dt + self.lag) if self.lag > 0 else torch.zeros_like(strain)
+        length = dt + self.lag * (dt <= 0).to(dt.dtype)
+        rate = (strain - lagging) / length if self.lag > 0 else torch.zeros_like(strain)
         if self.single:
             strain, rate, own, dt = strain.float(), rate.float(), own.float(), dt.float()
         if self.has_law:
@@ -110,9 +111,9 @@ class _Part(nn.Module):
                 stress = self.law.stress(strain, rate, own)
                 own = self.law.rate(own, strain) if with_rates else own
             elif self.reads_rate:
-                stress, own = self.law.step(strain, own, dt + self.lag, rate)
+                stress, own = self.law.step(strain, own, length, rate)
             else:
-                stress, own = self.law.step(strain, own, dt + self.lag)
+                stress, own = self.law.step(strain, own, length)
         if self.lag > 0:
             own = torch.cat([own, rate if self.in_rates else lagging + dt * rate], 1)
         return stress.to(dtype), own.to(dtype)
@@ -146,7 +147,9 @@ class ReducedModuleOfArrays(nn.Module):
         for _ in range(3):  # if the stress is linear in the strain, the later passes correct only the rounding
             change = self.forces(x, state, dt)[0][:, size:] @ self.mode_compliance.T
             x = x - nn.functional.pad(change, [size, 0])
-        if bool((change.norm(2, 1) <= self.tolerance * x.norm(2, 1)).all()):
+        # With a dashpot the compliance is far too small for a step, and so are all changes.
+        allowed = torch.minimum(self.tolerance * x.norm(2, 1), 1e-3 * x[:, size:].norm(2, 1))
+        if bool((change.norm(2, 1) <= allowed).all()):
             return x
         x, matrix = self.newton(x.detach(), state.detach(), dt.detach())
         # This last correction gives the modes their derivatives by the inputs.

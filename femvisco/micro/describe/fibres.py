@@ -10,7 +10,7 @@ from femvisco.errors import InputError
 from femvisco.micro.describe.cell import Cell
 from femvisco.micro.describe.discs import lattice_mesh, random_mesh
 from femvisco.micro.describe.packing import require_whole
-from femvisco.micro.describe.structures import MESH_TOLERANCE, Formulation, Material, UnitCell
+from femvisco.micro.describe.structures import MESH_TOLERANCE, Formulation, Material, UnitCell, require_mesh_tolerance
 from femvisco.parallel import on_root
 
 _TOUCHING = {"square": math.pi / 4, "hexagonal": math.pi / math.sqrt(12)}
@@ -33,6 +33,7 @@ class Fibres(UnitCell):
             mixed if a phase needs that.
         count: The number of random fibres in the cell, 30 by default. They are at least 0.05 diameters apart.
         seed: Another seed gives another random packing. It is 0 by default.
+        mesh_tolerance: The relative error to which the mesh is refined.
 
     Example:
         >>> import femvisco as fv
@@ -50,10 +51,11 @@ class Fibres(UnitCell):
     formulation: Formulation = field(default=None, kw_only=True)
     count: int | None = field(default=None, kw_only=True)
     seed: int | None = field(default=None, kw_only=True)
-    _mesh_tolerance: float = field(default=MESH_TOLERANCE, kw_only=True, compare=False)
+    mesh_tolerance: float = field(default=MESH_TOLERANCE, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         self._require_solids()
+        require_mesh_tolerance(self.mesh_tolerance)
         if self.random:
             self.centres()
             return

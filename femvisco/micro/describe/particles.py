@@ -19,7 +19,7 @@ from femvisco.micro.describe.packing.balls import Sizes, pack_balls
 from femvisco.micro.describe.packing.orientation import Tensor, orientation_tensor
 from femvisco.micro.describe.packing.raster import rasterize
 from femvisco.micro.describe.packing.rods import Rods, cell_side
-from femvisco.micro.describe.structures import MESH_TOLERANCE, Formulation, Material, UnitCell
+from femvisco.micro.describe.structures import MESH_TOLERANCE, Formulation, Material, UnitCell, require_mesh_tolerance
 from femvisco.micro.describe.voxels import VOID, Voxels
 
 _GAPS = 0.08, 0.03, 0.01  # the gap between particles, in the smallest diameter; the next is tried if they jam
@@ -46,8 +46,7 @@ class Particles(UnitCell):
             and a small fraction gets fewer. For several sizes it is rounded to keep their shares, and by default there
             are at least four of the largest.
         seed: Another seed gives another packing.
-        voxels: The number of voxels along a side of the cube. By default the grid is refined until it meets the
-            tolerance for the mesh.
+        voxels: The number of voxels along a side of the cube. By default the grid refines itself.
         aspect_ratio: The whole length of a fibre over its diameter. A fibre is a cylinder with a half sphere at each
             end, so 1 gives spheres.
         orientation: The second-order orientation tensor of the fibres, or its diagonal. It is the mean of p pᵀ over
@@ -56,6 +55,7 @@ class Particles(UnitCell):
             mixed if a phase needs that.
         diameters: For spheres of several sizes, their diameters in any unit.
         shares: The share of each size in the volume of all particles.
+        mesh_tolerance: The relative error to which the grid is refined.
 
     Example:
         >>> import femvisco as fv
@@ -77,10 +77,11 @@ class Particles(UnitCell):
     formulation: Formulation = None
     diameters: Sequence[float] | None = None
     shares: Sequence[float] | None = None
-    _mesh_tolerance: float = field(default=MESH_TOLERANCE, kw_only=True, compare=False)
+    mesh_tolerance: float = field(default=MESH_TOLERANCE, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         self._require_solids()
+        require_mesh_tolerance(self.mesh_tolerance)
         if not 1e-3 <= self.fraction <= (_DENSEST_MIXTURE if len(self._mixture) > 1 else _DENSEST):
             raise InputError(
                 f"fraction = {self.fraction:g} is not allowed for these random particles. Give 0.001 to {_DENSEST:g}, "

@@ -164,15 +164,20 @@ def with_displacement_elements(material: Material) -> Material:
     return replace(material, formulation="displacement") if isinstance(material, UnitCell) else material  # type: ignore[type-var]
 
 
-def with_mesh_tolerance(material: Material, tolerance: float) -> Material:
-    """The material with this tolerance for the meshes of all its generated cells."""
+def require_mesh_tolerance(tolerance: float) -> None:
+    """Refuse a tolerance that is out of range."""
     if not 1e-6 <= tolerance <= 10:
         raise InputError(f"mesh_tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-6 to 10.")
 
+
+def with_mesh_tolerance(material: Material, tolerance: float) -> Material:
+    """The material with this tolerance for the meshes of all its generated cells."""
+    require_mesh_tolerance(tolerance)
+
     def change(part: Material) -> Material | None:
-        if not hasattr(part, "_mesh_tolerance"):
+        if not hasattr(part, "mesh_tolerance"):
             return None if has_cell(part) else part
         part = map_constituents(part, lambda phase: with_mesh_tolerance(phase, tolerance))
-        return replace(part, _mesh_tolerance=tolerance)  # type: ignore[type-var]
+        return replace(part, mesh_tolerance=tolerance)  # type: ignore[type-var]
 
     return material if tolerance == MESH_TOLERANCE else map_once(material, change)

@@ -82,13 +82,13 @@ def _converged_fibres(fibres: Fibres, phases: Sequence[Relaxation]) -> tuple[Cel
         if previous is not None:
             change = float(relative_error(previous[1], present).max())
             error = extrapolated_error(change, level / previous[0])
-            if change < allowed and error <= fibres._mesh_tolerance:
+            if change < allowed and error <= fibres.mesh_tolerance:
                 return cell, error
         previous = level, present
-    if error > fibres._mesh_tolerance:
+    if error > fibres.mesh_tolerance:
         warn(
             f"the finest mesh that femvisco makes of these fibres has an error of about {percent(error)}, which misses "
-            f"the mesh tolerance of {percent(fibres._mesh_tolerance)}. For more accuracy, mesh the cell yourself."
+            f"the mesh tolerance of {percent(fibres.mesh_tolerance)}. For more accuracy, mesh the cell yourself."
         )
     return cell, error
 
@@ -104,7 +104,7 @@ class _Level(NamedTuple):
 def _converged_particles(
     particles: Particles, phases: Sequence[Relaxation], solve: Callable[[UnitCell], SolvedCell] | None
 ) -> tuple[Particles, float]:
-    rates, allowed = hardest_rates(phases), particles._mesh_tolerance
+    rates, allowed = hardest_rates(phases), particles.mesh_tolerance
     moduli = np.stack([phase(rates) for phase in phases], axis=1)
 
     def rough(voxels: int, guesses: Array) -> _Level:

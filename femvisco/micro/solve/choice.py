@@ -88,7 +88,7 @@ def require_room_for_matrix(image: Voxels, machines: int = 1) -> None:
 
 def _is_sparse(grid: Grid) -> bool:
     """Whether an image has so little solid that its factorization is quick."""
-    solid = grid.fractions.sum()
+    solid = float(grid.fractions.sum())
     return not grid.pieces and len(grid.shape) == 3 and solid < _SPARSE and solid**2 * grid.count < _SPARSE_VOXELS
 
 

@@ -77,21 +77,21 @@ class Meshes:
             self.solves.later_steps = 0.0
         error, material = extrapolated_error(change, ratio, of_coarser=True), self._material
         self.error = error + (self._inherited or 0.0)
-        if not isinstance(material, Fibres | Particles) or error <= material._mesh_tolerance:
+        if not isinstance(material, Fibres | Particles) or error <= material.mesh_tolerance:
             return False
         is_fixed = isinstance(material, Particles) and material.voxels
         if not is_fixed and len(fine.law.weights) <= _MOST_POINTS[type(material)]:  # type: ignore[attr-defined]
             echo(f"The mesh has an error of about {percent(error)}, so it is refined.")
             self._cell, self.solves, self._level = finer, fine, self._level + 1
             return True
-        factor = (error / material._mesh_tolerance) ** (1 / ORDER)
+        factor = (error / material.mesh_tolerance) ** (1 / ORDER)
         if isinstance(self._cell, Particles):
             remedy, cost = f"about voxels = {round(factor * self._cell.grid_voxels)}", factor**3
         else:
             remedy, cost = f"a mesh of your own, with elements {factor:.2g} times smaller", factor**2.5
         warn(
             f"the mesh error of about {percent(error)} misses the mesh tolerance of "
-            f"{percent(material._mesh_tolerance)}. That needs {remedy}, which takes {cost:,.1f} times as long."
+            f"{percent(material.mesh_tolerance)}. That needs {remedy}, which takes {cost:,.1f} times as long."
         )
         return False
 

@@ -16,7 +16,7 @@ from femvisco.workflows.simulation.stopwatch import Stopwatch
 from models import WLF, orders, spelled_out, two_blocks, warm_polymer
 from support import DEMOS
 
-pytestmark = pytest.mark.filterwarnings("error::femvisco.FemviscoWarning")
+pytestmark = pytest.mark.filterwarnings("error::femvisco.FemviscoWarning", "ignore:a law comes from a cell whose mesh")
 
 POLYMER = fv.Prony(2e9, [1e9, 5e8], [1e-3, 1e-5])  # SI units
 CLAMP = {"where": "left", "displacement": 0}

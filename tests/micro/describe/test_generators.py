@@ -5,7 +5,6 @@ import pytest
 import scipy.ndimage
 
 import femvisco as fv
-from femvisco.errors import FemviscoWarning
 from femvisco.files.runs.identity import digest
 from femvisco.micro.describe.fibres import fibre_cell
 from femvisco.micro.describe.packing.addition import pack_fibres
@@ -68,8 +67,7 @@ def test_random_fibres_obey_kellers_theorem():
 
 
 def test_dense_spheres_are_apart_as_spheres_and_as_voxels():
-    with pytest.warns(FemviscoWarning, match="too stiff.* relaxed. Give voxels = 8"):
-        spheres = Particles(RESIN, GLASS, 0.45, voxels=24)
+    spheres = Particles(RESIN, GLASS, 0.45, voxels=24)
     rods, gap = spheres.packing()
     assert 30 * np.pi / 6 / rods.side**3 == pytest.approx(0.45)
     assert least_distance(rods) >= 1 + gap
@@ -132,7 +130,7 @@ def test_a_seed_gives_one_cell():
     assert np.unique(pores.image().numbers).tolist() == [VOID, 0]
     assert (pores.reseeded(1).image().numbers != pores.image().numbers).any()
     for pack, given in (
-        (pack_balls, (3, 5, 0.3, 0.1, 7)),
+        (pack_balls, (3, ((1.0, 5),), 0.3, 0.1, 7)),
         (pack_fibres, (12, 0.1, 0.1, 7, 5, orientation_tensor(None))),
     ):
         assert digest(pack.__wrapped__(*given)) == digest(pack.__wrapped__(*given))

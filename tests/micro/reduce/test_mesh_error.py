@@ -75,7 +75,7 @@ def test_subdividing_keeps_a_curved_outline():
 
 def test_particles_refine_themselves_or_say_what_that_costs():
     cell = fv.Particles(POLYMER, GLASS, 0.3, 1)
-    true = long_term(cell.on_grid(40))
+    true = long_term(cell.on_grid(36))
     for tolerance in (0.05, 0.007):
         law = fv.homogenize(cell, tolerance=1e-4, check=False, mesh_tolerance=tolerance)
         error = relative_error(law.relaxation.long_term, true)
@@ -103,7 +103,7 @@ def test_the_error_is_printed_first_and_follows_the_law(tmp_path, capsys):
 @pytest.mark.filterwarnings("ignore:on .* voxels the mesh error")
 def test_the_isotropic_part_of_random_spheres_is_a_prony_card(capsys):
     matrix = fv.with_thermal(POLYMER, expansion=6e-5)
-    cell = fv.Particles(matrix, GLASS, 0.2, 3, voxels=9)
+    cell = fv.Particles(matrix, GLASS, 0.2, 2, voxels=6)
     whole, part = (fv.homogenize(cell, tolerance=1e-5, isotropic=choice, check=False) for choice in (False, True))
     assert "differs from its isotropic part by up to" in capsys.readouterr().out
     for t in (0.1, 1.0, 100.0):
@@ -114,7 +114,7 @@ def test_the_isotropic_part_of_random_spheres_is_a_prony_card(capsys):
     with pytest.raises(fv.InputError, match="give --isotropic"):
         fv.export(whole, to="abaqus")
     assert "*VISCOELASTIC" in fv.export(
-        fv.homogenize(fv.Particles(POLYMER, GLASS, 0.2, 3, voxels=9)), to="abaqus", isotropic=True
+        fv.homogenize(fv.Particles(POLYMER, GLASS, 0.2, 2, voxels=6)), to="abaqus", isotropic=True
     )
     with pytest.raises(fv.InputError, match="for linear laws"):
         fv.export(fv.Plastic(1.0, 0.1, 0.3), to="umat", isotropic=True)

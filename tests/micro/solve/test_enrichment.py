@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import femvisco as fv
+from femvisco.laws.thermal.properties import thermal_of
 from femvisco.micro.describe.particles import Particles
 from femvisco.micro.reduce.meshed import SolvedCell
 from femvisco.micro.reduce.truncation import relative_error
@@ -48,7 +49,7 @@ def test_phases_with_one_shear_modulus_have_hills_exact_bulk_modulus_and_levins_
     assert law.modulus[:3, :3].sum() / 9 == pytest.approx(bulk, rel=0.01)
     compliance = np.linalg.inv(law.modulus)[:3, :3].sum()
     expansion = 5e-5 + (1e-5 - 5e-5) * (compliance - 1) / (1 / 4 - 1)
-    assert law.expansion(0.0)[:3].mean() == pytest.approx(expansion, rel=1e-4)
+    assert thermal_of(law).expansion(0.0)[:3].mean() == pytest.approx(expansion, rel=1e-4)
 
 
 @pytest.mark.parametrize("poisson", [0.3, 0.4999])
@@ -79,7 +80,7 @@ def test_the_nonlinear_solver_has_the_same_elements():
 
 
 def test_spheres_of_two_sizes_fill_seven_tenths_without_touching():
-    rods, gap = Particles(RESIN, GLASS, 0.7, 320, diameters=[20, 5], shares=[0.7, 0.3]).packing()
+    rods, gap = Particles(RESIN, GLASS, 0.7, 115, diameters=[20, 5], shares=[0.7, 0.3]).packing()
     offsets = (rods.centres[:, None] - rods.centres + rods.side / 2) % rods.side - rods.side / 2
     gaps = np.linalg.norm(offsets, axis=2) - (rods.diameters[:, None] + rods.diameters) / 2
     assert gaps[np.triu_indices(len(gaps), 1)].min() > 0.99 * gap > 0

@@ -155,7 +155,7 @@ def test_loose_specks_are_dropped_on_request_even_if_they_lie_across_a_face(caps
 
 @pytest.mark.parametrize("periods", [None, np.eye(3)])
 def test_interwoven_networks_in_a_mesh_each_carry_their_load(periods):
-    lattice, solid = (np.indices((4, 4, 4)) == 0).sum(axis=0) >= 2, fv.Elastic(1000.0, 0.3)
+    lattice, solid = (np.indices((5, 5, 5)) == 1).sum(axis=0) >= 2, fv.Elastic(1000.0, 0.3)
     one, both = (
         voxel_cell(x.astype(int), {"0": None, "1": solid}, None, 1)
         for x in (lattice, lattice | np.roll(lattice, 2, (0, 1, 2)))

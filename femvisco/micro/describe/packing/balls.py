@@ -24,7 +24,7 @@ def pack_balls(dimension: int, sizes: Sizes, fraction: float, gap: float, seed: 
     All balls are placed at once and then pushed apart. That leaves many of them at exactly the smallest gap, so they
     are then moved at random.
     """
-    diameters, is_mixed = np.repeat(*zip(*sizes, strict=True)), len(sizes) > 1
+    diameters, is_mixed = np.concatenate([np.full(count, size) for size, count in sizes]), len(sizes) > 1
     count, generator = len(diameters), np.random.default_rng(seed)
     side = cell_side(np.sum(diameters**dimension).item(), fraction, 1, dimension)
     for _ in range(2 + 500 // (count + 10)):  # whether a few balls jam or crystallize is a matter of chance

@@ -44,7 +44,8 @@ class Green:
         self._inverse = inverse.reshape(6, -1)
         self._homes, self._nodes, self._slopes = grid.homes, np.unique(grid.homes), _squared_slopes(grid)
         # A nearly incompressible material has motions that only its shear modulus resists.
-        self._shear, self._compliances = np.median(np.linalg.eigvalsh(element)[6:]), np.zeros(0, dtype)
+        self._shear = np.median(np.linalg.eigvalsh(element)[6:])
+        self._compliances: Array = np.zeros(0, dtype)
 
     def among(self, stiffnesses: Array) -> Self:
         """The operator for phases that are `stiffnesses` times as stiff as the reference. Only ghosts need to know."""

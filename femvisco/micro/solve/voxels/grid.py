@@ -44,7 +44,8 @@ class Grid:
         self.corners = CORNERS[:, np.argsort(self.axes)]
         self.swelling = np.array([0.5, 0.5, 0.0, 0.0, 0.0, 0.0]) if flat else mandel.IDENTITY / 3
         self.pieces, self.homes = list[Pieces](), np.zeros(0, int)
-        self.fractions = sum(np.bincount(plane[plane != VOID], minlength=phases) for plane in numbers) / self.count
+        counts = [np.bincount(plane[plane != VOID], minlength=phases) for plane in numbers]
+        self.fractions: Array = np.sum(counts, axis=0) / self.count
 
     @classmethod
     def around(cls, particles: Particles) -> Self:

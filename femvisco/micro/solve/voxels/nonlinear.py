@@ -68,7 +68,10 @@ class VoxelLaw(CellLaw):
     def step_bytes(self) -> float:
         """About how much memory one step needs."""
         per_point = [_STATE_COPIES * 8 * law.state_size + (0 if law.linear else 4 * 21) for law in self.laws]
-        return self.grid.count * (8 * self.grid.fractions @ per_point + 400)
+        pieces = sum(
+            own.gradients.nbytes + 8 * len(own.volumes) * x for own, x in zip(self.grid.pieces, per_point, strict=False)
+        )
+        return float(self.grid.count * (8 * self.grid.fractions @ per_point + 400) + pieces)
 
     def equations(self, old: Array, start: Array, dt: float) -> StepEquations:
         return _VoxelEquations(self, old, start, dt)

@@ -59,7 +59,7 @@ class Elements:
         self.on_grid = self._width * grid.count
         self.size = self.on_grid + 3 * len(grid.homes)
         self._pieces = GaussPoints(grid, [x[0] for x in couplings] if mixed else None, self._width)
-        self._integrals = [pieces.integrals(grid.count + len(grid.homes)) / grid.count for pieces in grid.pieces]
+        self._integrals = np.array([own.integrals(grid.count + len(grid.homes)) for own in grid.pieces]) / grid.count
 
     def matrices(self, moduli: Array) -> Array:
         """The stiffness of a voxel of each phase."""
@@ -72,7 +72,7 @@ class Elements:
         matrices = _without_rounding(matrices, roots[:, :, None] * roots[:, None, :])
         loads = (np.zeros_like(moduli[:, 0]) if stresses is None else stresses) @ self._mean
         parts = np.array([moduli.real, moduli.imag] if np.iscomplexobj(moduli) else [moduli]) / (8 * self.grid.count)
-        tangents = np.repeat(parts[..., *np.tril_indices(6), None], 8, axis=-1).astype(dtype, order="C")
+        tangents: Array = np.repeat(parts[..., *np.tril_indices(6), None], 8, axis=-1).astype(dtype, order="C")
         return Stiffness(Modal.of(matrices / self.grid.count, loads / self.grid.count, dtype), tangents, stresses)
 
     def forces(self, stiffness: Stiffness, fluctuation: Array, strains: Array | None = None) -> Array:
@@ -112,7 +112,7 @@ class Elements:
                     self._pieces.call("add_product", phase, slice(0, len(volumes)), own.dtype, 0, 0.0, *arrays)()
         if stiffness.stresses is not None:
             for row, stresses in zip(forces, (stiffness.stresses.real, stiffness.stresses.imag), strict=False):
-                loads = sum(mandel.to_matrix(x) @ own for x, own in zip(stresses, self._integrals, strict=True))
+                loads = np.einsum("pij,pjn->in", mandel.to_matrix(stresses), self._integrals)
                 row[: 3 * count] += loads[:, :count].ravel()
                 row[self.on_grid :] += loads[:, count:].T.ravel()
 
