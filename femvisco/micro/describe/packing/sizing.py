@@ -40,7 +40,7 @@ def image_voxels_across(fraction: float, aspect_ratio: float, *, pores: bool) ->
 
 def first_voxels_across(aspect_ratio: float, sizes: int) -> float:
     """The number of voxels across the smallest particle in the first grid that is solved."""
-    return 7.0 if sizes > 1 else max(3.2, 10 / math.sqrt(aspect_ratio))
+    return 7.0 if sizes > 1 else max(3.2, 11 / math.sqrt(aspect_ratio))
 
 
 def mixture(diameters: Sequence[float] | None, shares: Sequence[float] | None) -> list[tuple[float, float]]:

@@ -90,5 +90,6 @@ class GaussPoints:
 def _loops(dtype: type) -> Any:
     """The library of gauss.c, in single or double precision."""
     functions = {"strains": "pllppp", "add_forces": "pllpp", "store": "pllldppppp", "add_product": "pllldpppp"}
-    number, integer = ("float", "int") if dtype is np.float32 else ("double", "long long")
-    return native.library_beside(__file__, f"#define NUMBER {number}\n#define INTEGER {integer}", **functions)
+    return native.library_beside(
+        __file__, f"#define NUMBER {'float' if dtype is np.float32 else 'double'}", **functions
+    )

@@ -50,7 +50,7 @@ class VoxelCell(LinearCell):
         *,
         mixed: bool,
     ) -> None:
-        self.comm, self.dtype, self.small = comm, dtype, grid.count <= _SMALL
+        self.comm, self.dtype, self.small = comm, dtype, grid.count <= _SMALL and not grid.pieces
         self.elements = Elements(grid, phases, mixed=mixed)
         self.tolerance = tolerance
         cores, room = usable_threads(), limits.memory() // (4 * comm.size * _VECTORS_OF_A_JOB * self.vector_bytes)
