@@ -24,7 +24,7 @@ def homogenize(
     seeds: Annotated[int, Option(help="Average this many random cells, and print their scatter.")] = 1,
     check: Annotated[bool, Option(help="Compare the law with direct solutions of the cell problem.")] = True,
     plot: Annotated[bool, Option(help="Draw the engineering constants and the cell in LAW-moduli.png.")] = True,
-    mesh_tolerance: MeshToleranceOption = 0.02,
+    mesh_tolerance: MeshToleranceOption = None,
     isotropic: IsotropicOption = False,
 ) -> None:
     """Compute the law of a linear microstructure.

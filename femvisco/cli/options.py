@@ -8,7 +8,8 @@ from typer import Option
 from femvisco.errors import InputError
 
 MeshToleranceOption = Annotated[
-    float, Option(help="The relative error to which generated fibres and particles refine their mesh.")
+    float | None,
+    Option(help="The relative error to which fibres and particles refine their mesh.", show_default="0.02 if linear"),
 ]
 IsotropicOption = Annotated[
     bool, Option("--isotropic", help="Take the isotropic part of the law, as for a cell of random spheres.")

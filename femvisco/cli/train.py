@@ -61,7 +61,7 @@ def train(
     table: TableOption = None,
     area: AreaOption = None,
     length: LengthOption = None,
-    mesh_tolerance: MeshToleranceOption = 0.02,
+    mesh_tolerance: MeshToleranceOption = None,
 ) -> None:
     """Learn a law from a microstructure or from data.
 

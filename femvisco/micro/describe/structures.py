@@ -170,8 +170,10 @@ def require_mesh_tolerance(tolerance: float) -> None:
         raise InputError(f"mesh_tolerance = {tolerance:g} is not allowed. Give a relative error from 1e-6 to 10.")
 
 
-def with_mesh_tolerance(material: Material, tolerance: float) -> Material:
-    """The material with this tolerance for the meshes of all its generated cells."""
+def with_mesh_tolerance(material: Material, tolerance: float | None) -> Material:
+    """The material with any given tolerance for the meshes of all its generated cells."""
+    if tolerance is None:
+        return material
     require_mesh_tolerance(tolerance)
 
     def change(part: Material) -> Material | None:
@@ -180,4 +182,4 @@ def with_mesh_tolerance(material: Material, tolerance: float) -> Material:
         part = map_constituents(part, lambda phase: with_mesh_tolerance(phase, tolerance))
         return replace(part, mesh_tolerance=tolerance)  # type: ignore[type-var]
 
-    return material if tolerance == MESH_TOLERANCE else map_once(material, change)
+    return map_once(material, change)

@@ -20,7 +20,7 @@ from femvisco.laws.reliability import LARGE_MESH_ERROR
 from femvisco.laws.thermal.properties import thermal_of
 from femvisco.laws.thermal.shifts import require_temperature
 from femvisco.micro.describe.laminate import Graded
-from femvisco.micro.describe.structures import MESH_TOLERANCE, Material, with_mesh_tolerance
+from femvisco.micro.describe.structures import Material, with_mesh_tolerance
 from femvisco.micro.describe.temperature import shared_shift
 from femvisco.micro.reduce.homogenization import (
     DEFAULT_TOLERANCE,
@@ -49,7 +49,7 @@ def homogenize(
     seeds: int = 1,
     check: bool = True,
     plot: bool = True,
-    mesh_tolerance: float = MESH_TOLERANCE,
+    mesh_tolerance: float | None = None,
     isotropic: bool = False,
 ) -> PoleResidue:
     """Compute the homogenized law of a microstructure whose phases are linear. The law never creates energy.
@@ -67,7 +67,7 @@ def homogenize(
         seeds: Take the mean of this many random cells, from the card's seed upwards, and print their scatter.
         check: Compare the law with direct solves of the cell, and warn if it misses the tolerance.
         plot: Draw the moduli and the cell in a PNG file beside `output`, and any response to temperature in another.
-        mesh_tolerance: The relative error to which generated fibres and particles refine their mesh.
+        mesh_tolerance: The relative error to which generated fibres and particles refine their mesh. By default 0.02.
         isotropic: Take the isotropic part of the law, which removes the sampling noise of random spheres.
 
     Returns:

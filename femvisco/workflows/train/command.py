@@ -8,7 +8,7 @@ from femvisco.errors import InputError
 from femvisco.files.storage import PathLike
 from femvisco.files.tables.selection import Selection
 from femvisco.laws.learned.torchscript import TorchScriptLaw
-from femvisco.micro.describe.structures import MESH_TOLERANCE, Material
+from femvisco.micro.describe.structures import Material
 from femvisco.parallel import collective, on_root
 from femvisco.workflows.train.from_data import Source, is_material, is_table, require_device, train_data
 from femvisco.workflows.train.settings import Settings
@@ -40,7 +40,7 @@ def train(
     table: str | int | Sequence[str | int] | None = None,
     area: float | str | None = None,
     length: float | str | None = None,
-    mesh_tolerance: float = MESH_TOLERANCE,
+    mesh_tolerance: float | None = None,
 ) -> TorchScriptLaw:
     """Learn a law from a microstructure or from data, and print its error on histories that it was not built from.
 
@@ -72,7 +72,8 @@ def train(
         table: The sheets or steps to read, by their names or numbers, or ``"all"``.
         area: The specimens' cross-section, such as ``"20 mm^2"``, which turns a force into a stress.
         length: Their gauge length, such as ``"50 mm"``, which turns an extension into a strain.
-        mesh_tolerance: The relative error to which generated fibres and particles refine their mesh.
+        mesh_tolerance: The relative error to which generated fibres and particles refine their mesh. Without it, a
+            nonlinear cell keeps its first mesh, and warns of the cost of refining if its error is above 0.02.
 
     Returns:
         The law. Its ``metadata`` hold ``test_error``, and whether it ``passed`` the tolerance. The law of a 2D or
@@ -109,7 +110,7 @@ def train(
         from femvisco.workflows.train.from_cell import train_cell  # imported here, since only a cell needs DOLFINx
 
         return train_cell(materials[0], path, tolerance or TOLERANCE, case, int(seed), resume, mesh_tolerance)
-    if mesh_tolerance != MESH_TOLERANCE:
+    if mesh_tolerance is not None:
         raise InputError("mesh_tolerance applies only to a microstructure, since data have no mesh. Leave it out.")
     if case is not None:
         raise InputError(

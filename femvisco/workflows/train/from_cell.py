@@ -52,7 +52,7 @@ def train_cell(
     case: Case | PathLike | Mapping[str, Any] | None,
     seed: int,
     resume: bool,
-    mesh_tolerance: float,
+    mesh_tolerance: float | None,
 ) -> TorchScriptLaw:
     """Do the work of `femvisco.train` for a microstructure, a law or a card. All ranks call this together."""
     start, cards = time.perf_counter(), CardReader(Path())
@@ -72,13 +72,14 @@ def train_cell(
 
     checkpoint = _Checkpoint(output, settings, stages)
     try:
-        law, outcomes = _train(material, source, tolerance, part, seed, checkpoint)
+        law, outcomes = _train(material, source, tolerance, part, seed, checkpoint, mesh_tolerance is not None)
     except KeyboardInterrupt:
         if output is not None:
             checkpoint.save()
             echo("Interrupted. To continue from here, repeat the command with --resume.")
         raise
     law.metadata["command"] = _command(source, output, tolerance, seed, part)
+    law.metadata["command"] += "" if mesh_tolerance is None else f" --mesh-tolerance {mesh_tolerance}"
     if output is not None:
         write_file(output, law.to_bytes())
         if law.metadata["passed"]:
@@ -113,13 +114,19 @@ def _say_what_loading_needs(law: TorchScriptLaw) -> None:
 
 
 def _train(
-    material: Material, source: Any, tolerance: float, part: Case | None, seed: int, checkpoint: "_Checkpoint"
+    material: Material,
+    source: Any,
+    tolerance: float,
+    part: Case | None,
+    seed: int,
+    checkpoint: "_Checkpoint",
+    refine: bool,
 ) -> tuple[TorchScriptLaw, list[Outcome]]:
     """Train the law of a cell or of an inner cell, and print its tests. `source` is None for an inner cell."""
     name = f"inner cell {material_digest(material)}" if source is None else ""
     with located(source if isinstance(source, str | os.PathLike) else ""):
-        material, inner_error = _with_inner_laws(material, tolerance / 2, seed, checkpoint)
-        meshes = Meshes(material, tolerance, lambda mesh: checkpoint.of(name + mesh))
+        material, inner_error = _with_inner_laws(material, tolerance / 2, seed, checkpoint, refine)
+        meshes = Meshes(material, tolerance, refine, lambda mesh: checkpoint.of(name + mesh))
         solves = meshes.solves
         thermal, scales = _inherited_thermal(material, solves.law), scales_of(material, solves.law)
         if part is not None:
@@ -251,7 +258,7 @@ class _Checkpoint:
 
 
 def _with_inner_laws(
-    material: Material, tolerance: float, seed: int, checkpoint: _Checkpoint
+    material: Material, tolerance: float, seed: int, checkpoint: _Checkpoint, refine: bool
 ) -> tuple[Material, float]:
     """Replace each nonlinear cell inside the material, unless it has few layers, by a learned law.
 
@@ -268,7 +275,7 @@ def _with_inner_laws(
         if part is material or not is_reduced:
             return None
         echo("This microstructure contains another cell, whose law is trained first.")
-        law = _train(part, None, tolerance, None, seed, checkpoint)[0]
+        law = _train(part, None, tolerance, None, seed, checkpoint, refine)[0]
         errors.append(law.metadata["test_error"])
         return law
 
