@@ -119,7 +119,7 @@ def block() -> None:
         "time": {"end": 1.0, "step": 0.25},
         "boundary": [{"where": "left", "displacement": 0.0}, {"where": "right", "displacement": {"y": "0.4*t"}}],
     }
-    against_plastic("a 3D cantilever", case, SPHERES, 10, 1)
+    against_plastic("a 3D cantilever", case, fv.read_material(SPHERES).image(), 10, 1)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from femvisco.micro.describe.structures import MESH_TOLERANCE, Formulation, Mate
 from femvisco.micro.describe.voxels import VOID, Voxels
 
 _GAPS = 0.08, 0.03, 0.01  # the gap between particles, in the smallest diameter; the next is tried if they jam
+_WAYS = (0.08, False), (0.03, False), (0.03, True), (0.01, True)  # the same for fibres, and whether they are layered
 _DENSEST, _DENSEST_MIXTURE = 0.55, 0.7
 _LONGEST = 100
 _MOST_SPHERES, _MOST_FIBRES = 10_000, 2000
@@ -161,6 +162,8 @@ class Particles(UnitCell):
         if not self._spheres:
             tensor = (rods.directions.T @ rods.directions / self._count).round(3) + 0.0  # without negative zeros
             text += f" Their orientation tensor is {tensor.tolist()}."
+            if (packed := self._packed(self._count)) and packed[2]:
+                text += " They are too dense to mix, so they lie in layers of similar direction."
         elif len(self._sizes) > 1:
             total, unit = np.sum(rods.diameters**3), min(self.diameters or ())
             sizes = (f"{n} of diameter {unit * d:g} ({100 * n * d**3 / total:.3g} %)" for d, n in self._sizes)
@@ -176,31 +179,40 @@ class Particles(UnitCell):
 
     def packing(self) -> tuple[Rods, float]:
         """The particles as exact shapes, and their smallest gap in diameters. Neither depends on `voxels`."""
-        if (crowding := sizing.crowding(self.fraction, self.aspect_ratio, self._tensor)) > _JAMMED:
+        if (crowding := self._crowding) > _JAMMED:
             raise InputError(
                 f"fibres with aspect_ratio = {self.aspect_ratio:g} and this orientation jam long before they reach "
                 f"fraction = {self.fraction:g}. Give a fraction of about {self.fraction * _REACHABLE / crowding:.2g} "
                 "or less, or a lower aspect_ratio."
             )
-        roomy = max(sizing.USUAL_COUNT, sizing.count_for_side(self.aspect_ratio + 1, self.fraction, self.aspect_ratio))
-        trial = self._count if len(self._sizes) > 1 else max(roomy, _TRIAL_COUNT)
-        for gap in _GAPS:
-            if (self._count < 2 * trial or self._pack(trial, gap)) and (rods := self._pack(self._count, gap)):
-                return rods, gap
+        if packed := self._packed(self._count):
+            return packed[:2]
         remedy = "a lower fraction" + ("" if self._spheres else " or aspect_ratio")
         if len(self._sizes) > 1:
             remedy += ", or diameters that differ more. Spheres pack best with about 70 % of them in the largest size"
-        elif self._count < roomy <= _MOST_FIBRES:
-            remedy = f"count = {roomy} or more, so that they do not hit their own periodic copies, or {remedy}"
+        elif self._count < self._roomy <= _MOST_FIBRES:
+            remedy = f"count = {self._roomy} or more, so that they do not hit their own periodic copies, or {remedy}"
         goal = f"fraction = {self.fraction:g}" + ("" if self._spheres else " with this orientation")
         raise InputError(f"{self._count} {self._kind} jam before they reach {goal}. Give {remedy}.")
 
-    def _pack(self, count: int, gap: float) -> Rods | None:
+    def _packed(self, count: int) -> tuple[Rods, float, bool] | None:
+        """The packing, its gap, and whether its fibres had to be layered."""
+        trial = count if len(self._mixture) > 1 else max(self._roomy, _TRIAL_COUNT)
+        for gap, layered in [(gap, False) for gap in _GAPS] if self._spheres else _WAYS:
+            if (count < 2 * trial or self._pack(trial, gap, layered)) and (rods := self._pack(count, gap, layered)):
+                return rods, gap, layered
+        return None
+
+    @property
+    def _roomy(self) -> int:
+        """The count at which a fibre cannot reach its own periodic copy."""
+        return max(sizing.USUAL_COUNT, sizing.count_for_side(self.aspect_ratio + 1, self.fraction, self.aspect_ratio))
+
+    def _pack(self, count: int, gap: float, layered: bool) -> Rods | None:
         if self._spheres:
-            return pack_balls(
-                3, self._sizes if count == self._count else ((1.0, count),), self.fraction, gap, self.seed
-            )
-        return pack_fibres(count, self.fraction, gap, self.seed, self.aspect_ratio, self._tensor)
+            sizes = self._sizes if len(self._mixture) > 1 else ((1.0, count),)
+            return pack_balls(3, sizes, self.fraction, gap, self.seed)
+        return pack_fibres(count, self.fraction, gap, self.seed, self.aspect_ratio, self._tensor, layered)
 
     @functools.cached_property
     def _image(self) -> Voxels:
@@ -235,7 +247,14 @@ class Particles(UnitCell):
         if len(self._mixture) > 1:
             return sizing.counts_of(self._mixture, self.count, _MOST_SPHERES)
         usual = sizing.default_count(self.fraction, self.aspect_ratio, self._tensor, self._image_across)
+        may_grow = not (self.count or self._spheres) and usual < self._roomy <= _MOST_FIBRES
+        if may_grow and self._crowding <= _JAMMED and not self._packed(usual):
+            usual = self._roomy
         return ((1.0, self.count or usual),)
+
+    @property
+    def _crowding(self) -> float:
+        return sizing.crowding(self.fraction, self.aspect_ratio, self._tensor)
 
     @property
     def _count(self) -> int:

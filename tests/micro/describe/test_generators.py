@@ -166,3 +166,13 @@ def test_fibres_that_are_refused():
         fv.Fibres("square", 0.3, RESIN, GLASS, seed=1)
     with pytest.raises(fv.InputError, match="hexagonal"):
         fv.Fibres("random", 0.8, RESIN, GLASS)
+
+
+@pytest.mark.slow
+def test_half_of_glass_by_weight_packs_in_layers():
+    cell = Particles(RESIN, GLASS, 0.31, aspect_ratio=25, orientation=[0.8, 0.17, 0.03])
+    rods, gap = cell.packing()
+    assert least_distance(rods) >= 1 + gap and "in layers" in cell.report()
+    assert rods.directions.T @ rods.directions / len(rods.centres) == pytest.approx(
+        np.diag([0.8, 0.17, 0.03]), abs=2e-3
+    )

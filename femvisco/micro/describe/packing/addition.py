@@ -3,6 +3,9 @@
 Fibres are added in batches, and are moved apart after each batch. Long fibres block each other, so two steps are added
 to the published method. Each new fibre is put at the best of many random positions, and fibres that stay stuck are
 removed and added again.
+
+Fibres that are too dense for that can be *layered*: the direction of a new fibre then sets its height in the cell, so
+that neighbours are nearly parallel, as they are in a highly filled moulding.
 """
 
 import functools
@@ -24,13 +27,14 @@ _JAMMED_OVERLAP = 0.2  # a packing is abandoned above this mean squared overlap;
 
 @functools.lru_cache(maxsize=256)
 def pack_fibres(
-    count: int, fraction: float, gap: float, seed: int, aspect_ratio: float, orientation: Tensor
+    count: int, fraction: float, gap: float, seed: int, aspect_ratio: float, orientation: Tensor, layered: bool = False
 ) -> Rods | None:
     """Pack short fibres that fill `fraction` of their cell and are `gap` diameters apart. Return None if they jam."""
     generator, distribution = np.random.default_rng(seed), AngularGaussian(orientation)
+    added = functools.partial(_added, gap=gap, distribution=distribution, generator=generator, layered=layered)
     rods = Rods(np.empty((0, 3)), np.empty((0, 3)), aspect_ratio - 1, cell_side(count, fraction, aspect_ratio, 3))
     for batch in np.array_split(range(count), min(count, _BATCHES)):
-        rods, overlaps = migrate(_added(rods, len(batch), gap, distribution, generator), gap, distribution, _SETTLING)
+        rods, overlaps = migrate(added(rods, len(batch)), gap, distribution, _SETTLING)
         if overlaps is not None and overlaps.sum() > _JAMMED_OVERLAP * count:
             return None
     before = math.inf
@@ -44,15 +48,23 @@ def pack_fibres(
             caught = math.ceil(count / 50)
             kept = np.argsort(overlaps, kind="stable")[:-caught]
             rods = replace(rods, centres=rods.centres[kept], directions=rods.directions[kept])
-            rods = _added(rods, caught, gap, distribution, generator)
+            rods = added(rods, caught)
         before = overlaps.sum()
     return None
 
 
-def _added(rods: Rods, count: int, gap: float, distribution: AngularGaussian, generator: np.random.Generator) -> Rods:
+def _added(
+    rods: Rods, count: int, gap: float, distribution: AngularGaussian, generator: np.random.Generator, layered: bool
+) -> Rods:
     """Add `count` fibres, each at the trial position where it overlaps least with the existing fibres."""
     centres = rods.side * generator.random((count * _TRIALS, 3))
     trials = replace(rods, centres=centres, directions=distribution.sample(count * _TRIALS, generator))
+    if layered:  # the angle around the direction that the fibres avoid most turns by 180° from the bottom to the top
+        normal, second, first = np.linalg.eigh(distribution.fourth_moments[:, ::4].sum(axis=1).reshape(3, 3))[1].T
+        angles = np.arctan2(trials.directions @ second, trials.directions @ first) % np.pi
+        centres[:, np.abs(normal).argmax()] = rods.side * angles.argsort().argsort() / len(angles)
+        order = angles.argsort()  # the trials of one fibre are alike, or it would favour a direction
+        centres, trials = centres[order], replace(trials, centres=centres[order], directions=trials.directions[order])
     present = periodic_tree(rods.beads(0.5)[0].reshape(-1, 3), rods.side)
     distances, _ = present.query(trials.beads(1.0)[0], distance_upper_bound=1 + gap)
     overlaps = np.square(np.maximum(1 + gap - distances, 0)).sum(axis=1)
