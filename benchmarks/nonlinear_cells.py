@@ -38,7 +38,7 @@ def image(side: int) -> Any:
 def ten_steps(side: int) -> dict[str, Any]:
     """The time includes setting up the cell, but not compiling."""
     labels, path = image(side), LoadPath("shear", np.ones(10), SHEAR)
-    for own in (labels[:8, :8, :8], labels):
+    for own in (labels[:: side // 8, :: side // 8, :: side // 8], labels):
         start = time.perf_counter()
         stress = follow(cell_law(voxel_cell(own, {"0": MATRIX, "1": GLASS}, None, 1)), path, error=1e-2).stress
     return {"seconds": time.perf_counter() - start, "stress": stress[:, 5].tolist(), "memory": peak_gigabytes()}

@@ -46,6 +46,7 @@ found["rubber"]["cell"] = fv.homogenize(
 
 law = fv.homogenize(MATERIALS / "inclusion.toml", tolerance=1e-11)
 found["cell"] = {"modulus": law.complex_modulus(np.array([0.1j, 10j]))}
+of_mesh = law.mesh_error
 tiled = pulled(MATERIALS / "inclusion.toml", [1.0, 1.0], [3, 3], degree=2, step=0.5) | {"resolved": {"period": 0.5}}
 found["tiled"] = fv.run(tiled, resolved=True).probes
 found["approximate"] = fv.compare(tiled).errors
@@ -71,7 +72,9 @@ if rank_count() < 3:  # three ranks on two cores are slow
 
 ball = np.pad(np.ones((5, 6, 4), int), 3)  # large enough to be solved without a matrix
 law = fv.homogenize(voxel_cell(ball, {"0": polymer, "1": fv.Elastic(3.0, 0.2)}, None, 1), tolerance=1e-9)
-found["approximate"]["voxels"] = law.complex_modulus(3j)
+found["approximate"] |= {"voxels": law.complex_modulus(3j), "mesh errors": np.array([of_mesh, law.mesh_error])}
+law = fv.homogenize(fv.Particles(fv.Elastic(1.0, 0.3), fv.Elastic(3.0, 0.2), 0.2, 2), tolerance=1e-8)
+found["approximate"]["particles"] = law.modulus
 
 solvers._SMALL, solvers._LARGEST_DIRECT[3] = 0, 0  # take the solvers of large runs
 found["long bar"] = fv.run(bar(time=short, resolved={"cells_per_period": 50}), resolved=True).probes

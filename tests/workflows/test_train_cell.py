@@ -58,7 +58,7 @@ def trained():
 def test_a_fibre_cell_is_learned_and_runs_a_part(trained, tmp_path):
     cell, law = trained
     assert law.metadata["passed"] and max(law.metadata["tests"].values()) == law.metadata["test_error"] <= 0.02
-    assert isinstance(law.step, ReducedLaw) and law.planar_variant.state_size < law.state_size < 500
+    assert isinstance(law.step, ReducedLaw) and law.planar_variant.cell.modes < law.step.cell.modes < 100
 
     # A path that is neither a test nor trained on, by the adaptive driver and the cell's other solver.
     history = {"t": [0, 3e3, 4e5, 5e7], "strain_xx": [0, 0.012, 0.012, -0.01], "strain_yz": [0, 0.004, 0.015, 0.015]}
@@ -275,7 +275,7 @@ def test_an_interrupted_training_resumes_without_solving_again(tmp_path, monkeyp
     def counted(law, path, *arguments, **options):
         if len(solved) == 12 and not (tmp_path / "law.pt.checkpoint").exists():
             raise KeyboardInterrupt
-        solved.append((path.name, path.t[-1]))
+        solved.append((path.name, path.t[-1], path.values.sum()))
         return sound(law, path, *arguments, **options)
 
     monkeypatch.setattr(solves, "follow_cell", counted)
@@ -284,7 +284,7 @@ def test_an_interrupted_training_resumes_without_solving_again(tmp_path, monkeyp
     with pytest.raises(fv.InputError, match="another material"):
         fv.train(fv.Viscoplastic(1.0, 1.0, 2.0, 1.0), tmp_path / "law.pt", resume=True)
     resumed = fv.train(graded(), tmp_path / "law.pt", resume=True)
-    assert len(solved) == len(set(solved)) > 12
+    assert len(solved) > 12 and not [x for x in solved if solved.count(x) > 1]
     assert resumed.metadata["weights"] == fv.train(graded()).metadata["weights"]
     assert_relaxes_alike(resumed, graded())
 
