@@ -12,7 +12,7 @@ import numpy as np
 from femvisco import limits
 from femvisco.laws.interface import Law, TrainingRange, steps_as
 from femvisco.laws.linear.base import LinearLaw, PoleResidue
-from femvisco.laws.nested import Nested
+from femvisco.laws.nested import Nested, all_within
 from femvisco.laws.point.paths import LoadPath, Trace
 from femvisco.laws.reduced.cell import Part, ReducedCell
 from femvisco.laws.reduced.step import ReducedLaw
@@ -140,7 +140,10 @@ class _LaminateTrainer(CellTrainer):
         return ReducedLaw(self.cell)
 
     def training_range(self, tested: TrainingRange) -> TrainingRange:
-        return replace(tested, times=None, sound_beyond=("strain", "strain_rate")) if self.exact else tested
+        if self.exact:
+            return replace(tested, times=None, sound_beyond=("strain", "strain_rate"))
+        ranges = filter(None, (law.training_range for law in all_within(self.solves.law)))
+        return _open_to_fast_loading(tested) if all("strain_rate" in x.sound_beyond for x in ranges) else tested
 
 
 @dataclasses.dataclass
@@ -186,9 +189,7 @@ class _ReducedTrainer(CellTrainer):
         return ReducedLaw(self._shared(rough))
 
     def training_range(self, tested: TrainingRange) -> TrainingRange:
-        """Faster loading is allowed, since it brings the cell closer to its elastic response, which is exact."""
-        assert tested.times
-        return replace(tested, times=(0.0, tested.times[1]), sound_beyond=("strain_rate",)) if self.exact else tested
+        return _open_to_fast_loading(tested) if self.exact else tested
 
     def _solve(self, paths: Sequence[LoadPath]) -> list[Trace]:
         return self.solves(paths, fluctuations=True)
@@ -221,6 +222,12 @@ class _ReducedTrainer(CellTrainer):
             return [(replace(x, law=None), [id(law) for law in laws].index(id(x.law))) for x in cell.parts]
 
         return ReducedCell(self.law.components, [replace(part, law=laws[number]) for part, number in on_root(arrays)])
+
+
+def _open_to_fast_loading(tested: TrainingRange) -> TrainingRange:
+    """Faster loading brings a reduced cell closer to its elastic response, which is exact."""
+    assert tested.times
+    return replace(tested, times=(0.0, tested.times[1]), sound_beyond=("strain_rate",))
 
 
 def _learned(cell: ReducedCell, **details: object) -> Learned:

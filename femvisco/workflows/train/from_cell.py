@@ -124,8 +124,9 @@ def _train(
 ) -> tuple[TorchScriptLaw, list[Outcome]]:
     """Train the law of a cell or of an inner cell, and print its tests. `source` is None for an inner cell."""
     name = f"inner cell {material_digest(material)}" if source is None else ""
+    share = 0.5 if _is_reduced(material) else 0.99  # of the tolerance, for the cells inside
     with located(source if isinstance(source, str | os.PathLike) else ""):
-        material, inner_error = _with_inner_laws(material, tolerance / 2, seed, checkpoint, refine)
+        material, inner_error = _with_inner_laws(material, share * tolerance, seed, checkpoint, refine)
         meshes = Meshes(material, tolerance, refine, lambda mesh: checkpoint.of(name + mesh))
         solves = meshes.solves
         thermal, scales = _inherited_thermal(material, solves.law), scales_of(material, solves.law)
@@ -269,10 +270,7 @@ def _with_inner_laws(
     def learned(part: Material) -> Material | None:
         if part.linear:
             return part
-        is_reduced = isinstance(part, UnitCell | Graded) or (
-            isinstance(part, Laminate) and len(part.layers) > FEW_LAYERS
-        )
-        if part is material or not is_reduced:
+        if part is material or not _is_reduced(part):
             return None
         echo("This microstructure contains another cell, whose law is trained first.")
         law = _train(part, None, tolerance, None, seed, checkpoint, refine)[0]
@@ -280,6 +278,12 @@ def _with_inner_laws(
         return law
 
     return map_once(material, learned), max(errors)
+
+
+def _is_reduced(material: Material) -> bool:
+    """Whether its own arrangement has to be reduced. A few layers are kept as they are."""
+    is_many = isinstance(material, Laminate) and len(material.layers) > FEW_LAYERS
+    return is_many or isinstance(material, UnitCell | Graded)
 
 
 def _scales_in(case: Case, rough_law: Law, default: Scales) -> Scales:
