@@ -40,12 +40,12 @@ def ten_steps(side: int) -> dict[str, Any]:
     labels, path = image(side), LoadPath("shear", np.ones(10), SHEAR)
     for own in (labels[:: side // 8, :: side // 8, :: side // 8], labels):
         start = time.perf_counter()
-        stress = follow(cell_law(voxel_cell(own, {"0": MATRIX, "1": GLASS}, None, 1)), path, error=1e-2).stress
+        stress = follow(cell_law(voxel_cell(own, {"0": MATRIX, "1": GLASS}, None, 1)), path, error=1e-3).stress
     return {"seconds": time.perf_counter() - start, "stress": stress[:, 5].tolist(), "memory": peak_gigabytes()}
 
 
 def in_fans(folder: Path) -> tuple[float, Any]:
-    """The time of FANS and its stresses, at the loosest of its usual tolerances."""
+    """The time of FANS and its stresses, at the loosest power of ten of its tolerance that is accurate to 0.1 %."""
     np.save(folder / "image.npy", image(32).T.astype(np.uint16))
     script = "import h5py, numpy; h5py.File('image.h5', 'w')['ms'] = numpy.load('image.npy')"
     subprocess.run([sys.executable, "-c", script], cwd=folder, check=True)
@@ -65,7 +65,7 @@ def in_fans(folder: Path) -> tuple[float, Any]:
     settings = {
         "microstructure": {"filepath": "image.h5", "datasetname": "/ms", "L": [1.0] * 3},
         "problem_type": "mechanical", "strain_type": "small", "materials": materials, "FE_type": "BBAR", "method": "cg",
-        "error_parameters": {"measure": "Linfinity", "type": "relative", "tolerance": 0.1}, "n_it": 1000,
+        "error_parameters": {"measure": "Linfinity", "type": "relative", "tolerance": 0.01}, "n_it": 1000,
         "macroscale_loading": [SHEAR[:, [0, 1, 2, 5, 4, 3]].tolist()], "results": ["stress_average"],
     }  # fmt: skip
     (folder / "input.json").write_text(json.dumps(settings))
