@@ -1,16 +1,11 @@
-"""The error from a cell's mesh: its measurement for nonlinear phases, and its description."""
+"""The change that a finer mesh makes to a cell with nonlinear phases."""
 
 import numpy as np
 
-from femvisco.display import percent
 from femvisco.laws import mandel
 from femvisco.laws.point.paths import LoadPath
 from femvisco.learn.scales import Scales
 from femvisco.learn.validation import Solver, path_error
-from femvisco.micro.describe.fibres import Fibres
-from femvisco.micro.describe.particles import Particles
-from femvisco.micro.describe.structures import Material, UnitCell
-from femvisco.micro.describe.voxels import Voxels
 
 _RAMP = np.array([0.02, 0.15, 0.45, 1.0])
 _HOLD = np.array([1e-3, 0.1, 0.3, 0.6])
@@ -42,15 +37,3 @@ def change_on_refinement(coarse: Solver, fine: Solver, scales: Scales) -> float:
     if reference.strain[-1, worst] > _CREEPS * reference.strain[len(_RAMP) - 1, worst]:
         changes.append(path_error(creep, rough_creep, reference))
     return max(changes)
-
-
-def mesh_error_text(material: Material, error: float, solved: UnitCell | None = None) -> str:
-    """Say how large the error is, and what it leaves out. `solved` is the material on its final mesh."""
-    grid = f", on {solved.grid_voxels}³ voxels" if isinstance(solved, Particles) else ""
-    if isinstance(material, Fibres | Particles):
-        omitted = "the scatter between seeds" if material.random else "any difference from the real packing"
-    elif isinstance(material, Voxels):
-        omitted = "the difference between the stepped surfaces of the image and the real ones"
-    else:
-        omitted = "any difference between the cell's shape and the real one"
-    return f"Mesh error: about {percent(error)} at the worst time{grid}. This estimate leaves out {omitted}."

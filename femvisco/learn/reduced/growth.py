@@ -128,9 +128,10 @@ class Growth:
                 break
             if [x.law for x in smaller.parts] != [x.law for x in cell.parts]:  # a phase has lost its points
                 continue
-            own = families(_FIRST_FIT_PATH, 16 + modes, cell.components, self.scales, self.seed)
-            own += filter(None, [recovery_paths(trials.paths)])
-            cubature = cubature or CubatureFit(cell, basis.everywhere(modes), own, basis.importance(modes) ** 0.5)
+            if cubature is None:
+                own = families(_FIRST_FIT_PATH, 16 + modes, cell.components, self.scales, self.seed)
+                own += filter(None, [recovery_paths(trials.paths)])
+                cubature = CubatureFit(cell, basis.everywhere(modes), own, basis.importance(modes) ** 0.5)
             fitted = self._try(cubature.tune(smaller, _FIT_ITERATIONS), modes, paths, trials)
             if fitted.error <= aim or (reference.error > aim and fitted.typical <= 1.1 * reference.typical):
                 return fitted.cell

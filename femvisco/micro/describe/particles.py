@@ -28,7 +28,7 @@ _DENSEST, _DENSEST_MIXTURE = 0.55, 0.7
 _LONGEST = 100
 _MOST_SPHERES, _MOST_FIBRES = 10_000, 2000
 _TRIAL_COUNT = 150  # a large cell takes long to jam, so a packing of this size is tried first
-FEWEST_ACROSS = 3
+_FEWEST_ACROSS = 3
 _REACHABLE, _JAMMED = 3.0, 7.0  # the crowding that fibres can reach, and the crowding above which no packing is tried
 _BYTES_PER_VOXEL = 500  # a lower bound on the memory that the solver needs
 
@@ -132,14 +132,11 @@ class Particles(UnitCell):
     @property
     def grid_voxels(self) -> int:
         """The number of voxels along a side of the grid, before any refinement."""
-        return self.voxels or self.voxels_for(sizing.first_voxels_across(self.aspect_ratio, len(self._sizes)))
-
-    def voxels_for(self, across: float) -> int:
-        """The voxels along a side that suit the Fourier transform, with about this many `across` a particle."""
-        return next_fast_len(max(8, round(across * self.side)))
+        across = sizing.first_voxels_across(self.aspect_ratio, len(self._sizes))
+        return self.voxels or next_fast_len(max(8, round(across * self._side)))
 
     @property
-    def side(self) -> float:
+    def _side(self) -> float:
         """The side of the cube, in diameters of the smallest particle."""
         return cell_side(sum(count * size**3 for size, count in self._sizes), self.fraction, self.aspect_ratio, 3)
 
@@ -216,7 +213,7 @@ class Particles(UnitCell):
 
     @functools.cached_property
     def _image(self) -> Voxels:
-        voxels = self.voxels or next_fast_len(round(self._image_across * self.side))
+        voxels = self.voxels or next_fast_len(round(self._image_across * self._side))
         numbers = _numbers(self.packing()[0], voxels, self.fraction, VOID if self.particle is None else 1)
         return Voxels(numbers, self.constituents, np.ones(3), formulation=self.formulation)
 
@@ -266,7 +263,7 @@ class Particles(UnitCell):
             f"a cell of {self.grid_voxels}³ voxels with {self._count} {self._kind}",
             "Give fewer voxels." if self.voxels else "Give a smaller count.",
         )
-        if (across := self.grid_voxels / self.side) < FEWEST_ACROSS:
+        if (across := self.grid_voxels / self._side) < _FEWEST_ACROSS:
             raise InputError(
                 f"with voxels = {self.voxels}, each of the {self._count} {self._kind} is only {across:.1f} voxels "
                 f"across, which cannot show its shape. Leave out voxels, or give a smaller count."

@@ -104,9 +104,9 @@ class UnitCell(Microstructure):
     def meshed(self) -> "Cell":
         """The cell on its default mesh."""
 
+    @abstractmethod
     def refined(self) -> tuple["UnitCell", float]:
         """The same cell with smaller elements, and the factor by which they are smaller."""
-        return self.meshed().refined()
 
     def image(self) -> "Voxels | None":
         """The cell as an image, if its elements are voxels."""

@@ -51,12 +51,14 @@ def solved_cell(
     cell: UnitCell, phases: Sequence[Relaxation], tolerance: float, strains: ThermalStrains | None
 ) -> tuple[SolvedCell, float]:
     """Solve a cell, on a mesh of our choice if it is generated. Also return the error of the mesh."""
+    if not isinstance(cell, Fibres | Particles):
+        solved = SolvedCell(cell, phases, tolerance, strains)
+        return solved, solved.mesh_error()
+    # The last grid of elastic particles has been solved during the refinement.
     solve = functools.lru_cache(maxsize=1)(lambda own: SolvedCell(own, phases, tolerance, strains))
-    if isinstance(cell, Fibres | Particles):
-        is_elastic = not any(len(phase.rates) or phase.viscosity.any() for phase in phases)
-        cell, error = converged_cell(cell, phases, solve if is_elastic else None)
-        return solve(cell), error
-    return solve(cell), solve(cell).mesh_error()
+    is_elastic = not any(len(phase.rates) or phase.viscosity.any() for phase in phases)
+    cell, error = converged_cell(cell, phases, solve if is_elastic else None)
+    return solve(cell), error
 
 
 def converged_cell(

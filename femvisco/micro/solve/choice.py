@@ -23,8 +23,8 @@ FEWEST_VOXELS = 1000
 
 # A 2D image with a higher contrast and fewer pixels than these is faster to factorize than to solve by iteration.
 _FACTOR_CONTRAST, _FACTOR_PIXELS = 500.0, 10**6
-_SPARSE, _SPARSE_VOXELS = 0.4, 11_000  # the share of solid; and its voxels times that share, as in `compact_unknowns`
 _FEWEST_NONLINEAR = {2: 20_000, 3: 200}  # the same limit with nonlinear phases, in 2D and in 3D
+_SPARSE, _SPARSE_VOXELS = 0.4, 11_000  # the share of solid; and its voxels times that share, as in `compact_unknowns`
 _FEWEST_VECTORS = 24, 60  # the fewest vectors in memory for an elastic image, and for a viscoelastic one
 _BYTES_PER_NODE = 8_000  # a lower bound for an assembled image: the stiffness matrix and its periodic copy
 # A safe estimate of the relative rounding error of an energy in single precision, divided by the contrast and by the

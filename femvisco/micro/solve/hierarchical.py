@@ -15,7 +15,7 @@ from femvisco.arrays import Array
 from femvisco.laws import mandel
 
 FACTORS = {"box": 1.6, "simplex": 1.1}
-"""The error over that sum, by the shape of the elements. These are the medians for cells that were refined further."""
+"""The error over that sum, by the shape of the elements. They were chosen from cells that were refined further."""
 
 _MOST_BULK = 5.0  # the stiffness against a change of volume, over the largest against any other strain
 

@@ -45,8 +45,8 @@ class PeriodicCell:
         phase: The phase of each element on this rank.
         weights: The fraction of one period that each quadrature point stands for.
         size: The number of independent unknowns on this rank.
-        compact_unknowns: The size of a cell without pores whose factorization takes about as long.
         nodal_size: How many of them are displacements.
+        compact_unknowns: The size of a cell without pores whose factorization takes about as long.
         spacing: The mean size of an element.
         swelling: The strain at a quadrature point for a unit value of that point's own unknown, (6,).
         spread: The sparse map from all unknowns to the nodal displacements of this rank.

@@ -31,9 +31,8 @@ from femvisco.micro.reduce.homogenization import (
 )
 from femvisco.micro.reduce.sweep import temperature_sweep
 from femvisco.parallel import collective, on_root
-from femvisco.workflows.discretization import mesh_error_text
 from femvisco.workflows.homogenize.isotropy import isotropic_part
-from femvisco.workflows.homogenize.tables import description, scatter, tables, thermal_description
+from femvisco.workflows.homogenize.tables import description, mesh_error_text, scatter, tables, thermal_description
 
 _MOST_SEEDS = 1000
 

@@ -5,7 +5,7 @@ from femvisco.display import percent
 from femvisco.laws.linear.base import LinearLaw
 from femvisco.parallel import on_root
 
-_MOST_NOISE = 0.3  # eight stiff spheres in a rubber stay below this
+_MOST_NOISE = 0.3  # a rule of thumb: a larger difference is taken to be real
 
 
 def isotropic_part[L: LinearLaw](law: L, tolerance: float) -> L:

@@ -6,10 +6,15 @@ import numpy as np
 
 from femvisco.arrays import Array
 from femvisco.console import format_table
+from femvisco.display import percent
 from femvisco.laws import mandel
 from femvisco.laws.linear import constants
 from femvisco.laws.linear.base import PoleResidue
 from femvisco.laws.thermal.properties import thermal_of
+from femvisco.micro.describe.fibres import Fibres
+from femvisco.micro.describe.particles import Particles
+from femvisco.micro.describe.structures import Material, UnitCell
+from femvisco.micro.describe.voxels import Voxels
 
 _LISTED_POLES = 12
 _SHOWN = *constants.MODULI, *constants.POISSON_RATIOS
@@ -77,3 +82,15 @@ def _limits(law: PoleResidue) -> Array:
     """Compute the constants that are shown, just after loading and in the long term: (constants, 2)."""
     found = law.engineering_constants([0.0, np.inf])
     return np.array([found[name] for name in _SHOWN])
+
+
+def mesh_error_text(material: Material, error: float, solved: UnitCell | None = None) -> str:
+    """Say how large the error is, and what it leaves out. `solved` is the material on its final mesh."""
+    grid = f", on {solved.grid_voxels}³ voxels" if isinstance(solved, Particles) else ""
+    if isinstance(material, Fibres | Particles):
+        omitted = "the scatter between seeds" if material.random else "any difference from the real packing"
+    elif isinstance(material, Voxels):
+        omitted = "the difference between the stepped surfaces of the image and the real ones"
+    else:
+        omitted = "any difference between the cell's shape and the real one"
+    return f"Mesh error: about {percent(error)} at the worst time{grid}. This estimate leaves out {omitted}."

@@ -78,8 +78,7 @@ def train_cell(
             checkpoint.save()
             echo("Interrupted. To continue from here, repeat the command with --resume.")
         raise
-    law.metadata["command"] = _command(source, output, tolerance, seed, part)
-    law.metadata["command"] += "" if mesh_tolerance is None else f" --mesh-tolerance {mesh_tolerance}"
+    law.metadata["command"] = _command(source, output, tolerance, seed, part, mesh_tolerance)
     if output is not None:
         write_file(output, law.to_bytes())
         if law.metadata["passed"]:
@@ -191,11 +190,14 @@ def _refuse_softening(material: Material, scales: Scales) -> None:
         )
 
 
-def _command(source: Any, output: Path | None, tolerance: float, seed: int, case: Case | None) -> str:
+def _command(
+    source: Any, output: Path | None, tolerance: float, seed: int, case: Case | None, mesh_tolerance: float | None
+) -> str:
     """The command that repeats the training. It names files without their folders, which may be private."""
     name = Path(source).name if isinstance(source, str | os.PathLike) else "CELL.toml"
     options = ["--tolerance", str(tolerance), "--seed", str(seed)]
     options += ["--case", Path(case.name).name or "CASE.toml"] if case else []
+    options += [] if mesh_tolerance is None else ["--mesh-tolerance", str(mesh_tolerance)]
     return shlex.join(["femvisco", "train", name, "-o", output.name if output else "LAW.pt", *options])
 
 

@@ -15,7 +15,8 @@ from femvisco.micro.describe.structures import MESH_TOLERANCE, Material, UnitCel
 from femvisco.micro.reduce.homogenization import has_exact_law
 from femvisco.micro.reduce.refinement import ORDER, extrapolated_error
 from femvisco.micro.solve.equilibrium import CellLaw
-from femvisco.workflows.discretization import STEPS, change_on_refinement, mesh_error_text
+from femvisco.workflows.discretization import STEPS, change_on_refinement
+from femvisco.workflows.homogenize.tables import mesh_error_text
 from femvisco.workflows.solves import PathSolver, reference_law
 
 _MOST_POINTS = {Fibres: 50_000, Particles: 1_500_000}  # a training of about an hour
