@@ -7,6 +7,7 @@ import ufl
 
 from femvisco.arrays import Array
 from femvisco.laws import mandel
+from femvisco.laws.logarithmic import ALL_ENTRIES
 
 
 class Kinematics:
@@ -22,7 +23,7 @@ class Kinematics:
     components: int = 6
     driven: tuple[int, ...] = tuple(range(6))
     free: tuple[int, ...] = ()
-    entries: tuple[tuple[int, int], ...] = tuple((i, j) for i in range(3) for j in range(3))
+    entries: tuple[tuple[int, int], ...] = ALL_ENTRIES
 
     def gradient_tensor(self, u: Any) -> Any:
         """The gradient of the displacement, in UFL."""

@@ -9,7 +9,7 @@ import numpy as np
 from femvisco.console import echo, quiet, warn
 from femvisco.display import counted, percent
 from femvisco.errors import InputError
-from femvisco.laws.families.family import Family
+from femvisco.laws.families.family import Family, grid_of
 from femvisco.laws.interface import Law
 from femvisco.laws.nested import Nested, all_within
 from femvisco.laws.thermal.properties import Thermal, replace_thermal, thermal_of
@@ -18,7 +18,7 @@ from femvisco.learn.validation import Outcome, Validation, worst_of
 from femvisco.micro.describe.density import with_node_densities
 from femvisco.micro.describe.parametric import Parametric, show_values
 from femvisco.micro.describe.structures import Material, has_cell
-from femvisco.micro.reduce.grids import Values, choose_nodes, grid_of, unseen_values
+from femvisco.micro.reduce.grids import Values, choose_nodes, unseen_values
 from femvisco.micro.reduce.homogenization import effective_law, has_exact_law
 from femvisco.parallel import on_root
 from femvisco.workflows.solves import PathSolver, inherited_thermal, reference_law, scales_of

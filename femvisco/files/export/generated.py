@@ -1,4 +1,4 @@
-"""The Fortran statements of a law's equations. templates/generated.f.jinja has Newton's method around them."""
+"""The Fortran statements of a law's equations. templates/equations.f.jinja has Newton's method around them."""
 
 from collections.abc import Sequence
 

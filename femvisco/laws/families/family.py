@@ -325,6 +325,11 @@ class Family(Blended):
         return outline(f"Family: a {kind} law for a {body}, with {size}", lines)
 
 
+def grid_of(nodes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
+    """The values at all nodes, in the order of a family's members."""
+    return [dict(zip(nodes, values, strict=True)) for values in itertools.product(*nodes.values())]
+
+
 def typical(law: Law) -> Law:
     """The law itself, or a family in the middle of its range. It can be called with any number of points."""
     return law.typical if isinstance(law, Family) and not (law.values and law.uniform) else law

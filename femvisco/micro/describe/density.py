@@ -1,7 +1,6 @@
 """The densities of the phases of a microstructure, and their mean."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, cast
@@ -10,7 +9,7 @@ import numpy as np
 
 from femvisco.console import warn
 from femvisco.errors import InputError
-from femvisco.laws.families.family import Family
+from femvisco.laws.families.family import Family, grid_of
 from femvisco.laws.inertia import Inertia, inertia_of, replace_inertia
 from femvisco.laws.interface import Law, require_positive
 from femvisco.micro.describe.laminate import Graded
@@ -116,7 +115,7 @@ def with_node_densities[F: Family](family: F, material: Material) -> F:
     """Give each member of a family the density of the `material` at its node."""
     if not has_density(material):
         return family
-    nodes = [dict(zip(family.nodes, x, strict=True)) for x in itertools.product(*family.nodes.values())]
+    nodes = grid_of(family.nodes)
     densities = [density_of(material.at(**x) if isinstance(material, Parametric) else material) for x in nodes]
     each = len(family.members) // len(nodes)
     members = [replace_inertia(law, Inertia(densities[n // each])) for n, law in enumerate(family.members)]

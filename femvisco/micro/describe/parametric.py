@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeGuard
 
 from femvisco.errors import InputError, located
 from femvisco.laws.families.family import ORIENTATION, Family, Ranges, missing_values, require_values
@@ -71,6 +71,11 @@ def needs_of(material: Material) -> Needs:
         case Parametric():
             return Needs(material.ranges, needs_of(material.constituents["middle"]).orientation)
     return Needs({}, isinstance(material, ShortFibres) and material.orientation is None)
+
+
+def gives_family(material: Material) -> TypeGuard[Parametric | ShortFibres]:
+    """Whether a material is a microstructure that still needs values, so that its law is a `Family`."""
+    return isinstance(material, Parametric | ShortFibres) and bool(needs_of(material))
 
 
 def takes_orientation(material: Material) -> bool:

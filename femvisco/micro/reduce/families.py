@@ -8,6 +8,7 @@ import numpy as np
 from femvisco.console import progress, warn
 from femvisco.display import percent
 from femvisco.errors import located
+from femvisco.laws.families.family import grid_of
 from femvisco.laws.families.linear import LinearFamily
 from femvisco.laws.linear.base import LinearLaw
 from femvisco.micro.describe.density import with_node_densities
@@ -16,7 +17,7 @@ from femvisco.micro.describe.short_fibres import ShortFibres
 from femvisco.micro.describe.structures import Material, has_cell, with_mesh_tolerance
 from femvisco.micro.describe.temperature import at_fixed_temperature, shared_shift
 from femvisco.micro.reduce.ensemble import is_random
-from femvisco.micro.reduce.grids import Nodes, Values, choose_nodes, grid_of, unseen_values
+from femvisco.micro.reduce.grids import Nodes, Values, choose_nodes, unseen_values
 from femvisco.micro.reduce.homogenization import exact_law, linear_phases, require_exact, require_tolerance
 from femvisco.micro.reduce.responses import (
     Responses,

@@ -1,12 +1,11 @@
 """The choice of the values of its parameters at which a family gets its members, and of those that check it."""
 
-import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from femvisco.laws.families.family import Ranges
+from femvisco.laws.families.family import Ranges, grid_of
 
 type Values = Mapping[str, float]
 type Nodes = dict[str, list[float]]
@@ -45,11 +44,6 @@ def choose_nodes(
         middle = intervals[name].pop((low, high))[1]
         intervals[name] |= {half: tried(name, *half) for half in ((low, middle), (middle, high))}
     return {name: sorted({x for bounds in own for x in bounds}) for name, own in intervals.items()}
-
-
-def grid_of(nodes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
-    """The values at all nodes, in the order of a family's members."""
-    return [dict(zip(nodes, values, strict=True)) for values in itertools.product(*nodes.values())]
 
 
 def unseen_values(nodes: Nodes, count: int) -> list[dict[str, float]]:

@@ -26,8 +26,7 @@ from femvisco.laws.linear.base import LinearLaw
 from femvisco.laws.rotated import AXES
 from femvisco.laws.thermal.properties import Thermal, thermal_of
 from femvisco.micro.describe.geometry import cell_volumes
-from femvisco.micro.describe.parametric import Parametric, needs_of
-from femvisco.micro.describe.short_fibres import ShortFibres
+from femvisco.micro.describe.parametric import gives_family, needs_of
 from femvisco.micro.describe.turning import turned
 from femvisco.micro.reduce.homogenization import has_exact_law
 from femvisco.parallel import alone, on_root
@@ -150,7 +149,7 @@ class ExportedPart:
 
     def _linear_law(self, part: Part) -> Law:
         law = part.material
-        if isinstance(law, Parametric | ShortFibres) and needs_of(law) and has_exact_law(law):
+        if gives_family(law) and has_exact_law(law):
             law = laws_of(dataclasses.replace(self._case, parts={WHOLE: part}), None)[0][id(law)]
         elif not isinstance(law, Law) or not needs_of(law):
             if not law.linear:

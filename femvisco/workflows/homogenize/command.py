@@ -22,7 +22,7 @@ from femvisco.laws.reliability import LARGE_MESH_ERROR
 from femvisco.laws.thermal.properties import thermal_of
 from femvisco.laws.thermal.shifts import require_temperature
 from femvisco.micro.describe.laminate import Graded
-from femvisco.micro.describe.parametric import Parametric, needs_of, require_complete
+from femvisco.micro.describe.parametric import gives_family, require_complete
 from femvisco.micro.describe.short_fibres import ShortFibres
 from femvisco.micro.describe.structures import Material, with_mesh_tolerance
 from femvisco.micro.describe.temperature import shared_shift
@@ -95,7 +95,7 @@ def homogenize(
         if card.suffix.casefold() in (".pt", ".png"):
             raise InputError(f"{card}: the law is written as a material card. Give a name that ends in .toml.")
     source, place = (Path(micro).name, micro) if isinstance(micro, str | Path) else ("a microstructure", "")
-    if isinstance(material, Parametric | ShortFibres) and needs_of(material):
+    if gives_family(material):
         from femvisco.micro.reduce.families import exact_family, warn_if_inaccurate
         from femvisco.workflows.homogenize.families import write_family
 

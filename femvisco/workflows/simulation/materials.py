@@ -24,7 +24,7 @@ from femvisco.laws.nested import all_within
 from femvisco.laws.orientation import orientation_tensor
 from femvisco.laws.thermal.properties import thermal_of
 from femvisco.micro.describe.laminate import Graded, Laminate
-from femvisco.micro.describe.parametric import Parametric, needs_of, takes_orientation
+from femvisco.micro.describe.parametric import Parametric, gives_family, needs_of, takes_orientation
 from femvisco.micro.describe.particles import Particles
 from femvisco.micro.describe.short_fibres import ShortFibres
 from femvisco.micro.describe.structures import (
@@ -121,7 +121,7 @@ def laws_of(case: Case, stored: Path | None) -> tuple[dict[int, Law], dict[str, 
     homogenized: dict[str, Law] = {}
     for number, (key, material) in enumerate({id(material): material for material in materials}.items(), start=1):
         name, temperature = f"homogenized-{number}.toml", case.problem.temperature
-        if isinstance(material, Parametric | ShortFibres) and needs_of(material):
+        if gives_family(material):
             if not has_exact_law(material):
                 from femvisco.workflows.families import family_of_laws
 

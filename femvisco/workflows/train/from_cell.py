@@ -22,7 +22,7 @@ from femvisco.files.runs.identity import digest, identify, material_digest
 from femvisco.files.storage import PathLike, require_writable, write_file
 from femvisco.files.training import checkpoint_of, open_checkpoint, write_checkpoint
 from femvisco.laws import mandel
-from femvisco.laws.families.family import Family
+from femvisco.laws.families.family import Family, grid_of
 from femvisco.laws.inertia import replace_inertia
 from femvisco.laws.interface import Law, TrainingRange
 from femvisco.laws.learned.torchscript import TorchScriptLaw
@@ -45,7 +45,7 @@ from femvisco.micro.describe.structures import (
     map_once,
     with_mesh_tolerance,
 )
-from femvisco.micro.reduce.grids import Values, grid_of
+from femvisco.micro.reduce.grids import Values
 from femvisco.micro.reduce.phases import FEW_LAYERS
 from femvisco.micro.reduce.waves import inertia_of_cell
 from femvisco.parallel import on_root
