@@ -12,6 +12,7 @@ from femvisco.micro.describe.geometry import cell_volumes
 from femvisco.micro.describe.voxels import voxel_cell
 from femvisco.micro.reduce.meshed import SolvedCell
 from femvisco.micro.reduce.truncation import relative_error
+from femvisco.micro.solve.voxels import bubbles
 from femvisco.workflows.discretization import change_on_refinement
 from femvisco.workflows.solves import PathSolver, reference_law
 
@@ -52,6 +53,17 @@ def test_the_estimate_is_close_to_the_change_on_refinement(make):
     rate = relative_error(second, third) / relative_error(first, second)
     true = relative_error(first, third + (third - second) * rate / (1 - rate))
     assert 0.5 < fv.homogenize(cell, tolerance=1e-4, check=False).mesh_error / true < 3
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(("matrix", "allowed"), [(RESIN, 1e-5), (fv.Elastic(3000.0, 0.499), 0.01)])
+def test_an_image_that_is_estimated_in_pieces_has_the_error_of_its_period(monkeypatch, dimension, matrix, allowed):
+    period = ball({2: 34, 3: 11}[dimension], dimension, matrix)
+    whole = SolvedCell(period, [matrix.relaxation, GLASS.relaxation], 1e-5).mesh_error()
+    monkeypatch.setattr(bubbles, "_SLAB", 128)
+    repeated = voxel_cell(np.tile(period.numbers, (3,) * dimension), period.constituents, None, 1)
+    pieces = SolvedCell(repeated, [matrix.relaxation, GLASS.relaxation], 1e-5).mesh_error()
+    assert pieces == pytest.approx(whole, rel=allowed)
 
 
 def test_layers_that_the_elements_solve_exactly_have_no_error():

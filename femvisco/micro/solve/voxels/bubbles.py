@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Container, Mapping
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -14,7 +15,7 @@ from femvisco.micro.solve.voxels.grid import Grid
 from femvisco.micro.solve.voxels.interfaces import CORNERS
 from femvisco.threads import in_threads, usable_threads
 
-_SLAB, _MOST = 2**14, 2**19  # voxels at a time; and the most in all, beyond which evenly spaced slabs are a sample
+_SLAB, _MOST = 2**12, 2**19  # voxels at a time; and the most in all, beyond which evenly spaced slabs are a sample
 
 
 def missing_energy(grid: Grid, moduli: Array, fluctuations: Array, strains: Array, *, mixed: bool) -> Array:
@@ -32,11 +33,15 @@ def missing_energy(grid: Grid, moduli: Array, fluctuations: Array, strains: Arra
     pressures = np.einsum("ps,psu->pu", moduli @ mandel.IDENTITY, operators.mean(axis=1)) / (3 * scale)
     of_pressure = np.einsum("qsei,s->ei", bubbles, mandel.IDENTITY).reshape(-1, 1, 1) / 8
 
-    def in_slab(planes: Array) -> Array:
-        phases = np.take(grid.phases, np.arange(planes[0] - 1, planes[-1] + 1), int(flat), mode="wrap")
-        nodes = np.take(fluctuations, np.arange(planes[0] - 1, planes[-1] + 2), 2 + flat, mode="wrap")
-        inside = (slice(None),) * (2 + flat)
-        corners = np.array([np.roll(nodes, -corner, (2, 3, 4))[*inside, :-1] for corner in CORNERS])
+    def in_piece(cuts: Mapping[int, Array]) -> Array:
+        """The energy of the edges in these planes of some axes. They also need the voxels of the plane before."""
+        phases, nodes = grid.phases, fluctuations
+        for axis, planes in cuts.items():
+            phases = np.take(phases, np.arange(planes[0] - 1, planes[-1] + 1), axis, mode="wrap")
+            nodes = np.take(nodes, np.arange(planes[0] - 1, planes[-1] + 2), 2 + axis, mode="wrap")
+        but_last = [slice(-1 if axis in cuts else None) for axis in range(3)]
+        but_first = [slice(int(axis in cuts), None) for axis in range(3)]
+        corners = np.array([np.roll(nodes, -corner, (2, 3, 4))[..., *but_last] for corner in CORNERS])
         corners = corners.swapaxes(1, 2).reshape(24, count, -1)
         found = np.zeros((3 * len(edges), count + 3, phases.size), corners.dtype)
         for phase in np.unique(phases[phases >= 0]):
@@ -45,11 +50,11 @@ def missing_energy(grid: Grid, moduli: Array, fluctuations: Array, strains: Arra
             own[:, :count] += np.tensordot(table[:, :24], moved, axes=1)
             if mixed:
                 pressure = np.tensordot(pressures[phase, :24], moved, axes=1) + pressures[phase, 24:, None]
-                own[:, :count] += of_pressure * (_smoothed(pressure, phases == phase, flat) - pressure)
+                own[:, :count] += of_pressure * (_smoothed(pressure, phases == phase, cuts) - pressure)
             found[:, :, members] = own
         found, total = found.reshape(len(edges), 3, count + 3, *phases.shape), np.zeros((count, count))
         for _, group in itertools.groupby(zip(edges, found, strict=True), lambda pair: pair[0][0]):
-            summed = sum(np.roll(own, corner, (2, 3, 4))[*inside, 1:] for (_, corner), own in group)
+            summed = sum(np.roll(own, corner, (2, 3, 4))[..., *but_first] for (_, corner), own in group)
             rows = np.moveaxis(np.reshape(summed, (3, count + 3, -1)), 2, 0).astype(float)
             total += released(rows[:, :, :count], rows[:, :, count:])
         return total
@@ -57,16 +62,20 @@ def missing_energy(grid: Grid, moduli: Array, fluctuations: Array, strains: Arra
     length = grid.phases.shape[flat]
     slabs = np.array_split(np.arange(length), max(1, min(length // 6, grid.count // _SLAB)))
     slabs = slabs[:: max(1, min(grid.count // _MOST, len(slabs) // 8))]
-    total = sum(in_threads([functools.partial(in_slab, planes) for planes in slabs], usable_threads()))
+    pieces, width = [{int(flat): planes} for planes in slabs], grid.phases.shape[flat + 1]
+    # A slab of wide planes is cut across too, since each of its voxels needs 5 kB.
+    if (parts := min(width // 16, len(slabs[0]) * grid.count // (length * _SLAB))) > 1:
+        pieces = [slab | {flat + 1: rows} for slab in pieces for rows in np.array_split(np.arange(width), parts)]
+    total = sum(in_threads([functools.partial(in_piece, cuts) for cuts in pieces], usable_threads()))
     return FACTORS["box"] * scale * np.asarray(total) * length / sum(map(len, slabs)) / grid.count
 
 
-def _smoothed(values: Array, members: Array, flat: bool) -> Array:
-    """Average rows of values at the `members` of a slab over the neighbours among them."""
+def _smoothed(values: Array, members: Array, cut_axes: Container[int]) -> Array:
+    """Average rows of values at the `members` of a piece over the neighbours among them."""
     fields = np.zeros((len(values) + 1, *members.shape))
     fields[:-1, members], fields[-1] = values, members
     for axis in range(3):
-        fields = convolve1d(fields, [1, 2, 1], axis + 1, mode="constant" if axis == flat else "wrap")
+        fields = convolve1d(fields, [1, 2, 1], axis + 1, mode="constant" if axis in cut_axes else "wrap")
     return fields[:-1, members] / fields[-1, members]
 
 

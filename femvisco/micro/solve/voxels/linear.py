@@ -105,7 +105,8 @@ class VoxelCell(LinearCell):
         assert not grid.pieces, "the error of particles comes from a second grid"
         energy, shares = None, self.comm.gather(fluctuations) if self.comm.size > 1 else [fluctuations]
         if shares:
-            nodal = np.hstack(shares)[:, : 3 * grid.count].reshape(len(fluctuations), 3, *grid.phases.shape)
+            whole = np.hstack(shares) if len(shares) > 1 else fluctuations
+            nodal = whole[:, : 3 * grid.count].reshape(len(fluctuations), 3, *grid.phases.shape)
             energy = missing_energy(grid, moduli, nodal, strains, mixed=self.elements.mixed)
         return np.asarray(self.comm.bcast(energy))
 
